@@ -1,0 +1,23 @@
+"""What hptq raises and warns about."""
+
+import difflib
+from collections.abc import Iterable
+
+__all__ = ["HptqError", "HptqWarning", "suggestion"]
+
+
+class HptqError(Exception):
+    """Bad input. The message says what is wrong, where, and what to do next."""
+
+
+class HptqWarning(UserWarning):
+    """The work goes on, but its result may disappoint."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known names nearest to `word`, or lists them if none is near."""
+    names = sorted(known)
+    if near := difflib.get_close_matches(word, names, n=3):
+        return f"Did you mean {' or '.join(map(repr, near))}?"
+    more = ", ..." if len(names) > 20 else ""
+    return f"Known: {', '.join(names[:20])}{more}." if names else "There are none."
