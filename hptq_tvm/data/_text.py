@@ -1,0 +1,113 @@
+"""Text and TOML files, as editors and spreadsheets on any system save them."""
+
+import codecs
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from ..errors import HptqError
+
+MAX_TEXT_BYTES = 2**28
+
+_BYTE_ORDER_MARKS = (  # UTF-32's begins with UTF-16's, so it comes first
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+_TOML_HINTS = (
+    ("[\u2018\u2019\u201c\u201d\u201e]", "Use straight quotes, not curly ones."),
+    ("[\u00a0\u200b\u202f\u3000]", "Retype the spaces: one of them is not a plain space."),
+    (r'"[^"]*\\', "Write a path with / or in 'single quotes'."),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
+    (r"=\s*-?\d+,\d", "Write a decimal point, and a list in [brackets]."),
+    (r"=\s*(?!true|false)[A-Za-z]", 'Put text in "quotes".'),
+)
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """Read UTF-8, UTF-16 or UTF-32, with any line ending, as text whose lines end in "\\n"."""
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(MAX_TEXT_BYTES + 1)
+    except OSError as error:
+        raise HptqError(f"{path} cannot be read: {error.strerror}.") from None
+    if len(data) > MAX_TEXT_BYTES:
+        raise HptqError(f"{path} is past the limit of {MAX_TEXT_BYTES >> 20} MiB for a text file.")
+    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        raise HptqError(f"{path} is a workbook or an archive, not text. Save it as CSV or text.")
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(encoding).count("\n") + 1
+        raise HptqError(
+            f"{path}, line {line}: byte {data[error.start]:#04x} is not {encoding.upper()}, and "
+            "the file does not say which encoding it has. Save it as UTF-8."
+        ) from None
+    text = text.lstrip("\ufeff").rstrip("\0\x1a")  # some tools pad, and DOS marks the end
+    if "\0" in text:
+        raise HptqError(f"{path} is not a text file. Save it as UTF-8 text.")
+    return re.sub(r"\r+\n|\r", "\n", text)
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return encoding
+    # With no mark, UTF-16 shows in the zero half of each ASCII character.
+    even, odd = data[0:256:2], data[1:256:2]
+    if odd.count(0) > len(odd) / 2 > even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 > odd.count(0):
+        return "utf-16-be"
+    return "utf-8"
+
+
+def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Parse a TOML file. An error names the line and shows it."""
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise HptqError(f"{path} is nested too deeply to be read. Flatten it.") from None
+    except ValueError as error:
+        lines = text.rstrip("\n").split("\n")
+        place = re.search(r"at line (\d+)", str(error))
+        number = min(int(place[1]), len(lines)) if place else len(lines)
+        line = lines[number - 1].strip()
+        reason = str(error).partition(" (at ")[0]
+        hints = (hint for pattern, hint in _TOML_HINTS if re.search(pattern, line))
+        raise HptqError(
+            f"{path}, line {number}: {reason} in `{line[:80]}`. "
+            + next(hints, "Correct the line: the file must be TOML.")
+        ) from None
+
+
+def line_of_key(path: str | os.PathLike[str], *keys: str | int) -> int | None:
+    """The line of a TOML file that sets `document[keys[0]][keys[1]]...`, if any does.
+
+    It parses ever longer beginnings of the file, which is exact but slow: use it for messages.
+    """
+    lines = read_text(path).split("\n")
+    statement_start = 1
+    for count in range(1, len(lines) + 1):
+        try:
+            document = tomllib.loads("\n".join(lines[:count]))
+        except tomllib.TOMLDecodeError:
+            continue  # inside a value of several lines
+        if _has_key(document, keys):
+            return statement_start
+        statement_start = count + 1
+    return None
+
+
+def _has_key(value: Any, keys: tuple[str | int, ...]) -> bool:
+    try:
+        for key in keys:
+            value = value[key]
+    except (LookupError, TypeError):
+        return False
+    return True
