@@ -1,0 +1,154 @@
+"""Finds plugins, and gathers what their hooks give."""
+
+from __future__ import annotations
+
+import importlib
+import importlib.util
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any
+
+import pluggy
+
+from . import hookspecs
+from .errors import HptqError, HptqWarning, suggestion
+
+__all__ = ["Offer", "find", "offers", "status", "using"]
+
+_BLOCK = "no:"
+
+
+@dataclass(frozen=True)
+class Offer:
+    """One thing that a plugin gives."""
+
+    name: str
+    value: Any
+    plugin: str
+
+
+class _Plugins:
+    def __init__(self, requests: Iterable[str]) -> None:
+        self.manager = pluggy.PluginManager("hptq")
+        self.manager.add_hookspecs(hookspecs)
+        self.status: dict[str, str] = {}
+        self.offers: dict[str, dict[str, Offer]] = {}
+        requests = list(dict.fromkeys(requests))
+        blocked = [r.removeprefix(_BLOCK) for r in requests if r.startswith(_BLOCK)]
+        points = sorted(entry_points(group="hptq"), key=lambda point: point.name)
+        loaders = {point.name: point.load for point in points}
+        named = [r for r in requests if not r.startswith(_BLOCK)]
+        loaders |= {r: partial(_import, r) for r in named if r not in loaders}
+        for name in blocked:
+            if name not in loaders:
+                raise HptqError(f"No plugin {name!r} to turn off. {suggestion(name, loaders)}")
+        for name, load in loaders.items():
+            self.status[name] = "off" if name in blocked else "on"
+            if name not in blocked:
+                with self.isolating(name):
+                    self.register(name, load())
+
+    def register(self, name: str, module: object) -> None:
+        if not self.manager.is_registered(module):
+            self.manager.register(module, name)
+            self.manager.check_pending()
+
+    @contextmanager
+    def isolating(self, plugin: str) -> Iterator[None]:
+        """Turn a plugin that fails off, and say so, so that the others go on."""
+        try:
+            yield
+        except _NotFound:
+            raise
+        except (Exception, SystemExit) as error:
+            self.status[plugin] = f"broken: {type(error).__name__}: {error}"
+            self.manager.set_blocked(plugin)
+            message = f"Plugin {plugin!r} is {self.status[plugin]}. Going on without it."
+            warnings.warn(message, HptqWarning, stacklevel=2)
+
+    def gather(self, hook: str) -> dict[str, Offer]:
+        gathered: dict[str, Offer] = {}
+        for implementation in getattr(self.manager.hook, hook).get_hookimpls():
+            plugin, given = implementation.plugin_name, []
+            with self.isolating(plugin):
+                given = _named(implementation.function())
+            for name, value in given:
+                if name in gathered:
+                    raise HptqError(
+                        f"Plugins {gathered[name].plugin!r} and {plugin!r} both claim the name"
+                        f" {name!r} in {hook}. Turn one off, as with `-p no:{plugin}`."
+                    )
+                gathered[name] = Offer(name, value, plugin)
+        return gathered
+
+
+class _NotFound(HptqError):
+    """The user named a plugin that does not exist: a mistake, not a broken plugin."""
+
+
+def _import(request: str) -> object:
+    """Import a module by name, from the current folder too, or by the path of its file."""
+    is_file = request.endswith(".py")
+    path = Path(request if is_file else f"{request}.py")
+    if path.is_file():
+        spec = importlib.util.spec_from_file_location(f"hptq_plugin_{path.stem}", path)
+        assert spec and spec.loader
+        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+        return module
+    top = request.partition(".")[0]
+    if is_file or not top or importlib.util.find_spec(top) is None:
+        raise _NotFound(f"No plugin {request!r}. Give an importable module, or a .py file's path.")
+    return importlib.import_module(request)
+
+
+def _named(given: Any) -> list[tuple[str, Any]]:
+    if isinstance(given, Mapping):
+        return list(given.items())
+    return [(item.stem if isinstance(item, Path) else item.name, item) for item in given or ()]
+
+
+_stack: list[_Plugins] = []
+
+
+def _current() -> _Plugins:
+    if not _stack:
+        _stack.append(_Plugins(()))
+    return _stack[-1]
+
+
+@contextmanager
+def using(*requests: str) -> Iterator[None]:
+    """Inside, add each `"module"` to the installed plugins, and take each `"no:name"` away."""
+    _stack.append(_Plugins(requests))
+    try:
+        yield
+    finally:
+        _stack.pop()
+
+
+def offers(hook: str) -> dict[str, Offer]:
+    """All that the plugins give through a hook, such as `"hptq_passes"`, by name."""
+    plugins = _current()
+    if hook not in plugins.offers:
+        plugins.offers[hook] = plugins.gather(hook)
+    return plugins.offers[hook]
+
+
+def find(hook: str, name: str, what: str) -> Any:
+    """The value that a hook gives under `name`. `what` is the noun for the error message."""
+    known = offers(hook)
+    if name not in known:
+        raise HptqError(f"Unknown {what} {name!r}. {suggestion(name, known)}")
+    return known[name].value
+
+
+def status() -> dict[str, str]:
+    """For each plugin: `on`, `off`, or `broken:` and the reason."""
+    return dict(_current().status)
