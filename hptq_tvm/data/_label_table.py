@@ -183,7 +183,7 @@ def _class_numbers(cells: Sequence[tuple[int, str]], where: str) -> list[int]:
 def _class_number(cell: str, where: str) -> int:
     if plain := _CLASS_NUMBER.fullmatch(cell):
         return int(plain[1])
-    if re.fullmatch(r"\d\.\d+[eE]\+0\d", cell) and float(cell).is_integer():  # from np.savetxt
+    if re.fullmatch(r"\d(\.\d+)?[eE]\+0?\d", cell) and float(cell).is_integer():  # from np.savetxt
         return int(float(cell))
     raise HptqError(
         f"{where}: the label {cell[:40]!r} is not a class number. Write 0, 1, 2 and so on, "

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
+from PIL import Image, ImageOps, UnidentifiedImageError
 
 from ..errors import HptqError
 from ._shapes import Declared, Input, Shape, check_batches, check_size
@@ -21,7 +21,6 @@ SUFFIXES = frozenset(
     {".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 )
 _FORMATS = ("JPEG", "PNG", "BMP", "WEBP", "GIF", "TIFF", "PPM")
-_QUARTER_TURNS = (5, 6, 7, 8)  # EXIF orientations that swap width and height
 
 
 @dataclass(frozen=True)
@@ -176,7 +175,7 @@ def _settle_size(
             picture.verify()
         if width and height:
             continue
-        own_width, own_height = _upright_size(file)
+        own_width, own_height = open_picture(file).size
         first_of_size.setdefault((width or own_width, height or own_height), file)
         if len(first_of_size) > 1:
             raise HptqError(
@@ -184,12 +183,6 @@ def _settle_size(
                 "leaves the size open. Choose one with --input-shapes."
             )
     return (width, height) if width and height else next(iter(first_of_size))
-
-
-def _upright_size(file: Path) -> tuple[int, int]:
-    with _opened(file) as picture:
-        turned = picture.getexif().get(ExifTags.Base.Orientation) in _QUARTER_TURNS
-        return (picture.height, picture.width) if turned else picture.size
 
 
 def _eight_bits(picture: Image.Image, file: Path) -> Image.Image:
