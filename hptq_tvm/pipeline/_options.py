@@ -64,7 +64,7 @@ def parse_value(pass_class: Any, name: str, text: str) -> Any:
 
 
 def format_value(value: object) -> str:
-    """The text that `parse_value` reads back as `value`, in quotes where pipeline text needs them."""
+    """The text that `parse_value` reads back, in quotes where pipeline text needs them."""
     if isinstance(value, bool) or value is None:
         return str(value).lower()
     if isinstance(value, float):
