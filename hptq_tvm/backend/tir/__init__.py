@@ -1,0 +1,88 @@
+"""The language of kernel bodies. Each call adds TIR to the function that is being traced.
+
+    def body(operands: Operands) -> None:
+        x, y = operands.inputs[0], operands.output
+        with tir.loop(operands.begin, operands.end, name="row") as row:
+            source = tir.cursor("source", x + row * width)
+            total = tir.register("total", 0)
+            with tir.loop(width):
+                total.value += source[0]
+                source.advance(1)
+            y[row] = tir.clamp(total.value >> 4, 0, 255)
+
+Python's loops unroll, and `tir.loop` stays a loop. Values are TVM expressions with the usual
+operators; `//` and `%` round down. A type is a string such as `"int32"` or `"uint8x16"`.
+An expression is evaluated where it is *used*, and each time: `let` fixes its value.
+Importing this module loads TVM.
+"""
+
+from ._epilogue import ChannelValues, Finisher, Lift, look_up, narrowest
+from ._function import trace
+from ._memory import Cursor, Pointer, Register, array, copy, cursor, fill, let, register, until
+from ._statements import comment, do, loop, otherwise, repeat, when, while_
+from ._values import (
+    Value,
+    all_of,
+    any_of,
+    broadcast,
+    call,
+    cast,
+    clamp,
+    concatenate,
+    const,
+    divide,
+    dtype_of,
+    intrinsic,
+    lanes_of,
+    maximum,
+    minimum,
+    reinterpret,
+    select,
+    shuffle,
+    vector,
+)
+
+__all__ = [
+    "ChannelValues",
+    "Cursor",
+    "Finisher",
+    "Lift",
+    "Pointer",
+    "Register",
+    "Value",
+    "all_of",
+    "any_of",
+    "array",
+    "broadcast",
+    "call",
+    "cast",
+    "clamp",
+    "comment",
+    "concatenate",
+    "const",
+    "copy",
+    "cursor",
+    "divide",
+    "do",
+    "dtype_of",
+    "fill",
+    "intrinsic",
+    "lanes_of",
+    "let",
+    "look_up",
+    "loop",
+    "maximum",
+    "minimum",
+    "narrowest",
+    "otherwise",
+    "register",
+    "reinterpret",
+    "repeat",
+    "select",
+    "shuffle",
+    "trace",
+    "until",
+    "vector",
+    "when",
+    "while_",
+]
