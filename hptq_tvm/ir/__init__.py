@@ -36,6 +36,7 @@ from ._integer import (
     IntSoftmax,
     Leak,
     Table,
+    Tabulated,
 )
 from ._node import Interpolation, Node, Piece, Window
 from ._record import Array, Shape
@@ -96,6 +97,7 @@ __all__ = [
     "Statistics",
     "Step",
     "Table",
+    "Tabulated",
     "Tensor",
     "WeightQuantization",
     "Window",

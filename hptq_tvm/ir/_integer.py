@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import Literal
 
+from ._activation import Activation
 from ._float import BinaryKind
 from ._node import POINTWISE, Interpolation, Node, Piece, Window
 from ._record import Array, Record
@@ -24,6 +25,17 @@ class Table(Record):
     values: Array
     fraction_bits: int = 0
     shift: int = 0
+
+
+class Tabulated(Record):
+    """What an epilogue's table stands for. Kernels ignore it; an export spells it out.
+
+    In each channel, index `i` holds the `activation` of `(i - origin) * 2**exponent`.
+    """
+
+    activation: Activation
+    exponent: Array
+    origin: Array
 
 
 class Leak(Record):
@@ -54,6 +66,7 @@ class Epilogue(Record):
     high: Array
     leak: Leak | None = None
     table: Table | None = None
+    tabulated: Tabulated | None = None
 
 
 class IntNode(Node):
