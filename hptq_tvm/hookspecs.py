@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from pathlib import Path
 
     from .backend import KernelFactory
+    from .evaluation import Decoder, Metric
     from .frontend import Frontend
     from .ir import Array
     from .pipeline import Pass, Placement
@@ -81,6 +82,18 @@ def hptq_kernels() -> Mapping[str, KernelFactory]:
 @_hookspec
 def hptq_runners() -> Mapping[str, Runner]:
     """Ways to build and execute a package, by the names that descriptors give as `runner.kind`."""
+    raise NotImplementedError
+
+
+@_hookspec
+def hptq_metrics() -> Iterable[Metric]:
+    """What `hptq eval --metric` can name. Each scores the answers of one task."""
+    raise NotImplementedError
+
+
+@_hookspec
+def hptq_decoders() -> Iterable[Decoder]:
+    """What `hptq eval --decoder` can name. Each turns a model's outputs into a task's answers."""
     raise NotImplementedError
 
 

@@ -1,0 +1,5 @@
+"""How well a package does against its float model."""
+
+from ._tasks import Decoder, Metric
+
+__all__ = ["Decoder", "Metric"]

@@ -1,0 +1,86 @@
+"""Decoders turn a model's outputs into answers, and metrics score answers against labels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import plugins
+from ..data import Samples, load_labels
+from ..errors import HptqError
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Decoder:
+    """Reads one kind of model. Its `task` names the form of its answers."""
+
+    name: str
+    task: str
+    #: Called with one sample's outputs by name, in the model's shapes, and the first input's shape.
+    decode: Callable[[Mapping[str, np.ndarray], Shape], np.ndarray]
+    #: Called with the outputs' shapes and the first input's: whether to use it unasked.
+    suits: Callable[[Mapping[str, Shape], Shape], bool] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Metric:
+    """Scores the answers of every decoder of its `task`."""
+
+    name: str
+    task: str
+    #: Called with all answers and all labels. Gives 0..1, or None where it has no meaning.
+    score: Callable[[Sequence[np.ndarray], Sequence[np.ndarray]], float | None]
+    #: Turns an answer of the float model into a label, for when there are none.
+    as_label: Callable[[np.ndarray], np.ndarray]
+    #: Reads one label a sample from what the user gave.
+    read_labels: Callable[[Any, Samples], Sequence[np.ndarray] | np.ndarray] = load_labels
+
+
+def choose(
+    metric_names: Sequence[str],
+    decoder_name: str | None,
+    outputs: Mapping[str, Shape],
+    shape: Shape,
+) -> tuple[list[Metric], Decoder | None]:
+    """Fill in what the user left open. With nothing named and nothing that suits, it is empty."""
+    metrics = [plugins.find("hptq_metrics", name, "metric") for name in dict.fromkeys(metric_names)]
+    if decoder_name is not None:
+        decoder = plugins.find("hptq_decoders", decoder_name, "decoder")
+    else:
+        decoder = _infer_decoder(metrics[0] if metrics else None, outputs, shape)
+    if decoder is None:
+        return [], None
+    for metric in metrics:
+        if metric.task != decoder.task:
+            raise HptqError(
+                f"Metric {metric.name!r} scores {metric.task}, but decoder {decoder.name!r} gives "
+                f"{decoder.task}. Choose a decoder and metrics of one task."
+            )
+    return metrics or [m for m in _offered("hptq_metrics") if m.task == decoder.task], decoder
+
+
+def _offered(hook: str) -> list[Any]:
+    return [offer.value for offer in plugins.offers(hook).values()]
+
+
+def _infer_decoder(
+    metric: Metric | None, outputs: Mapping[str, Shape], shape: Shape
+) -> Decoder | None:
+    decoders = [d for d in _offered("hptq_decoders") if metric is None or d.task == metric.task]
+    suiting = [decoder for decoder in decoders if decoder.suits and decoder.suits(outputs, shape)]
+    if len(suiting) == 1:
+        return suiting[0]
+    if metric is None:
+        return None
+    if len(decoders) == 1:
+        return decoders[0]
+    names = ", ".join(decoder.name for decoder in decoders)
+    raise HptqError(
+        f"Metric {metric.name!r} needs a decoder that reads this model's outputs as {metric.task}. "
+        + (f"Give --decoder, one of: {names}." if names else "Add one as a plugin, with -p FILE.")
+    )

@@ -1,0 +1,5 @@
+"""The integer graph as standard QDQ ONNX, for other runtimes and NPU toolchains."""
+
+from ._model import to_onnx
+
+__all__ = ["to_onnx"]

@@ -1,0 +1,79 @@
+"""Top-1 and top-5. An answer is a score for each class, and a label is a class's number."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from hptq_tvm.errors import HptqError, HptqWarning
+from hptq_tvm.evaluation import Decoder, Metric
+
+Shape = tuple[int, ...]
+
+_ENOUGH_TO_JUDGE = 20
+
+
+def top_k(k: int, answers: Sequence[np.ndarray], labels: Sequence[np.ndarray]) -> float | None:
+    """Equal scores rank in the order of their classes, as they do in firmware's argmax."""
+    scores = np.stack(answers)
+    count, classes = scores.shape
+    if classes <= k:
+        return None
+    ranked = np.argsort(-scores, axis=1, kind="stable")[:, :k]
+    accuracy = float((ranked == _class_numbers(labels, classes)[:, None]).any(axis=1).mean())
+    if k == 1 and count >= _ENOUGH_TO_JUDGE and accuracy <= max(1.2 / classes, 0.02):
+        warnings.warn(
+            "Top-1 is near chance. If the float model's is too, check the preprocessing, and that "
+            "the labels number the classes as the model does: some keep 0 for the background.",
+            HptqWarning,
+            stacklevel=2,
+        )
+    return accuracy
+
+
+def _class_numbers(labels: Sequence[np.ndarray], classes: int) -> np.ndarray:
+    values = np.stack([np.ravel(label) for label in labels])
+    if values.shape[1] == classes:  # one-hot
+        return values.argmax(axis=1)
+    if values.shape[1] != 1:
+        raise HptqError(
+            f"Each label has {values.shape[1]} values, and the model has {classes} classes. "
+            "Give one class number for each sample."
+        )
+    valid = np.isin(values[:, 0], np.arange(classes))
+    if not valid.all():
+        index = int(valid.argmin())
+        raise HptqError(
+            f"The label of sample {index} is {values[index, 0]}, and the model's classes are "
+            f"0 to {classes - 1}. Number the labels as the model does."
+        )
+    return values[:, 0]
+
+
+def _is_one_vector(outputs: Mapping[str, Shape], _: Shape) -> bool:
+    shape, *others = outputs.values()
+    return not others and 1 < max(shape, default=1) == math.prod(shape)
+
+
+def _scores(outputs: Mapping[str, np.ndarray], input_shape: Shape) -> np.ndarray:
+    shapes = {name: values.shape for name, values in outputs.items()}
+    if not _is_one_vector(shapes, input_shape):
+        raise HptqError(
+            f"Decoder 'class-scores' reads one output with a score for each class, not {shapes}. "
+            "Add a decoder for this model as a plugin."
+        )
+    (values,) = outputs.values()
+    return values.ravel()
+
+
+def _best_class(scores: np.ndarray) -> np.ndarray:
+    return np.asarray(scores.argmax())
+
+
+SCORES = Decoder(name="class-scores", task="classification", decode=_scores, suits=_is_one_vector)
+METRICS = [
+    Metric(name=f"top-{k}", task="classification", score=partial(top_k, k), as_label=_best_class)
+    for k in (1, 5)
+]
