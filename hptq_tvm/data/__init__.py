@@ -5,19 +5,24 @@ from ._load import SampleSource, load_samples
 from ._pictures import PictureRecipe, channel_axis, open_picture
 from ._plausibility import check_calibration
 from ._samples import Samples
+from ._schema import Bytes, Schema, hints_of, parse_bytes
 from ._text import line_of_key, read_text, read_toml
 
 __all__ = [
+    "Bytes",
     "PictureRecipe",
     "SampleSource",
     "Samples",
+    "Schema",
     "channel_axis",
     "check_calibration",
     "find_labels",
+    "hints_of",
     "line_of_key",
     "load_labels",
     "load_samples",
     "open_picture",
+    "parse_bytes",
     "read_text",
     "read_toml",
 ]

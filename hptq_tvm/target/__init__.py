@@ -1,5 +1,19 @@
 """Target descriptors, and what a runner gives. Nothing here loads TVM."""
 
+from ._cpu import missing_features
+from ._descriptor import from_dict, load_target, target_names, to_dict
 from ._target import Board, Llvm, Runner, Sections, Target, Toolchain
 
-__all__ = ["Board", "Llvm", "Runner", "Sections", "Target", "Toolchain"]
+__all__ = [
+    "Board",
+    "Llvm",
+    "Runner",
+    "Sections",
+    "Target",
+    "Toolchain",
+    "from_dict",
+    "load_target",
+    "missing_features",
+    "target_names",
+    "to_dict",
+]

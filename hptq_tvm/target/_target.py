@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
+from ..data import Bytes
+
 
 @dataclass(frozen=True)
 class Llvm:
@@ -48,8 +50,8 @@ class Target:
     #: Whether the C API can share a layer's work among threads.
     threads: bool = False
     #: Bytes that the model may use; None is no limit.
-    ram: int | None = None
-    flash: int | None = None
+    ram: Bytes | None = None
+    flash: Bytes | None = None
     #: Of the arena, and of every tensor and constant.
     alignment: int = 4
     llvm: Llvm | None = None

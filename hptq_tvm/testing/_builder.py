@@ -1,0 +1,193 @@
+"""Builds small float graphs with seeded random weights."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import ir
+from ..ir import Array
+
+SWISH = ir.Function(program="sigmoid %0; mul %0 %1")
+
+
+class Builder:
+    """Each method adds a node and returns the name of its output. Shapes are (rows, columns, channels).
+
+    An `activation` is an `ir.Activation`, or one of "relu", "relu6", "prelu", "swish", "sigmoid".
+    """
+
+    def __init__(self, seed: int = 0) -> None:
+        self.rng = np.random.default_rng(seed)
+        self._inputs: list[ir.Port] = []
+        self._nodes: list[ir.Node] = []
+        self._tensors: dict[str, ir.Tensor] = {}
+
+    def shape(self, tensor: str) -> ir.Shape:
+        return self._tensors[tensor].shape
+
+    def input(self, rows: int, columns: int, channels: int, name: str | None = None) -> str:
+        """An input that the model takes as (1, rows, columns, channels)."""
+        name = name or f"x{len(self._inputs) or ''}"
+        self._tensors[name] = ir.Tensor(name=name, shape=(rows, columns, channels))
+        self._inputs.append(ir.Port(name=name, shape=(1, rows, columns, channels), tensor=name))
+        return name
+
+    def node(
+        self, cls: type[ir.Node], inputs: tuple[str, ...], shape: ir.Shape, **fields: Any
+    ) -> str:
+        """Any node, from its fields."""
+        name = fields.pop("name", f"{cls.op}{len(self._nodes)}")
+        if "activation" in fields:
+            fields["activation"] = self._activation(fields["activation"], shape[2])
+        self._nodes.append(cls(name=name, inputs=inputs, output=name, **fields))
+        self._tensors[name] = ir.Tensor(name=name, shape=shape)
+        return name
+
+    def conv(
+        self,
+        x: str,
+        channels: int,
+        size: int = 1,
+        stride: int = 1,
+        groups: int = 1,
+        residual: str | None = None,
+        **fields: Any,
+    ) -> str:
+        """Padded by half its size. `fields` may give `window`, `weight`, `bias` and the rest."""
+        window = fields.setdefault("window", _window(size, stride))
+        shape = (channels, *window.size, self.shape(x)[2] // groups)
+        weight = fields.pop(
+            "weight", self.rng.normal(size=shape) * (2 / math.prod(shape[1:])) ** 0.5
+        )
+        bias = fields.pop("bias", self.rng.normal(size=channels) / 8)
+        return self.node(
+            ir.Conv,
+            (x, residual) if residual else (x,),
+            (*window.output_size(self.shape(x)), channels),
+            weight=np.asarray(weight, np.float32).reshape(shape),
+            bias=np.asarray(bias, np.float32),
+            groups=groups,
+            **fields,
+        )
+
+    def depthwise(self, x: str, size: int = 3, stride: int = 1, **fields: Any) -> str:
+        channels = self.shape(x)[2]
+        return self.conv(x, channels, size, stride, groups=channels, **fields)
+
+    def batch_norm(self, x: str, **fields: Any) -> str:
+        scale, bias = self.rng.normal(size=(2, self.shape(x)[2])).astype(np.float32)
+        return self.node(ir.Affine, (x,), self.shape(x), **{"scale": scale, "bias": bias, **fields})
+
+    def map(self, x: str, activation: ir.Activation | str, **fields: Any) -> str:
+        return self.node(ir.Map, (x,), self.shape(x), activation=activation, **fields)
+
+    def binary(self, kind: str, a: str, b: str, **fields: Any) -> str:
+        rows, columns, channels = np.broadcast_shapes(self.shape(a), self.shape(b))
+        return self.node(ir.Binary, (a, b), (rows, columns, channels), kind=kind, **fields)
+
+    def pool(
+        self, kind: str, x: str, size: int | None = None, stride: int = 1, **fields: Any
+    ) -> str:
+        """A "max" or a "mean" of the taps inside the input; global without a size or a window."""
+        shape = self.shape(x)
+        window = fields.pop("window", _window(size, stride) if size else ir.Window(size=shape[:2]))
+        if kind == "mean":
+            counts = window.patches(np.ones((*shape[:2], 1), np.float32), 0).sum(axis=(2, 3, 4))
+            kind, fields["weight"] = "sum", 1 / (counts if any(window.pads) else counts[:1, :1])
+        result = (*window.output_size(shape), shape[2])
+        return self.node(ir.Pool, (x,), result, kind=kind, window=window, **fields)
+
+    def resize(self, x: str, rows: int, columns: int, linear: bool = True, **fields: Any) -> str:
+        height, width, channels = self.shape(x)
+        axes = {"rows": _axis(height, rows, linear), "columns": _axis(width, columns, linear)}
+        return self.node(ir.Resize, (x,), (rows, columns, channels), **axes, **fields)
+
+    def softmax(self, x: str, **fields: Any) -> str:
+        return self.node(ir.Softmax, (x,), self.shape(x), **fields)
+
+    def argmax(self, x: str, **fields: Any) -> str:
+        return self.node(ir.ArgMax, (x,), (*self.shape(x)[:2], 1), **fields)
+
+    def constant(self, value: Array) -> str:
+        return self.node(ir.Constant, (), value.shape, value=value.astype(np.float32))
+
+    def concat(self, *parts: str) -> str:
+        """Along the channels."""
+        rows, columns, _ = self.shape(parts[0])
+        widths = [self.shape(part)[2] for part in parts]
+        pieces = tuple(
+            ir.Piece(
+                source=number,
+                extents=(rows * columns, width),
+                source_offset=0,
+                source_strides=(width, 1),
+                offset=sum(widths[:number]),
+                strides=(sum(widths), 1),
+            )
+            for number, width in enumerate(widths)
+        )
+        return self.node(ir.Move, parts, (rows, columns, sum(widths)), pieces=pieces)
+
+    def graph(self, *outputs: str) -> ir.Graph:
+        """The verified graph. Without `outputs`, they are all the tensors that nothing reads."""
+        read = {name for node in self._nodes for name in node.inputs}
+        names = outputs or [node.output for node in self._nodes if node.output not in read]
+        ports = tuple(
+            ir.Port(name=name, shape=(1, *self.shape(name)), tensor=name) for name in names
+        )
+        graph = ir.Graph(inputs=tuple(self._inputs), outputs=ports, nodes=(), tensors=self._tensors)
+        graph = graph.with_nodes(self._nodes)
+        ir.verify(graph)
+        return graph
+
+    def _activation(self, activation: ir.Activation | str | None, channels: int) -> ir.Activation:
+        if not isinstance(activation, str):
+            return activation or ir.IDENTITY
+        zeros = np.zeros(channels, np.float32)
+        return {
+            "relu": ir.Activation(low=zeros),
+            "relu6": ir.Activation(low=zeros, high=zeros + 6),
+            "prelu": ir.Activation(slope=np.linspace(-0.25, 0.75, channels, dtype=np.float32)),
+            "swish": ir.Activation(function=SWISH),
+            "sigmoid": ir.Activation(function=ir.Function(program="sigmoid %0")),
+        }[activation]
+
+
+def _window(size: int, stride: int) -> ir.Window:
+    before, after = (size - 1) // 2, size // 2
+    return ir.Window(
+        size=(size, size), strides=(stride, stride), pads=(before, before, after, after)
+    )
+
+
+def _axis(old: int, new: int, linear: bool) -> ir.Interpolation:
+    position = np.clip((np.arange(new) + 0.5) * old / new - 0.5, 0, old - 1)
+    if not linear:
+        indices = np.floor(position + 0.5).astype(np.int32)[:, None]
+        return ir.Interpolation(indices=indices, weights=np.ones((new, 1), np.float32))
+    below = np.floor(position)
+    indices = np.stack([below, np.minimum(below + 1, old - 1)], axis=1).astype(np.int32)
+    weights = np.stack([1 - (position - below), position - below], axis=1).astype(np.float32)
+    return ir.Interpolation(indices=indices, weights=weights)
+
+
+def small_network(seed: int = 0) -> ir.Graph:
+    """A MobileNet in little: batch norms, ReLU6, a swish, a residual, a pool and a softmax."""
+    b = Builder(seed)
+    stem = b.batch_norm(b.conv(b.input(12, 12, 3), 8, size=3, stride=2), activation="relu6")
+    wide = b.batch_norm(b.conv(stem, 24), activation="swish")
+    block = b.conv(b.depthwise(wide, activation="relu"), 8)
+    features = b.conv(b.binary("add", block, stem), 16, size=3, activation="relu")
+    return b.graph(b.softmax(b.conv(b.pool("mean", features), 5)))
+
+
+def random_samples(graph: ir.Graph, count: int = 8, seed: int = 0) -> list[dict[str, Array]]:
+    """Samples keyed by input name, uniform in -1..1."""
+    rng = np.random.default_rng(seed)
+    return [
+        {port.name: rng.uniform(-1, 1, port.shape).astype(np.float32) for port in graph.inputs}
+        for _ in range(count)
+    ]
