@@ -19,7 +19,7 @@ import pluggy
 from . import hookspecs
 from .errors import HptqError, HptqWarning, suggestion
 
-__all__ = ["Offer", "find", "offers", "status", "using"]
+__all__ = ["Offer", "find", "offers", "requests", "status", "using"]
 
 _BLOCK = "no:"
 
@@ -39,7 +39,7 @@ class _Plugins:
         self.manager.add_hookspecs(hookspecs)
         self.status: dict[str, str] = {}
         self.offers: dict[str, dict[str, Offer]] = {}
-        requests = list(dict.fromkeys(requests))
+        self.requests = requests = list(dict.fromkeys(requests))
         blocked = [r.removeprefix(_BLOCK) for r in requests if r.startswith(_BLOCK)]
         points = sorted(entry_points(group="hptq"), key=lambda point: point.name)
         loaders = {point.name: point.load for point in points}
@@ -152,3 +152,9 @@ def find(hook: str, name: str, what: str) -> Any:
 def status() -> dict[str, str]:
     """For each plugin: `on`, `off`, or `broken:` and the reason."""
     return dict(_current().status)
+
+
+def requests() -> list[str]:
+    """What `using` was given, with files by their full paths."""
+    files = {r: Path(r if r.endswith(".py") else f"{r}.py") for r in _current().requests}
+    return [str(file.resolve()) if file.is_file() else r for r, file in files.items()]

@@ -7,10 +7,11 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, Self
 
-from ..ir import Graph, Level
+from ..ir import Graph, Level, from_module
 from ._options import format_value, options_of, parse_value
 
 if TYPE_CHECKING:
+    from tvm.ir import IRModule
     from tvm.ir.transform import Pass as TvmPass
 
 
@@ -28,6 +29,8 @@ class Pass(ABC):
     gives: ClassVar[Level] = Level(0)
     #: The options that users may set for single layers; `apply` reads them through `at`.
     layer_options: ClassVar[tuple[str, ...]] = ()
+    #: The settings of other passes, as `pass.option`, that it honours through `Graph.setting`.
+    adopts: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def apply(self, graph: Graph) -> Graph:
@@ -41,6 +44,10 @@ class Pass(ABC):
             if (text := graph.setting(tensor, f"{self.name}.{option}")) is not None:
                 changes[field] = parse_value(type(self), option, text)
         return replace(self, **changes) if changes else self
+
+    def read(self, module: IRModule) -> Graph:
+        """The graph that `apply` is given. Only a pass that imports into the dialect changes it."""
+        return from_module(module)
 
     def to_tvm(self) -> TvmPass:
         """A TVM module pass, for a `tvm.transform.Sequential`."""

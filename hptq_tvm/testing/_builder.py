@@ -14,7 +14,7 @@ SWISH = ir.Function(program="sigmoid %0; mul %0 %1")
 
 
 class Builder:
-    """Each method adds a node and returns the name of its output. Shapes are (rows, columns, channels).
+    """Each method adds a node and returns the name of its output.
 
     An `activation` is an `ir.Activation`, or one of "relu", "relu6", "prelu", "swish", "sigmoid".
     """
