@@ -1,0 +1,35 @@
+"""Statistics collection."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from hptq_tvm.errors import HptqError
+from hptq_tvm.ir import Graph, Level
+from hptq_tvm.pipeline import Pass, calibration_samples
+
+
+@dataclass(frozen=True)
+class CollectStatistics(Pass):
+    """Run the float model on the calibration samples, and record what each tensor holds.
+
+    A tensor gets a histogram, and each of its channels a minimum, maximum, mean and variance.
+
+    samples: how many to run at most. They are taken at even distances through the set.
+    """
+
+    name = "collect-statistics"
+    gives = Level.STATISTICS
+
+    samples: int = 500
+
+    def __post_init__(self) -> None:
+        if self.samples < 1:
+            raise HptqError(f"{self.name}.samples cannot be {self.samples}: it takes 1 or more.")
+
+    def apply(self, graph: Graph) -> Graph:
+        from hptq_tvm.calibration import collect_statistics
+
+        given = calibration_samples()
+        count = min(self.samples, len(given))
+        return collect_statistics(graph, given.take(i * len(given) // count for i in range(count)))

@@ -1,0 +1,30 @@
+"""Bias correction."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hptq_tvm.ir import Conv, Graph, Level
+from hptq_tvm.pipeline import Pass
+
+
+@dataclass(frozen=True)
+class CorrectBias(Pass):
+    """Cancel the shift in each layer's mean output that rounding its weights causes.
+
+    The quantized layer's bias is `b + (W - Wq) E[x]`, with the mean of each input channel.
+    """
+
+    name = "correct-bias"
+    needs = Level.FLOAT | Level.STATISTICS | Level.WEIGHTS
+
+    def apply(self, graph: Graph) -> Graph:
+        def correct(conv: Conv) -> Conv:
+            assert conv.quantization is not None
+            error = conv.weight - conv.quantized_weight
+            shift = conv.response_to(graph[conv.input].observed.mean, error).astype(np.float32)
+            return replace(conv, quantization=replace(conv.quantization, bias_correction=shift))
+
+        return graph.rewrite(Conv, correct)

@@ -1,0 +1,67 @@
+"""Keeps a tensor's statistics true when a pass shifts or rescales it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hptq_tvm.ir import Array, Histogram, Statistics
+
+_RESCALED_BIN_BITS = 10
+
+
+def shifted(statistics: Statistics, shift: float) -> Statistics:
+    """The statistics of `x + shift`. The histogram moves by the nearest whole number of bins."""
+    old = statistics.histogram
+    first, counts = old.first, old.counts
+    if old.zeros:  # they are zeros no longer, so they join the bins
+        first = min(old.first, 0)
+        counts = np.pad(counts, (old.first - first, max(1 - old.first - len(counts), 0)))
+        counts[-first] += old.zeros
+    first += round(shift / 2.0**old.exponent)
+    return replace(
+        statistics,
+        histogram=Histogram(exponent=old.exponent, first=first, counts=counts),
+        minimum=statistics.minimum + shift,
+        maximum=statistics.maximum + shift,
+        mean=statistics.mean + shift,
+    )
+
+
+def rescaled(statistics: Statistics, factors: Array) -> Statistics:
+    """The statistics of `x * factors`, for one positive factor a channel.
+
+    All is exact but the histogram, which does not know its channels: see `_stretched`.
+    """
+    return replace(
+        statistics,
+        histogram=_stretched(statistics, np.asarray(factors, np.float64)),
+        minimum=(statistics.minimum * factors).astype(np.float32),
+        maximum=(statistics.maximum * factors).astype(np.float32),
+        mean=statistics.mean * factors,
+        variance=statistics.variance * np.square(factors, dtype=np.float64),
+    )
+
+
+def _stretched(statistics: Statistics, factors: Array) -> Histogram:
+    """Share each bin among the channels whose ranges reach it, and stretch each one's share."""
+    old, edges = statistics.histogram, statistics.histogram.edges
+    low, high = statistics.minimum * factors, statistics.maximum * factors
+    reach = max(np.abs(low).max(), np.abs(high).max())
+    if not old.counts.any() or reach == 0:
+        return old
+    starts = np.searchsorted(edges, statistics.minimum, "right").clip(1, len(edges)) - 1
+    stops = np.searchsorted(edges, statistics.maximum, "right").clip(0, len(edges) - 1)
+    changes = np.bincount(starts, minlength=len(edges)) - np.bincount(stops, minlength=len(edges))
+    shares = np.append(0, np.cumsum(old.counts / np.maximum(np.cumsum(changes)[:-1], 1)))
+
+    exponent = math.ceil(math.log2(reach)) - _RESCALED_BIN_BITS
+    first, last = (math.floor(bound / 2.0**exponent) for bound in (low.min(), high.max()))
+    inner = np.arange(first + 1, last + 1) * 2.0**exponent
+    before = np.clip(inner / factors[:, None], edges[starts, None], edges[stops, None])
+    below = np.interp(before, edges, shares).sum(axis=0) - shares[starts].sum()
+    total = old.counts.sum()
+    counts = np.diff(np.round(below).clip(0, total).astype(np.int64), prepend=0, append=total)
+    return Histogram(exponent=exponent, first=first, counts=counts, zeros=old.zeros)
