@@ -1,0 +1,24 @@
+"""How large a model may be, and the exception for a node that cannot be compiled."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+MAX_FILE_BYTES = 1 << 30
+MAX_WEIGHTS = 1 << 28
+MAX_TENSOR_ELEMENTS = 1 << 26
+MAX_NODES = 50_000
+#: Strided copies in one `Move`; each is a loop in the generated code.
+MAX_PIECES = 2048
+OLDEST_OPSET = 7
+
+
+class Unsupported(Exception):
+    """Why the node at hand cannot be compiled. The importer gathers these into one message."""
+
+
+def check_size(shape: Sequence[int], limit: int = MAX_TENSOR_ELEMENTS) -> None:
+    lengths = [int(length) for length in shape]
+    if math.prod(lengths) > limit:
+        raise Unsupported(f"a tensor of shape {lengths} passes the limit of {limit:,} elements")
