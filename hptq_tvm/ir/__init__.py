@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ._activation import IDENTITY, PRIMITIVES, Activation, Function, Slot
 from ._bounds import INT32_MAX, MAX_SHIFT, accumulator_bound
@@ -105,6 +105,8 @@ __all__ = [
     "from_module",
     "is_saved",
     "load",
+    "operators",
+    "read_call",
     "save",
     "to_module",
     "to_text",
@@ -124,3 +126,17 @@ def from_module(module: IRModule) -> Graph:
     from . import _relax
 
     return _relax.from_module(module)
+
+
+def operators() -> list[str]:
+    """The names of the dialect's Relax operators, which this registers."""
+    from . import _relax
+
+    return list(_relax.OPERATORS)
+
+
+def read_call(call: Any) -> tuple[Any, Any]:
+    """The node or port that a Relax call stands for, and the tensor it writes, if any."""
+    from . import _relax
+
+    return _relax.read_call(call)

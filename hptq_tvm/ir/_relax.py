@@ -20,10 +20,11 @@ from tvm.ir import IRModule, Op, register_op_attr
 from ..errors import HptqError
 from ._graph import Graph, Level
 from ._node import Node
-from ._record import Array, Record, decode, encode
+from ._record import Array, Record, decode, encode, field_values
 from ._tensor import Port, Tensor
 
 _PREFIX, _GRAPH = "hptq.", "hptq.graph"
+_IN_THE_BODY = ("inputs", "outputs", "nodes", "tensors")
 _NODES = [c for c in Record._classes.values() if issubclass(c, Node) and hasattr(c, "op")]
 OPERATORS = [_PREFIX + op for op in ("input", "output", *(kind.op for kind in _NODES))]
 
@@ -56,7 +57,12 @@ def _view(constant: relax.Expr) -> Array:
 
 
 def _call(
-    op: str, inputs: Sequence[relax.Expr], record: Node | Port, tensor: Tensor | None, dtype: str
+    op: str,
+    inputs: Sequence[relax.Expr],
+    record: Node | Port,
+    tensor: Tensor | None,
+    dtype: str,
+    **more: int,
 ) -> relax.Call:
     arguments = list(inputs)
 
@@ -69,6 +75,7 @@ def _call(
         "dtype": dtype,
         "record": json.dumps(encode(record, store)),
         "tensor": json.dumps(encode(tensor, store)),
+        **more,
     }
     return relax.Call(Op.get(_PREFIX + op), arguments, attrs=attributes)
 
@@ -89,18 +96,20 @@ def to_module(graph: Graph) -> IRModule:
         dtype = graph[name].grid.dtype if integer else "float32"
         values[name] = builder.emit(_call(op, inputs, record, graph[name], dtype))
 
+    def emit_output(port: Port) -> relax.Expr:
+        exponent = int(graph[port.tensor].grid.exponent) if integer else 0
+        call = _call("output", [values[port.tensor]], port, None, "float32", exponent=exponent)
+        return builder.emit(call)
+
     parameters = [relax.Var(p.name, relax.TensorType(p.shape, "float32")) for p in graph.inputs]
-    facts = {key: getattr(graph, key) for key in ("pictures", "settings", "history", "notes")}
+    facts = {key: value for key, value in field_values(graph).items() if key not in _IN_THE_BODY}
     with builder.function("main", parameters, attrs={_GRAPH: json.dumps(encode(facts, len))}):
         with builder.dataflow():
             for port, parameter in zip(graph.inputs, parameters, strict=True):
                 emit("input", [parameter], port, port.tensor)
             for node in graph.nodes:
                 emit(node.op, [values[name] for name in node.inputs], node, node.output)
-            results = [
-                builder.emit(_call("output", [values[port.tensor]], port, None, "float32"))
-                for port in graph.outputs
-            ]
+            results = [emit_output(port) for port in graph.outputs]
             result = builder.emit_output(results[0] if len(results) == 1 else relax.Tuple(results))
         builder.emit_func_output(result)
     return builder.get()

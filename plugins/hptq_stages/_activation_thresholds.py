@@ -40,18 +40,13 @@ class ActivationThresholds(ThresholdSearch):
     bits: Literal[8, 16] = 8
 
     def apply(self, graph: Graph) -> Graph:
-        grids: dict[str, Quantizer] = {}
-        leaders = self._leaders(graph)
-        for name in graph.tensors:
-            if (leader := leaders.get(name, name)) not in grids:
-                grids[leader] = graph[leader].quantizer or self.at(graph, leader)._search(
-                    graph, leader
-                )
+        leaders = {name: name for name in graph.tensors} | self._leaders(graph)
+        grids = {
+            name: graph[name].quantizer or self.at(graph, name)._search(graph, name)
+            for name in dict.fromkeys(leaders.values())
+        }
         graph = graph.update(
-            tensors=[
-                replace(tensor, quantizer=grids[leaders.get(name, name)])
-                for name, tensor in graph.tensors.items()
-            ]
+            tensors=[replace(graph[name], quantizer=grids[leaders[name]]) for name in leaders]
         )
         for problem in filter(None, (_coarse_parts(graph, node) for node in graph.nodes)):
             warnings.warn(problem, HptqWarning, stacklevel=1)
@@ -60,20 +55,26 @@ class ActivationThresholds(ThresholdSearch):
     def _leaders(self, graph: Graph) -> dict[str, str]:
         """For each tensor that takes another's grid, the tensor on which that grid is searched."""
 
-        def free(name: str) -> bool:
-            settled = graph[name].quantizer or isinstance(graph.producer(name), ArgMax)
-            return not settled and self.at(graph, name) is self
+        def may_follow(name: str, leader: str) -> bool:
+            if graph[name].quantizer or isinstance(graph.producer(name), ArgMax):
+                return False
+            settled = graph[leader].quantizer or self.at(graph, leader)
+            asked = graph.setting(name, f"{self.name}.bits")
+            return asked is None or self.at(graph, name).bits == settled.bits
 
-        keepers = {n.output for n in graph.nodes if free(n.output) and keeps_grid(graph, n)}
+        keepers = {node.output for node in graph.nodes if keeps_grid(graph, node)}
         leaders: dict[str, str] = {}
         for node in reversed(graph.nodes):
             if is_concat(node) or (node.output in keepers and node.output in leaders):
+                leader = leaders.get(node.output, node.output)
                 for name in node.inputs:
-                    if free(name) and graph.sole_consumer(name) is node:
-                        leaders[name] = leaders.get(node.output, node.output)
+                    if graph.sole_consumer(name) is node and may_follow(name, leader):
+                        leaders[name] = leader
         for node in graph.nodes:
             if node.output in keepers:
-                leaders[node.output] = leaders.get(node.input, node.input)
+                leader = leaders.get(node.input, node.input)
+                if may_follow(node.output, leader):
+                    leaders[node.output] = leader
         return leaders
 
     def _search(self, graph: Graph, name: str) -> Quantizer:

@@ -1,8 +1,9 @@
-"""Graphs of one node, and what each float operator computes, in float64 numpy."""
+"""Graphs of one node, with what numpy says that they compute."""
 
 import numpy as np
 
 from hptq_tvm import ir
+from hptq_tvm.testing import float_trace
 
 NAMES = {"name": "layer", "inputs": ("a",), "output": "y"}
 TWO_INPUTS = NAMES | {"inputs": ("a", "b")}
@@ -28,51 +29,19 @@ def graph_of(nodes, shapes, outputs=("y",)):
 
 def case(node, *shapes, output=None):
     """A graph of this node, a sample for it, and the output that it must give."""
-    sample = {name: normal(*shape, seed=n) for n, (name, shape) in enumerate(zip("ab", shapes))}  # noqa: B905
-    expected = compute(node, [sample[name].astype(np.float64) for name in node.inputs], output)
-    shapes = {name: value.shape for name, value in sample.items()} | {"y": expected.shape}
-    return graph_of([node], shapes), sample, expected
+    sample = {name: normal(*shapes[n], seed=n) for n, name in enumerate(node.inputs)}
+    shapes = dict(zip(node.inputs, shapes, strict=True)) | {"y": output or _shape(node, shapes)}
+    graph = graph_of([node], shapes)
+    return graph, sample, float_trace(graph, sample)["y"]
 
 
-def compute(node, inputs, shape=None):
-    result = _before_activation(node, inputs, shape)
-    return node.activation(result) if isinstance(node, ir.Layer) else result
-
-
-def _before_activation(node, inputs, shape):
-    x = inputs[0] if inputs else None
+def _shape(node, shapes):
     match node:
         case ir.Conv():
-            patches = node.window.patches(x, 0 if node.pad_value is None else node.pad_value)
-            patches = patches.reshape(*patches.shape[:4], node.groups, -1)
-            weight = node.weight.reshape(node.groups, -1, *node.weight.shape[1:])
-            y = np.einsum("rcijgk,goijk->rcgo", patches, weight)
-            return y.reshape(*y.shape[:2], -1) + node.bias + sum(inputs[1:])
-        case ir.Pool(kind="max"):
-            return node.window.patches(x, -np.inf).max(axis=(2, 3))
+            return (*node.window.output_size(shapes[0]), len(node.weight))
         case ir.Pool():
-            return node.window.patches(x, 0).sum(axis=(2, 3)) * node.weight[..., None]
-        case ir.Affine():
-            return x * node.scale + node.bias
-        case ir.Binary():
-            return ir.PRIMITIVES[node.kind][1](*inputs)
-        case ir.Resize():
-            tall = np.einsum("rtwc,rt->rwc", x[node.rows.indices], node.rows.weights)
-            return np.einsum("rwtc,wt->rwc", tall[:, node.columns.indices], node.columns.weights)
-        case ir.Softmax():
-            y = x - np.logaddexp.reduce(x, axis=2, keepdims=True)
-            return y if node.log else np.exp(y)
-        case ir.ArgMax():
-            return x.argmax(axis=2, keepdims=True)
-        case ir.Constant():
-            return node.value
-        case ir.Move():
-            y = np.zeros(shape) + (0 if node.fill is None else node.fill)
-            for piece in node.pieces:
-                read, written = piece.indices()
-                y.ravel()[written] = inputs[piece.source].ravel()[read]
-            return y
-    return x
+            return (*node.window.output_size(shapes[0]), shapes[0][2])
+    return np.broadcast_shapes(*shapes)
 
 
 def conv(inputs, outputs, size=(1, 1), groups=1, names=NAMES, **fields):
@@ -133,11 +102,13 @@ CASES = {
         (7, 6, 5),
     ),
     "resize": case(
-        ir.Resize(**NAMES, rows=_interpolation(7, 4), columns=_interpolation(2, 5)), (4, 5, 3)
+        ir.Resize(**NAMES, rows=_interpolation(7, 4), columns=_interpolation(2, 5)),
+        (4, 5, 3),
+        output=(7, 2, 3),
     ),
     "softmax": case(ir.Softmax(**NAMES), (2, 3, 21)),
     "log-softmax": case(ir.Softmax(**NAMES, log=True), (2, 3, 21)),
-    "argmax": case(ir.ArgMax(**NAMES), (4, 3, 21)),
+    "argmax": case(ir.ArgMax(**NAMES), (4, 3, 21), output=(4, 3, 1)),
     "move": case(
         ir.Move(
             **TWO_INPUTS,

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from hptq_tvm import ir
 from hptq_tvm.calibration import Executor, _windows, run_float, run_node
 from hptq_tvm.errors import HptqError
-from tests.calibration.nodes import CASES, NAMES, TWO_INPUTS, case, compute, conv, graph_of, normal
+from hptq_tvm.testing import float_trace
+from tests.calibration.nodes import CASES, NAMES, TWO_INPUTS, case, conv, graph_of, normal
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -63,9 +64,7 @@ def test_a_tensor_keeps_its_array_until_its_last_reader():
     graph = graph_of(nodes, dict.fromkeys([*names, "y"], (5, 5, 4)))
     executor = Executor(graph)
     for seed in range(2):
-        expected = {"a": normal(5, 5, 4, seed=seed)}
-        for node in nodes:
-            expected[node.output] = compute(node, [expected[name] for name in node.inputs])
+        expected = float_trace(graph, {"a": normal(5, 5, 4, seed=seed)})
         assert_allclose(executor.run(expected)["y"], expected["y"], atol=1e-5)
         for name, value in executor.trace(expected).items():
             assert_allclose(value, expected[name], atol=1e-5)
