@@ -108,6 +108,11 @@ class Tensor(Record):
     quantizer: Quantizer | None = None
     statistics: Statistics | None = None
     fidelity: Fidelity | None = None
+    #: Shape (2, channels): the least and greatest value that the grid should hold.
+    span: Array | None = None
+    #: Shape (2, channels): the outputs' noise-to-signal ratio for each unit of variance added to
+    #: a channel: at all its values, and only at those that the activation does not clamp.
+    sensitivity: Array | None = None
 
     @property
     def size(self) -> int:
