@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -72,6 +73,8 @@ def _import(
     shapes = _settled(declared) if samples is None else samples.shapes
     graph = model.to_graph(shapes)
     ir.verify(graph)
+    if isinstance(source, str | os.PathLike):
+        graph = replace(graph, name=Path(source).stem)
     if samples is None:
         rng = np.random.default_rng(0)
         sample = {name: rng.random(shape, np.float32) for name, shape in shapes.items()}

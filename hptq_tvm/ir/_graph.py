@@ -67,6 +67,8 @@ class Graph(Record):
     outputs: tuple[Port, ...]
     nodes: tuple[Node, ...]
     tensors: Mapping[str, Tensor]
+    #: What a package is called, unless the user says otherwise.
+    name: str = "model"
     pictures: Pictures | None = None
     settings: tuple[Setting, ...] = ()
     history: tuple[Step, ...] = ()

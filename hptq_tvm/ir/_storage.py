@@ -13,7 +13,7 @@ import numpy as np
 
 from ..errors import HptqError
 from ._graph import Graph
-from ._record import Array, decode, encode
+from ._record import Array, decode, encode, field_values
 from ._verify import verify
 
 FORMAT, VERSION = "hptq-ir", 1
@@ -30,7 +30,7 @@ def save(graph: Graph, path: str | os.PathLike[str]) -> None:
         arrays.append(array)
         return len(arrays) - 1
 
-    index = {"format": FORMAT, "version": VERSION, "graph": encode(canonical(graph), store)}
+    index = {"format": FORMAT, "version": VERSION, "graph": encode(_canonical(graph), store)}
     with zipfile.ZipFile(path, "w") as archive:  # a bare ZipInfo carries a fixed date
         archive.writestr(zipfile.ZipInfo(_INDEX), json.dumps(index))
         for number, array in enumerate(arrays):
@@ -39,14 +39,10 @@ def save(graph: Graph, path: str | os.PathLike[str]) -> None:
             archive.writestr(zipfile.ZipInfo(f"{number}.npy"), content.getbuffer())
 
 
-def canonical(graph: Graph) -> dict[str, object]:
+def _canonical(graph: Graph) -> dict[str, object]:
     """The graph's fields, with the tensors as a list in the order in which they are written."""
     names = [port.tensor for port in graph.inputs] + [node.output for node in graph.nodes]
-    rest = ("inputs", "outputs", "nodes", "pictures", "settings", "history", "notes")
-    return {
-        "tensors": [graph[name] for name in names],
-        **{key: getattr(graph, key) for key in rest},
-    }
+    return {**field_values(graph), "tensors": [graph[name] for name in names]}
 
 
 def is_saved(path: str | os.PathLike[str]) -> bool:

@@ -51,6 +51,7 @@ class Pass(ABC):
 
     def to_tvm(self) -> TvmPass:
         """A TVM module pass, for a `tvm.transform.Sequential`."""
+        from .. import legalization  # noqa: F401 (lets `tvm.compile` build what the pass gives)
         from ._tvm import module_pass
 
         return module_pass(self)

@@ -19,7 +19,7 @@ class PassFailure(HptqError):
     """A pass raised something other than `HptqError`, or left invalid IR."""
 
 
-def pass_failure(step: Pass, before: ir.Graph, error: Exception) -> PassFailure:
+def pass_failure(step: Pass, before: ir.Graph, error: BaseException) -> PassFailure:
     offer = plugins.offers("hptq_passes").get(step.name)
     who = f"Pass {step.name!r}" + (f" of plugin {offer.plugin!r}" if offer else "")
     if isinstance(error, ir.InvalidIr):
@@ -36,7 +36,7 @@ def pass_failure(step: Pass, before: ir.Graph, error: Exception) -> PassFailure:
     )
 
 
-def _write(folder: Path, step: Pass, before: ir.Graph, error: Exception) -> str:
+def _write(folder: Path, step: Pass, before: ir.Graph, error: BaseException) -> str:
     (folder / "error.txt").write_text("".join(traceback.format_exception(error)), "utf-8")
     ir.save(before, folder / "before.hptq")
     words = ["hptq", "opt", str(folder / "before.hptq"), "--pass-pipeline", str(step)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 from collections.abc import Sequence
 
 from .. import ir
@@ -23,17 +24,25 @@ def run_passes(
         return graph
     from tvm.ir.transform import PassContext, Sequential
 
-    watcher = Watcher(instruments or Instruments())
-    sequence = Sequential([step.to_tvm() for step in steps], name="hptq")
-    module = ir.to_module(graph)
+    from ._tvm import module_pass
+
+    watcher, errors = Watcher(instruments or Instruments()), list[BaseException]()
+    sequence = Sequential([module_pass(step, errors.append) for step in steps], name="hptq")
     try:
         with PassContext(instruments=[watcher.to_tvm()]):
-            module = sequence(module)
-    except Exception as error:
-        by_the_user = isinstance(error, HptqError | OSError | MemoryError)
-        if watcher.before is None or (by_the_user and not isinstance(error, ir.InvalidIr)):
+            module = sequence(ir.to_module(graph))
+    except Exception:
+        if not errors:
             raise
-        failed = steps[min(len(watcher.seconds), len(steps) - 1)]
-        raise pass_failure(failed, ir.from_module(watcher.before), error) from error
+    if errors:
+        if not _is_fault_of_the_pass(errors[0]):
+            raise errors[0]
+        raise pass_failure(steps[len(watcher.seconds)], ir.from_module(watcher.before), errors[0])
     watcher.print_times()
     return ir.from_module(module)
+
+
+def _is_fault_of_the_pass(error: BaseException) -> bool:
+    from_outside = isinstance(error, HptqError | MemoryError | KeyboardInterrupt)
+    disk_is_full = isinstance(error, OSError) and error.errno == errno.ENOSPC
+    return isinstance(error, ir.InvalidIr) or not (from_outside or disk_is_full)

@@ -2,29 +2,41 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from importlib import import_module
 
+import tvm_ffi
 from tvm.ir import IRModule
 from tvm.ir.transform import Pass as TvmPass
 from tvm.ir.transform import PassContext
 from tvm.ir.transform import module_pass as tvm_module_pass
 
 from .. import ir
+from ..errors import HptqError
 from ._changes import describe_changes
 from ._levels import check_order
 from ._pass import Pass
 
+# An exception that crosses TVM becomes a RuntimeError, unless its class is registered.
+tvm_ffi.register_error(HptqError)
+tvm_ffi.register_error(ir.InvalidIr)
 
-def module_pass(step: Pass) -> TvmPass:
+
+def module_pass(step: Pass, on_error: Callable[[BaseException], None] | None = None) -> TvmPass:
+    """`on_error` sees an exception as it was raised, before TVM has translated it."""
+
     def transform(module: IRModule, _context: PassContext) -> IRModule:
-        return ir.to_module(checked(step, step.read(module)))
+        try:
+            return ir.to_module(_checked(step, step.read(module)))
+        except BaseException as error:
+            if on_error:
+                on_error(error)
+            raise
 
-    import_module("hptq_tvm.legalization")  # so that `tvm.compile` can build the result
     return tvm_module_pass(transform, opt_level=0, name=step.name)
 
 
-def checked(step: Pass, graph: ir.Graph) -> ir.Graph:
+def _checked(step: Pass, graph: ir.Graph) -> ir.Graph:
     check_order([step], graph.level)
     result = step.apply(graph)
     if not isinstance(result, ir.Graph):
