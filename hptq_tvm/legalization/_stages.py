@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import tvm
 from tvm import relax, te, tirx
 
 from .. import ir
@@ -50,7 +51,7 @@ class Stages:
         def stage(*tensors: te.Tensor) -> te.Tensor:
             return te.compute(tuple(shape), lambda *index: element(index, *tensors))
 
-        operands = [relax.const(np.array(v)) if isinstance(v, np.ndarray) else v for v in values]
+        operands = [_constant(v) if isinstance(v, np.ndarray) else v for v in values]
         return self.builder.emit_te(stage, *operands, primfunc_name_hint="hptq")
 
     def map(self, function: Callable[..., Expr], *values: Value) -> Value:
@@ -175,6 +176,11 @@ class Stages:
 
     def rounded(self, x: Value, grid: ir.Quantizer | None) -> Value:
         return x if grid is None else self.decode(self.encode(x, grid), grid)
+
+
+def _constant(array: Array) -> Value:
+    # Given a numpy array, `relax.const` narrows 64-bit types.
+    return relax.const(tvm.runtime.tensor(np.ascontiguousarray(array)))
 
 
 def _taps(window: ir.Window, index: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
