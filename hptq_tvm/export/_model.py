@@ -14,7 +14,7 @@ from ._moves import Source, rearrange, select
 
 
 def to_onnx(graph: ir.Graph, name: str = "model") -> onnx.ModelProto:
-    """Float operators between QuantizeLinear and DequantizeLinear pairs with power-of-two scales."""
+    """Float operators between QuantizeLinear and DequantizeLinear, with power-of-two scales."""
     builder = Builder(port.name for port in (*graph.inputs, *graph.outputs))
     values = {port.tensor: _input(builder, port, graph[port.tensor]) for port in graph.inputs}
     for node in graph.nodes:
