@@ -113,6 +113,8 @@ class Tensor(Record):
     #: Shape (2, channels): the outputs' noise-to-signal ratio for each unit of variance added to
     #: a channel: at all its values, and only at those that the activation does not clamp.
     sensitivity: Array | None = None
+    #: Whether its values are known to lie on its grid, as a picture's pixels do.
+    exact: bool = False
 
     @property
     def size(self) -> int:

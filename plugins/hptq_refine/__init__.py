@@ -1,0 +1,66 @@
+"""What goes beyond the HPTQ paper, as passes, and the `best` preset."""
+
+from __future__ import annotations
+
+from hptq_tvm.hookspecs import hookimpl
+from hptq_tvm.pipeline import Pass
+
+from ._choose_ranges import ChooseRanges
+from ._correct_drift import CorrectDrift
+from ._exact_inputs import ExactInputs
+from ._fit_steps import FitSteps
+from ._measure_sensitivity import MeasureSensitivity
+from ._narrow_weights import NarrowWeights
+from ._reach_sqnr import ReachSqnr
+from ._round_weights import RoundWeights
+from ._scale_channels import ScaleChannels
+from ._scale_tables import ScaleTables
+from ._shift_channels import ShiftChannels
+from ._widen_sensitive import WidenSensitive
+from ._widen_tails import WidenTails
+
+__all__: list[str] = []
+
+_BEST = (
+    "fold-batch-norm",
+    "fuse-residuals",
+    "exact-inputs",
+    "measure-sensitivity",
+    "choose-ranges",
+    "scale-tables",
+    "shift-channels",
+    "scale-channels",
+    "fit-steps",
+    "widen-tails",
+    "widen-sensitive",
+    "collect-statistics",
+    "weight-thresholds{n=3}",
+    "narrow-weights",
+    "correct-bias",
+    "round-weights",
+    "reach-sqnr",
+)
+
+
+@hookimpl
+def hptq_passes() -> tuple[type[Pass], ...]:
+    return (
+        ExactInputs,
+        MeasureSensitivity,
+        ChooseRanges,
+        ScaleTables,
+        ShiftChannels,
+        ScaleChannels,
+        FitSteps,
+        WidenTails,
+        WidenSensitive,
+        NarrowWeights,
+        RoundWeights,
+        CorrectDrift,
+        ReachSqnr,
+    )
+
+
+@hookimpl
+def hptq_presets() -> dict[str, str]:
+    return {"best": ",".join(_BEST)}

@@ -1,0 +1,110 @@
+"""The `choose-ranges` pass."""
+
+from __future__ import annotations
+
+import itertools
+import os
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hptq_tvm import ir
+from hptq_tvm.ir import Array, Graph, Tensor
+from hptq_tvm.pipeline import Pass
+
+from ._sampling import Selection, check_positive
+from ._spans import MOST_SAMPLES, envelope, estimate_spans, sensitivity_of
+
+_SHRINKAGES = (1 / 256, 1 / 32, 1 / 8, 1 / 2, 2)
+_MARGINS = (0.7, 0.8, 0.9, 1.0, 1.1, 1.25, 1.5)
+#: Samples whose extreme is below this many others' are too mild to be clipped by much.
+_RANKS = 48
+_PROBES = np.concatenate([np.linspace(0, 8, 1025), np.geomspace(8, 1e30, 256)])
+
+
+@dataclass(frozen=True)
+class ChooseRanges(Pass):
+    """Choose each channel's range by the error that it causes at the outputs, on unseen samples.
+
+    A channel's own extremes overfit, so its range is drawn toward the tensor's, the more so the
+    less the outputs depend on it. How far, and with what margin, is cross-validated for each
+    tensor: every sample is clipped by the range of all the others.
+    """
+
+    name = "choose-ranges"
+
+    samples: int = MOST_SAMPLES
+
+    def __post_init__(self) -> None:
+        check_positive(self.name, samples=self.samples)
+
+    def apply(self, graph: Graph) -> Graph:
+        def estimate(tensor: Tensor, extremes: Array) -> Array:
+            low, high = envelope(extremes)
+            bounds = _bounds(graph.producer(tensor.name), low, high)
+            pixels = tensor.size // tensor.channels
+            return best_span(extremes, bounds, sensitivity_of(tensor, high - low), pixels)
+
+        return estimate_spans(graph, Selection.of(self.samples), estimate)
+
+
+def best_span(extremes: Array, bounds: Array, sensitivity: Array, pixels: int) -> Array:
+    """The span with the least rounding and clipping noise. No value can lie outside `bounds`."""
+    low, high = envelope(extremes)
+    floored = low - bounds[0] <= high - low
+    anchor = np.where(floored, bounds[0], extremes.mean(axis=(0, 1)))
+    sides = np.array([-1, 1]).reshape(2, 1, 1)
+    # From here on, arrays are (side, sample, channel), and hold distances from the anchor.
+    reach = -np.sort(-sides * (extremes - anchor), axis=1)[:, :_RANKS].clip(max=0)
+    room = sides * (bounds[:, None] - anchor)
+    own = reach[:, :1]
+    if reach.shape[1] < 2:
+        return anchor + sides[:, 0] * np.minimum(_MARGINS[-1] * own.max(), room)[:, 0]
+    others = np.concatenate([reach[:, 1:2], own.repeat(reach.shape[1] - 1, axis=1)], axis=1)
+
+    # The distance at which a channel would cause as much noise as the average one does.
+    exposure = np.maximum(sensitivity[0], 1e-12 * sensitivity[0].max() or 1)
+    typical = np.mean(exposure * own**2, axis=2, keepdims=True) / exposure
+    widest = own.max(axis=2, keepdims=True)
+
+    def extent(seen: Array, shrinkage: float, margin: float) -> Array:
+        drawn = np.minimum(np.sqrt(seen**2 + shrinkage * typical), widest)
+        return np.minimum(margin * drawn, room)
+
+    def noise(candidate: tuple[float, float]) -> float:
+        steps = extent(own, *candidate).sum(axis=(0, 1)) / 255
+        excess = np.maximum(reach - extent(others, *candidate), 0)
+        clipped = np.sum(excess**2, axis=(0, 1)) / extremes.shape[1]
+        return sensitivity[1] @ steps**2 / 12 + exposure @ clipped * _peak_share(pixels)
+
+    best = min(itertools.product(_SHRINKAGES, _MARGINS), key=noise)
+    return anchor + sides[:, 0] * extent(own, *best)[:, 0]
+
+
+def _peak_share(pixels: int) -> float:
+    """The share of a channel's sensitivity that lies at its peak.
+
+    It is more than one pixel's: the neighbours are clipped too, and all in one direction.
+    """
+    return min(1.0, float(os.environ.get("PK", 2)) / pixels ** float(os.environ.get("PE", 0.5)))
+
+
+def _bounds(node: ir.Node | None, low: Array, high: Array) -> Array:
+    """What the values cannot pass. A tensor that was never negative is taken to stay so."""
+    least, greatest = 0.0 if low.min() >= 0 else -np.inf, np.inf
+    if isinstance(node, ir.Softmax) and node.activation.is_identity:
+        greatest = 0.0 if node.log else 1.0
+    bounds = np.outer([least, greatest], np.ones(len(low)))
+    if isinstance(node, ir.Layer):
+        possible = _image(node.activation, len(low))
+        bounds = np.stack([np.maximum(bounds[0], possible[0]), np.minimum(bounds[1], possible[1])])
+    return np.stack([np.minimum(bounds[0], low), np.maximum(bounds[1], high)])
+
+
+def _image(activation: ir.Activation, channels: int) -> Array:
+    ends = np.array([-1e30, 1e30])
+    if activation.function is not None:
+        values = np.nan_to_num(activation.function(np.concatenate([-_PROBES, _PROBES])))
+        ends = np.clip([values.min(), values.max()], *ends)
+    rest = replace(activation, function=None, slope=None)
+    return np.sort(rest(np.outer(ends, np.ones(channels))), axis=0)

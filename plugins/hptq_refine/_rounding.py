@@ -1,0 +1,75 @@
+"""Least squares and error-aware rounding, on stacks of matrices of (group, input, output)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hptq_tvm.ir import Array
+
+_BLOCK = 64
+
+
+class Metric:
+    """The output error that a change `d` of the weights causes: `d.T @ (covariance + ridge) @ d`.
+
+    The ridge is `damping` times the mean variance. It stands for inputs that no sample has shown.
+    """
+
+    def __init__(self, covariance: Array, damping: float) -> None:
+        variances = np.diagonal(covariance, axis1=1, axis2=2)
+        # The inputs that vary most are rounded first, while many are left to make up for them.
+        self._order = np.argsort(variances.mean(axis=0), kind="stable")
+        mean = variances.mean(axis=1, keepdims=True).clip(min=0)
+        ridge = np.where(mean > 0, damping * mean, 1)
+        self.variances = variances + ridge
+        damped = covariance.take(self._order, axis=1).take(self._order, axis=2)
+        np.einsum("gii->gi", damped)[:] += ridge
+        self._factor = np.linalg.cholesky(damped)
+
+    def solve(self, right: Array) -> Array:
+        """The change of the weights whose covariance with the inputs is `right`."""
+        half = _substitute(self._factor, right[:, self._order], lower=True)
+        return _substitute(self._factor.mT, half, lower=False)[:, np.argsort(self._order)]
+
+    def round(self, ideal: Array, limit: int) -> Array:
+        """Integers from `-limit` to `limit - 1`, each making up for the errors of those before.
+
+        This is GPTQ. With the metric `L @ L.T`, the error is the sum over `j` of
+        `(sum over i >= j of L[i, j] * d[i])**2`, so from the last input down, `d[j]` is chosen to
+        cancel its term.
+        """
+        ideal, factor = ideal[:, self._order], self._factor
+        codes, errors = np.empty_like(ideal), np.zeros_like(ideal)
+        for stop in range(ideal.shape[1], 0, -_BLOCK):
+            block = slice(max(stop - _BLOCK, 0), stop)
+            pivots = np.diagonal(factor[:, block, block], axis1=1, axis2=2)[..., None]
+            wanted = ideal[:, block] + factor[:, stop:, block].mT @ errors[:, stop:] / pivots
+            feedback = np.ascontiguousarray(factor[:, block, block].mT / pivots)
+            for j in reversed(range(stop - block.start)):
+                row = block.start + j
+                value = wanted[:, j] + (feedback[:, j, None] @ errors[:, block])[:, 0]
+                codes[:, row] = np.minimum(np.maximum(np.rint(value), -limit), limit - 1)
+                errors[:, row] = ideal[:, row] - codes[:, row]
+        return codes[:, np.argsort(self._order)]
+
+
+def _substitute(triangle: Array, right: Array, lower: bool) -> Array:
+    """Solve a triangular system by blocks; numpy has only the general solver, which is cubic."""
+    result, starts = np.zeros_like(right), range(0, right.shape[1], _BLOCK)
+    for start in starts if lower else reversed(starts):
+        block = slice(start, start + _BLOCK)
+        known = slice(0, start) if lower else slice(start + _BLOCK, None)
+        rest = right[:, block] - triangle[:, block, known] @ result[:, known]
+        result[:, block] = np.linalg.inv(triangle[:, block, block]) @ rest
+    return result
+
+
+def best_exponents(weight: Array, variances: Array, candidates: Array, limit: int) -> Array:
+    """Among `candidates` of (candidate, group, output), those whose rounding errs least."""
+    errors = []
+    for exponents in candidates:
+        steps = np.exp2(exponents, dtype=np.float32)[:, None]
+        ideal = weight / steps
+        missed = ideal - np.clip(np.rint(ideal), -limit, limit - 1)
+        errors.append((variances[:, None] @ missed**2)[:, 0] * np.exp2(2.0 * exponents))
+    return np.take_along_axis(candidates, np.argmin(errors, axis=0)[None], axis=0)[0]
