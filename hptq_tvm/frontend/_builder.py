@@ -54,10 +54,11 @@ def three_axes(shape: Sequence[int]) -> Shape:
     return math.prod(rest), columns, channels
 
 
-class _Names:
-    def __init__(self, reserved: Iterable[str]) -> None:
-        self.reserved = set(reserved)
-        self.taken: set[str] = set()
+class Names:
+    """Hands out each name once, then with a suffix. A `reserved` one is had only by asking."""
+
+    def __init__(self, reserved: Iterable[str] = (), taken: Iterable[str] = ()) -> None:
+        self.reserved, self.taken = set(reserved), set(taken)
         self.suffixes: Counter[str] = Counter()
 
     def claim(self, wish: str) -> str:
@@ -76,10 +77,10 @@ class Builder:
         self.site = Site("", "")
         self.nodes: dict[str, Node] = {}
         self.tensors: list[Tensor] = []
-        #: Tensors that hold a few elements more than the model reads, of no other range.
-        self.oversized: set[str] = set()
+        #: For tensors with a margin that the model never reads: how many elements it does read.
+        self.used: dict[str, int] = {}
         self._numbers: dict[str, int] = {}
-        self._node_names, self._tensor_names = _Names(node_names), _Names(tensor_names)
+        self._node_names, self._tensor_names = Names(node_names), Names(tensor_names)
         self._moves: dict[tuple[tuple[int, ...], bytes], Tensor] = {}
 
     @contextmanager
@@ -134,6 +135,11 @@ class Builder:
     def addresses(self, tensor: Tensor) -> Array:
         base = self.base(tensor)
         return np.arange(base, base + tensor.size).reshape(tensor.shape)
+
+    def trim(self, addresses: Array) -> Array:
+        """Note that these are all that the model reads of their tensor."""
+        self.used[self.owner(addresses.flat[0]).name] = addresses.size
+        return addresses
 
     def owner(self, address: int) -> Tensor:
         return self.tensors[address >> OFFSET_BITS]
@@ -202,13 +208,12 @@ class Builder:
         return known, values
 
     def _pieces(self, addresses: Array, sources: Sequence[Tensor]) -> tuple[Piece, ...]:
-        rows, columns, _ = addresses.shape
         flat = addresses.ravel()
         numbers = flat >> OFFSET_BITS
         pieces = []
         for source, tensor in enumerate(sources):
             written = np.flatnonzero(numbers == self._numbers[tensor.name])
-            pieces += factor(source, flat[written] & OFFSET_MASK, written, (rows * columns, rows))
+            pieces += factor(source, flat[written] & OFFSET_MASK, written, addresses.shape)
         return tuple(sorted(pieces, key=lambda piece: piece.offset))
 
 

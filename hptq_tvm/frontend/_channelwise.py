@@ -115,8 +115,7 @@ def _apply(
     addresses = view.addresses.copy("K")
     for tensor, inside, vectors in parts:
         result = emit(tensor, vectors)
-        if tensor.name in builder.oversized:
-            builder.oversized.add(result.name)
+        builder.used[result.name] = builder.used.get(tensor.name, tensor.size)
         addresses[... if inside is None else inside] += builder.base(result) - builder.base(tensor)
     return View(addresses)
 
@@ -143,7 +142,7 @@ def _parts(builder: Builder, view: View, parameters: Mapping[str, Array]) -> lis
             inside = view.addresses >> OFFSET_BITS == builder.base(tensor) >> OFFSET_BITS
             offsets = offsets[inside]
             local = {k: np.broadcast_to(p, view.shape)[inside] for k, p in parameters.items()}
-        covered = tensor.name in builder.oversized or reads_all(tensor, offsets)
+        covered = reads_all(tensor, offsets, builder.used.get(tensor.name))
         vectors = _by_channel(offsets, tensor.channels, local) if covered else None
         if vectors is None or builder.value_of(tensor) is not None:
             return None

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
 from ..ir import Affine, Conv, Graph, Layer, Map, Move, Node, Softmax
+from ._pieces import is_reshape
 
 
 def fuse(graph: Graph) -> Graph:
@@ -20,7 +20,7 @@ def fuse(graph: Graph) -> Graph:
     for place, node in enumerate(graph.nodes):
         before = nodes.get(node.input) if node.inputs and readers[node.input] == 1 else None
         if isinstance(before, Layer) and (joined := _join(before, node)):
-            names = (*before.fused, *node.fused, node.name)
+            names = tuple(dict.fromkeys((*before.fused, *node.fused, node.name)))
             place = places[nodes.pop(node.input).output]
             node = replace(joined, output=node.output, fused=names)
         nodes[node.output], places[node.output] = node, place
@@ -33,12 +33,14 @@ def _join(layer: Layer, node: Node) -> Layer | None:
     first, second = layer.activation, node.activation
     if isinstance(node, Affine):
         if isinstance(layer, Conv) and first.is_identity and np.all(node.scale == 1):
-            return replace(layer, bias=layer.bias + node.bias)
+            return replace(layer, bias=layer.bias + node.bias, activation=second)
         return None
+    if second.is_identity:
+        return layer
     if first.is_identity:
         is_log = second.function is not None and second.function.program == "log %0"
         if isinstance(layer, Softmax) and is_log and not layer.log:
-            return replace(layer, log=True)
+            return replace(layer, log=True, activation=replace(second, function=None))
         return replace(layer, activation=second)
     only_clips = replace(second, low=None, high=None).is_identity
     if only_clips and first.low is None and first.high is None and first.function is None:
@@ -50,7 +52,9 @@ def reshape_inputs(graph: Graph) -> Graph:
     """An input that is only ever reshaped can have that shape from the start."""
     for port in graph.inputs:
         move = graph.sole_consumer(port.tensor)
-        if isinstance(move, Move) and _is_reshape(graph, move) and not graph.is_output(move.output):
+        if not isinstance(move, Move) or graph.is_output(move.output):
+            continue
+        if is_reshape(move, graph[move.input], graph[move.output]):
             tensor = replace(graph[move.output], name=port.tensor)
             nodes = [
                 replace(n, inputs=tuple(port.tensor if i == move.output else i for i in n.inputs))
@@ -58,9 +62,3 @@ def reshape_inputs(graph: Graph) -> Graph:
             ]
             graph = graph.with_nodes(nodes, [tensor])
     return graph
-
-
-def _is_reshape(graph: Graph, move: Move) -> bool:
-    piece = move.pieces[0]
-    sizes = {graph[move.input].size, graph[move.output].size, math.prod(piece.extents)}
-    return len(sizes) == 1 and piece.source_strides == piece.strides == (1,)

@@ -22,6 +22,7 @@ from ._limits import MAX_TENSOR_ELEMENTS, MAX_WEIGHTS, Unsupported, check_size
 from ._operation import Operation, Value
 from ._operators import CONVERTERS
 from ._refusal import obstacles, refusal
+from ._regrouping import regroup
 from ._runtime import fold, type_of
 from ._topology import SHAPE_READERS, consumers, reads, storage_axes
 
@@ -37,7 +38,7 @@ def import_graph(
     """The float graph of a model that `prepare` has cleaned. `source` names it in messages."""
     with np.errstate(all="ignore"):
         graph = _Importer(model, source).run(shapes)
-    graph = reshape_inputs(fuse(graph.with_nodes(graph.nodes)))
+    graph = reshape_inputs(fuse(regroup(graph.with_nodes(graph.nodes))))
     verify(graph)
     return graph
 

@@ -35,12 +35,13 @@ class Layout:
         return View(np.asarray(self.offsets + builder.base(tensor)))
 
 
-def reads_all(tensor: Tensor, offsets: Array) -> bool:
-    if offsets.size < tensor.size:
+def reads_all(tensor: Tensor, offsets: Array, used: int | None = None) -> bool:
+    """Whether the offsets reach every element of a tensor, or of the `used` that matter."""
+    if offsets.size < (used or tensor.size):
         return False
     seen = np.zeros(tensor.size, bool)
     seen[offsets.ravel("K")] = True
-    return bool(seen.all())
+    return np.count_nonzero(seen) >= (used or tensor.size)
 
 
 def whole(builder: Builder, addresses: Array) -> Tensor | None:

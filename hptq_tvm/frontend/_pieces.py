@@ -6,21 +6,21 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..ir import Array, Piece
+from ..ir import Array, Move, Piece, Tensor
 from ._limits import MAX_PIECES, Unsupported
 
 #: One loop of a copy: its extent, its stride in the source and its stride in the output.
 Loop = tuple[int, int, int]
 
 
-def factor(source: int, read: Array, written: Array, periods: Sequence[int]) -> list[Piece]:
+def factor(source: int, read: Array, written: Array, shape: Sequence[int]) -> list[Piece]:
     """Pieces that copy element `read[i]` to `written[i]`, where `written` ascends.
 
-    `periods` are guesses at how often the pattern repeats, such as once a pixel. One that holds
-    becomes the outermost loop, and leaves only the first repeat to search.
+    A pattern that repeats once a pixel or once a row of the output's `shape` has that as its
+    outermost loop, which leaves only the first repeat to search.
     """
     outer: tuple[Loop, ...] = ()
-    for count in periods:
+    for count in (shape[0] * shape[1], shape[0]):
         if loop := _repetition(read, written, count):
             outer, read, written = (
                 (loop,),
@@ -34,6 +34,12 @@ def factor(source: int, read: Array, written: Array, periods: Sequence[int]) -> 
         if len(pieces) > MAX_PIECES:
             raise Unsupported(f"it reads a rearrangement of more than {MAX_PIECES} strided copies")
     return sorted(pieces, key=lambda piece: piece.offset)
+
+
+def is_reshape(move: Move, source: Tensor, output: Tensor) -> bool:
+    piece = move.pieces[0]
+    contiguous = piece.source_strides == piece.strides == (1,)
+    return contiguous and source.size == output.size == piece.size
 
 
 def _repetition(read: Array, written: Array, count: int) -> Loop | None:

@@ -16,9 +16,10 @@ from onnx import TensorProto, helper, numpy_helper
 from ..errors import HptqError, suggestion
 from ._files import check_weight_count, stored_tensors
 from ._limits import MAX_NODES, OLDEST_OPSET
-from ._topology import reads
+from ._topology import consumers, is_only_cast, reads
 
 _OTHER_FLOATS = (TensorProto.FLOAT16, TensorProto.BFLOAT16, TensorProto.DOUBLE)
+_INTEGERS = (TensorProto.UINT8, TensorProto.INT8, TensorProto.INT16, TensorProto.INT32)
 _AGAIN = "Export the model again."
 #: New enough for every type that hptq reads, and old enough for every onnxruntime it runs with.
 _IR_VERSION = 10
@@ -142,9 +143,11 @@ def _add_nodes(graph: onnx.GraphProto, nodes: Sequence[onnx.NodeProto]) -> None:
 def _clean_inputs(graph: onnx.GraphProto, source: str) -> None:
     if not graph.input:
         raise HptqError(f"{source}: the outputs depend on no input. Choose others with --outputs.")
+    readers = consumers(graph)
     for value in graph.input:
         tensor = value.type.tensor_type
-        if tensor.elem_type in _OTHER_FLOATS:
+        pixels = tensor.elem_type in _INTEGERS and is_only_cast(readers, value.name)
+        if pixels or tensor.elem_type in _OTHER_FLOATS:
             tensor.elem_type = TensorProto.FLOAT
         known = tensor.elem_type in helper.get_all_tensor_dtypes()
         if not known or helper.tensor_dtype_to_np_dtype(tensor.elem_type).kind not in "fiub":

@@ -13,6 +13,8 @@ _CHANNELS_FIRST = {
     *("Conv", "ConvTranspose", "MaxPool", "AveragePool", "GlobalAveragePool", "GlobalMaxPool"),
     *("DepthToSpace", "SpaceToDepth"),
 }
+#: Exporters write these for either order, so they count only where nothing else tells.
+_MOSTLY_CHANNELS_FIRST = {"BatchNormalization", "Resize", "Upsample"}
 _CHANGES_RANK = {"Reshape", "Flatten", "Squeeze", "Unsqueeze", "Gemm", "MatMul", *SHAPE_READERS}
 
 
@@ -56,17 +58,38 @@ def storage_axes(
     readers: dict[str, list[onnx.NodeProto]], name: str, rank: int
 ) -> tuple[int, ...] | None:
     """The order of an input's axes that puts the channels of the nearest image operator last."""
-    queue, seen = deque([(name, tuple(range(rank)))]), {name}
-    while queue and rank in (3, 4):
-        tensor, axes = queue.popleft()
-        for node in readers.get(tensor, ()):
-            if node.op_type in _CHANNELS_FIRST:
+    for kinds in (_CHANNELS_FIRST, _MOSTLY_CHANNELS_FIRST) if rank in (3, 4) else ():
+        for node, axes in _downstream(readers, name, rank):
+            if node.op_type in kinds:
                 stored = (axes[0], *axes[2:], axes[1])
                 return None if stored == tuple(range(rank)) else stored
+    return None
+
+
+def _downstream(
+    readers: dict[str, list[onnx.NodeProto]], name: str, rank: int
+) -> Iterator[tuple[onnx.NodeProto, tuple[int, ...]]]:
+    """The nodes that see a tensor's axes, nearest first, and the order in which they see them."""
+    queue, seen = deque([(name, tuple(range(rank)))]), {name}
+    while queue:
+        tensor, axes = queue.popleft()
+        for node in readers.get(tensor, ()):
+            yield node, axes
             order = [list(a.ints) for a in node.attribute if a.name == "perm"]
             order = order or [list(range(rank))[:: -1 if node.op_type == "Transpose" else 1]]
             if node.op_type not in _CHANGES_RANK and sorted(order[0]) == list(range(rank)):
                 fresh = [output for output in node.output if output not in seen]
                 queue.extend((output, tuple(axes[i] for i in order[0])) for output in fresh)
                 seen.update(fresh)
-    return None
+
+
+def is_only_cast(readers: dict[str, list[onnx.NodeProto]], name: str) -> bool:
+    """Whether an input is made float before anything computes with it, as raw pixels are."""
+    names = [name]
+    while names:
+        for node in readers.get(names.pop(), ()):
+            if node.op_type in ("Identity", "Reshape", "Squeeze", "Transpose", "Unsqueeze"):
+                names += node.output
+            elif node.op_type not in ("Cast", *SHAPE_READERS):
+                return False
+    return True

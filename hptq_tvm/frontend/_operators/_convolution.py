@@ -22,6 +22,8 @@ from ._windows import (
     sliding_window,
 )
 
+_MAX_STRIDE = 4096
+
 
 @dataclass(frozen=True)
 class _Filter:
@@ -67,8 +69,8 @@ def _convolve(
     tall = np.pad(images, [(0, 0), (top, bottom), (0, 0), (0, 0)], constant_values=zero)
     window = replace(window, pads=(0, left, 0, right))
     result = _convolve_one(builder, np.concatenate(tall), site, kernel, window)
-    builder.oversized.add(builder.owner(result.flat[0]).name)
-    return result[np.arange(len(images))[:, None] * (tall.shape[1] // stride) + np.arange(rows)]
+    starts = np.arange(len(images)) * (tall.shape[1] // stride)
+    return builder.trim(result[np.add.outer(starts, np.arange(rows))])
 
 
 def _convolve_one(
@@ -166,6 +168,8 @@ def _conv_transpose(op: Operation) -> Value:
     x = op.view()
     images, weight = pictures(x), _four_axes(op.weight(1), len(x.shape))
     window = declared_window(op, weight.shape[2:])
+    if max(window.strides) > _MAX_STRIDE:
+        raise Unsupported(f"its stride passes the limit of {_MAX_STRIDE}")
     geometry = _transposed_geometry(op, window, images.shape[1:3])
     axes = [
         _Phases.cheapest(np.arange(window.size[i]) * window.dilations[i], window.strides[i], *pads)
@@ -177,13 +181,12 @@ def _conv_transpose(op: Operation) -> Value:
     pads = max(top, 0), max(left, 0), max(bottom, 0), max(right, 0)
     phased = Window(size=(rows.size, columns.size), pads=pads)
     result = _convolve(op.builder, images, x.site, kernel, phased)
-    op.builder.oversized.add(op.builder.owner(result.flat[0]).name)
     result = result.reshape(*result.shape[:3], kernel.groups, *window.strides, -1)
     result = result.transpose(0, 1, 4, 2, 5, 3, 6).reshape(
         len(images), rows.steps * window.strides[0], columns.steps * window.strides[1], -1
     )
     result = result[:, rows.lead :, columns.lead :]
-    return from_pictures(result[:, : geometry[0][1], : geometry[1][1]], x)
+    return from_pictures(op.builder.trim(result[:, : geometry[0][1], : geometry[1][1]]), x)
 
 
 CONVERTERS = {"Conv": Converter(_conv), "ConvTranspose": Converter(_conv_transpose)}

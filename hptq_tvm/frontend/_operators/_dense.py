@@ -31,10 +31,10 @@ def _product(op: Operation, flip_a: bool = False, flip_b: bool = False, gain: fl
     side = int(variable[1])
     x = op.view(side)
     a, b = (x.addresses if i == side else op.weight(i) * np.float32(gain) for i in range(2))
-    a, b = a.T if flip_a else a, b.T if flip_b else b
+    a, b = a.mT if flip_a and a.ndim > 1 else a, b.mT if flip_b else b
     dropped = (-2,) * (a.ndim == 1) + (-1,) * (b.ndim == 1)
     a, b = np.atleast_2d(a), b[:, None] if b.ndim == 1 else b
-    if a.shape[-1] != b.shape[-2]:
+    if a.shape[-1] != b.shape[-2] or not a.size or not b.size:
         raise Unsupported(f"shapes {list(a.shape)} and {list(b.shape)} cannot be multiplied")
     if side == 0:
         return View(_times(op.builder, View(a, x.site), b).squeeze(dropped))

@@ -92,14 +92,14 @@ def _pad(op: Operation, x: Array) -> Array:
     widths = np.zeros((x.ndim, 2), int)
     widths[[axis_within(axis, x.ndim) for axis in axes]] = np.reshape(pads, (2, -1)).T
     cuts = np.maximum(-widths, 0)
-    x = x[tuple(slice(a, n - b) for (a, b), n in zip(cuts, x.shape, strict=True))]
+    kept = tuple(slice(front, -back or None) for front, back in cuts)
     if mode in ("edge", "reflect", "wrap"):
-        return np.pad(x, widths + cuts, mode)
+        return np.pad(x[kept], widths + cuts, mode)
     if mode != "constant":
         raise Unsupported(f"mode {mode!r} is unknown")
     value = np.ravel(op.parameter(2, "value", 0.0))
     fill = _elements(op, value if value.size else np.zeros(1))
-    return np.pad(x, widths + cuts, constant_values=fill[0])
+    return np.pad(x, widths + cuts, constant_values=fill[0])[kept]
 
 
 def _depth_to_space(op: Operation, x: Array) -> Array:
@@ -126,7 +126,7 @@ def _dropout(op: Operation) -> Value:
 
 def _cast(op: Operation) -> Value:
     like = op.inputs[1] if op.kind == "CastLike" else None
-    to_float = not isinstance(like, np.ndarray) or like.dtype.kind == "f"
+    to_float = not isinstance(like, np.ndarray) or like.dtype == np.float32
     if not to_float or op.get("to", TensorProto.FLOAT) != TensorProto.FLOAT:
         raise Unsupported("only a cast to a float type is compiled")
     return op.value()
