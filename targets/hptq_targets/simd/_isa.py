@@ -1,0 +1,86 @@
+"""What an instruction set gives the loop nests: its inner steps, and what tiles must fit."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from hptq_tvm.backend import tir
+from hptq_tvm.backend.tir import Pointer, Value
+
+from ._vectors import zip_lanes
+
+#: Accumulators by pixel, then by vector of channels.
+Tile = list[list[Value]]
+
+
+@dataclass(frozen=True)
+class Dot:
+    """A multiply-accumulate: each 32-bit lane gains the dot product of `group` pairs."""
+
+    name: str
+    #: The types of the activations and of the weights, as the instruction takes them.
+    operand: str
+    weight: str
+    group: int
+    #: Takes accumulators, activations and weights, and gives the new accumulators.
+    step: Callable[[Value, Value, Value], Value]
+    #: Cycles for each step, and the registers that it needs for itself.
+    cycles: float = 1
+    temporaries: int = 0
+    #: How many groups of a pixel one load should fetch, where the step can pick one by its lane.
+    reach: int = 1
+    #: Whether a step is a 2 x 2 matrix product: two pixels by two channels.
+    pairs: bool = False
+
+
+class Isa(ABC):
+    """The steps that need a particular instruction. All else is plain vector arithmetic."""
+
+    name: str
+    #: 32-bit lanes of a register.
+    lanes: int
+    registers: int
+    #: Cycles for each load, and from one step to the next on the same accumulator.
+    load_cycles: float
+    latency: float = 4
+    #: Bytes of the first two data caches that a loop nest may count on.
+    near_cache: int = 24 << 10
+    far_cache: int = 128 << 10
+    #: The entries of a table that one `permute` reads, and the most for which that beats `gather`.
+    permute_entries: int = 0
+    most_permuted: int = 0
+
+    @property
+    def width(self) -> int:
+        """Bytes of a register."""
+        return 4 * self.lanes
+
+    @abstractmethod
+    def dot(self, dtype: str) -> Dot:
+        """The step for activations of this type, with a pixel's group in every lane."""
+
+    def lanewise_dot(self, dtype: str) -> Dot:
+        """The step for activations that differ from lane to lane."""
+        return self.dot(dtype)
+
+    @abstractmethod
+    def narrow(self, vectors: Sequence[Value], dtype: str) -> Value:
+        """The lanes of four int32 or two int16 registers, in order, saturated to a smaller type."""
+
+    def interleave(self, vectors: Sequence[Value]) -> Value:
+        """Lane 0 of each vector, then lane 1 of each, and so on."""
+        return zip_lanes(vectors)
+
+    def gather(self, table: Pointer, index: Value) -> Value:
+        """Entries as int32. It may read three bytes past one."""
+        index = tir.let("index", index)
+        return tir.vector([table[tir.shuffle([index], [lane])] for lane in range(self.lanes)])
+
+    def permute(self, table: Pointer, entries: int, index: Sequence[Value]) -> Value:
+        """A register of bytes from a table that is padded to a multiple of `permute_entries`.
+
+        `index` holds the low bytes of the indices and, beyond 256 entries, the high bytes.
+        """
+        raise NotImplementedError

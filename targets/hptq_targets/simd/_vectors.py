@@ -1,0 +1,96 @@
+"""Vectors of any length. LLVM cuts them into registers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+
+from hptq_tvm.backend import tir
+from hptq_tvm.backend.tir import Pointer, Value
+
+
+def element_of(vector: Value) -> str:
+    return tir.dtype_of(vector).partition("x")[0]
+
+
+def bytes_of(dtype: str) -> int:
+    return np.dtype(dtype).itemsize
+
+
+def ceil_div(a: int, b: int) -> int:
+    return -(-a // b)
+
+
+def round_up(a: int, multiple: int) -> int:
+    return ceil_div(a, multiple) * multiple
+
+
+def type_of(element: str, lanes: int) -> str:
+    return element if lanes == 1 else f"{element}x{lanes}"
+
+
+def load(pointer: Pointer, index: Value, lanes: int) -> Value:
+    return tir.let("loaded", pointer.load(index, type_of(pointer.dtype, lanes)))
+
+
+def part(vector: Value, start: int, lanes: int) -> Value:
+    if lanes == tir.lanes_of(vector):
+        return vector
+    return tir.shuffle([vector], range(start, start + lanes))
+
+
+def split(vector: Value, lanes: int) -> list[Value]:
+    vector = tir.let("whole", vector)
+    return [part(vector, start, lanes) for start in range(0, tir.lanes_of(vector), lanes)]
+
+
+def load_parts(pointer: Pointer, index: Value, count: int, lanes: int, dtype: str) -> list[Value]:
+    """`count` consecutive vectors, widened to `dtype`."""
+    whole = tir.cast(load(pointer, index, count * lanes), dtype)
+    return [tir.let("part", vector) for vector in split(whole, lanes)]
+
+
+def view(vector: Value, element: str) -> Value:
+    """The same bits, as lanes of another type."""
+    size = tir.lanes_of(vector) * bytes_of(element_of(vector))
+    return tir.reinterpret(vector, type_of(element, size // bytes_of(element)))
+
+
+def convert(vector: Value, dtype: str) -> Value:
+    """Codes in the type that an instruction takes. See `code_offset`."""
+    if code_offset(element_of(vector), dtype):
+        return view(vector ^ tir.const(0x80, tir.dtype_of(vector)), dtype)
+    return tir.cast(vector, dtype)
+
+
+def code_offset(source: str, dtype: str) -> int:
+    """What `convert` adds to each code: a change of signedness flips the sign bit."""
+    return {("int8", "uint8"): 128, ("uint8", "int8"): -128}.get((source, dtype), 0)
+
+
+def zip_lanes(vectors: Sequence[Value]) -> Value:
+    """Lane 0 of each vector, then lane 1 of each, and so on."""
+    if len(vectors) == 1:
+        return vectors[0]
+    lanes = tir.lanes_of(vectors[0])
+    return tir.shuffle(vectors, np.arange(len(vectors) * lanes).reshape(-1, lanes).T.ravel())
+
+
+@contextmanager
+def cover(start: Value, stop: Value, width: int, name: str = "at") -> Iterator[Value]:
+    """The starts of pieces that cover a range of at least `width`. The last one steps back to fit.
+
+    So there is no second copy of the body for a tail. The body must be safe to repeat.
+    """
+    with tir.loop(start, stop, width, name=name) as at:
+        exact = isinstance(stop - start, int) and (stop - start) % width == 0
+        yield at if exact else tir.let(name, tir.minimum(at, stop - width))
+
+
+def copy_converted(destination: Pointer, source: Pointer, count: int, width: int) -> None:
+    """Copy `count` codes, `width` at a time, into the destination's type."""
+    width = min(width, count)
+    with cover(0, count, width) as at:
+        destination.store(at, convert(load(source, at, width), destination.dtype))

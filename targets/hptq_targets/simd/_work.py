@@ -1,0 +1,32 @@
+"""How a layer's work is numbered, so that threads can share it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from hptq_tvm.backend import Operands, tir
+from hptq_tvm.backend.tir import Value
+
+
+@dataclass(frozen=True)
+class Work:
+    """Items in rows. Any call must get `least` of them, for its last tile to step back into.
+
+    Where a row has fewer, a task is `least` items, and the last task takes the rest too.
+    """
+
+    rows: int
+    per_row: int
+    least: int
+
+    @property
+    def tasks(self) -> int | None:
+        return None if self.per_row >= self.least else self.rows * self.per_row // self.least
+
+    def span(self, operands: Operands) -> tuple[Value, Value]:
+        """The items of this call."""
+        if self.tasks is None:
+            return operands.begin * self.per_row, operands.end * self.per_row
+        last = operands.end == self.tasks
+        stop = tir.select(last, self.rows * self.per_row, operands.end * self.least)
+        return operands.begin * self.least, tir.let("stop", stop)

@@ -1,0 +1,192 @@
+"""Every instruction set against the numpy reference. One graph holds many independent layers."""
+
+from dataclasses import replace
+from functools import cache
+from itertools import cycle
+
+import numpy as np
+import pytest
+
+from hptq_tvm import ir
+from hptq_tvm.target import load_target, missing_features, target_names
+from hptq_tvm.testing import Builder, assert_equals_reference, integer
+
+NATIVE = [
+    name
+    for name in target_names()
+    if name.startswith(("x86-64-", "aarch64-")) and not missing_features(load_target(name))
+]
+AARCH64 = pytest.mark.needs("aarch64-linux-gnu-gcc", "qemu-system-aarch64")
+ARMV7 = pytest.mark.needs("arm-linux-gnueabihf-gcc", "qemu-system-arm")
+EMULATED = [
+    pytest.param("cortex-a7", marks=ARMV7),
+    *(pytest.param(name, marks=AARCH64) for name in ("cortex-a53", "cortex-a76", "cortex-a710")),
+]
+ACTIVATIONS = (None, "relu", "relu6", "swish", "prelu")
+
+
+class Layers(Builder):
+    """Gives each layer its own inputs, and takes turns among types and activations."""
+
+    def __init__(self):
+        super().__init__()
+        self.types, self.bits = {}, {}
+        self._types = cycle(["uint8", "int8", "int8", "uint8", "int16", "int8", "uint8"])
+        self._activations = cycle(ACTIVATIONS)
+
+    def source(self, *shape, dtype=None):
+        name = self.input(*shape)
+        self.types[name] = dtype or next(self._types)
+        return name
+
+    def turn(self):
+        return {"activation": next(self._activations)}
+
+    def wide(self, name):
+        self.types[name] = "int16"
+        return name
+
+    def lowered(self):
+        graph = integer(self.graph(), self.types, self.bits)
+        return graph.with_nodes([self._roughen(graph, node) for node in graph.nodes])
+
+    def _roughen(self, graph, node):
+        """Pads and clamps that differ by channel, and the weights that overflow soonest."""
+        if not isinstance(node, ir.IntConv):
+            return node
+        x, epilogue = graph[node.input], node.epilogue
+        padding = self.rng.integers(x.grid.lowest, x.grid.highest, x.channels, endpoint=True)
+        node = replace(node, pad_value=padding.astype(node.pad_value.dtype))
+        if node.weight_bits == 8 and x.grid.bits == 8 and len(node.weight) > 2:
+            weight = node.weight.copy()
+            weight[0], weight[1] = -128, 127
+            node = replace(node, weight=weight)
+        if len(node.weight) % 3 == 0:
+            margins = self.rng.integers(0, 20, (2, len(node.weight)), dtype=np.int32)
+            low, high = epilogue.low + margins[0], epilogue.high - margins[1]
+            node = replace(node, epilogue=replace(epilogue, low=low, high=np.maximum(low, high)))
+        return node
+
+
+def window(size, strides=(1, 1), dilations=(1, 1), pads=(0, 0, 0, 0)):
+    return ir.Window(size=size, strides=strides, dilations=dilations, pads=pads)
+
+
+def convolutions(b):
+    for shape, channels, size, stride in [
+        ((16, 16, 3), 8, 3, 2),
+        ((13, 11, 3), 32, 7, 2),
+        ((9, 8, 1), 5, 3, 1),
+        ((7, 7, 40), 80, 3, 1),
+        ((1, 1, 100), 130, 1, 1),
+        ((5, 12, 8), 1, 1, 1),
+        ((6, 6, 16), 24, 1, 2),
+        ((2, 2, 96), 300, 1, 1),
+        ((50, 3, 18), 17, 1, 1),
+        ((40, 40, 24), 48, 3, 1),
+    ]:
+        b.conv(b.source(*shape), channels, size, stride, **b.turn())
+    b.conv(b.source(9, 9, 6), 7, window=window((3, 2), (1, 2), (2, 3), (2, 0, 1, 4)))
+    b.conv(b.source(6, 5, 24), 64, 3, groups=4, **b.turn())
+    b.conv(b.source(4, 4, 12), 24, 3, groups=12)
+    b.wide(b.conv(b.source(5, 6, 20), 20, residual=b.source(5, 6, 20), activation="swish"))
+    b.wide(b.conv(b.source(5, 6, 20, dtype="int16"), 33, 3, residual=b.source(5, 6, 33)))
+    b.bits[b.conv(b.source(5, 5, 21), 70, 3, **b.turn())] = 4
+    b.bits[b.conv(b.source(1, 1, 50, dtype="int16"), 10)] = 4
+
+
+def depthwise_convolutions(b):
+    for shape, size, stride in [
+        ((9, 12, 8), 3, 1),
+        ((10, 9, 24), 3, 2),
+        ((7, 7, 64), 5, 1),
+        ((11, 11, 19), 7, 2),
+        ((5, 40, 300), 3, 1),
+        ((17, 30, 144), 5, 2),
+        ((6, 7, 1), 3, 1),
+        ((5, 5, 32), 4, 1),
+        ((3, 2, 16), 1, 1),
+    ]:
+        b.depthwise(b.source(*shape), size, stride, **b.turn())
+    b.depthwise(b.source(12, 12, 20), window=window((3, 3), (1, 1), (3, 2), (3, 2, 3, 2)))
+    b.depthwise(b.source(13, 10, 12), window=window((3, 2), (3, 3), pads=(0, 1, 2, 0)))
+    b.depthwise(b.source(1, 30, 16), window=window((1, 15), pads=(0, 14, 0, 0)))
+    b.wide(b.depthwise(b.source(6, 6, 40, dtype="int16"), residual=b.source(6, 6, 40)))
+
+
+def elementwise_operators(b):
+    shape = (5, 7, 11)
+    for kind, other in [
+        ("add", shape),
+        ("mul", (1, 1, 11)),
+        ("sub", (5, 7, 1)),
+        ("max", (1, 7, 11)),
+        ("min", (1, 1, 1)),
+    ]:
+        b.binary(kind, b.source(*shape), b.source(*other), **b.turn())
+    b.wide(b.binary("mul", b.source(1, 1, 80), b.source(3, 3, 80, dtype="int16")))
+    b.binary("add", b.source(40, 1, 3), b.source(40, 1, 3))
+    b.map(b.source(1, 1, 5), "sigmoid")
+    b.map(b.source(4, 9, 16, dtype="int16"), "swish")
+    b.wide(b.map(b.source(4, 9, 3, dtype="int16"), "sigmoid"))
+    b.wide(b.map(b.source(4, 9, 7, dtype="int8"), "prelu"))
+    scale = np.linspace(0.5, 2, 6, dtype=np.float32)
+    function = ir.Function(program="sigmoid %0")
+    b.map(b.source(6, 6, 6, dtype="int16"), ir.Activation(function=function, scale=scale))
+
+
+def pools_and_resizes(b):
+    b.pool("max", b.source(9, 9, 24), 3, 2)
+    b.pool("max", b.source(6, 6, 70), 5, activation="relu")
+    b.pool("max", b.source(8, 8, 3), window=window((2, 2), (2, 1), (3, 2), (1, 1, 1, 0)))
+    b.pool("mean", b.source(7, 7, 130))
+    b.pool("mean", b.source(6, 9, 5), 3, 2)
+    b.wide(b.pool("mean", b.source(140, 2, 16, dtype="uint8")))
+    b.resize(b.source(4, 5, 24), 8, 10)
+    b.resize(b.source(5, 5, 70), 10, 7, linear=False)
+    b.wide(b.resize(b.source(6, 7, 2, dtype="int16"), 4, 15))
+    b.softmax(b.source(2, 3, 21))
+    b.wide(b.softmax(b.source(1, 1, 200, dtype="int16")))
+    b.softmax(b.source(2, 1, 16), log=True)
+
+
+def rearrange(b, x, shape, extents, source_strides, strides, offset=0, **fields):
+    piece = ir.Piece(
+        source=0,
+        extents=extents,
+        source_offset=0,
+        source_strides=source_strides,
+        offset=offset,
+        strides=strides,
+    )
+    return b.node(ir.Move, (x,), shape, pieces=(piece,), **fields)
+
+
+def moves(b):
+    b.concat(b.source(4, 6, 24), b.source(4, 6, 24), b.source(4, 6, 70))
+    b.wide(b.concat(b.source(3, 8, 3), b.source(3, 8, 4, dtype="int16")))
+    shuffle = (20, 24, 2), (48, 1, 24), (48, 2, 1)
+    rearrange(b, b.source(4, 5, 48), (4, 5, 48), *shuffle)
+    space_to_depth = (4, 16, 2, 6), (192, 6, 96, 1), (192, 12, 6, 1)
+    rearrange(b, b.source(8, 32, 3), (4, 16, 12), *space_to_depth)
+    depth_to_space = (4, 2, 32, 2), (128, 2, 4, 1), (128, 64, 2, 1)
+    rearrange(b, b.source(4, 32, 4), (8, 64, 1), *depth_to_space)
+    rearrange(b, b.source(6, 8, 17), (17, 6, 8), (17, 48), (1, 17), (48, 1))
+    fill = np.linspace(0, 1, 32, dtype=np.float32)
+    rearrange(b, b.source(3, 4, 16), (3, 4, 32), (12, 16), (16, 1), (32, 1), 8, fill=fill)
+
+
+FAMILIES = [convolutions, depthwise_convolutions, elementwise_operators, pools_and_resizes, moves]
+
+
+@cache
+def graph_of(family):
+    layers = Layers()
+    family(layers)
+    return layers.lowered()
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("target", [*NATIVE, *EMULATED])
+def test_kernels_equal_the_reference(target, family):
+    assert_equals_reference(graph_of(family), target)
