@@ -22,9 +22,10 @@ class ShiftNegative(Pass):
     """Make a tensor with a small negative range unsigned, which halves its step.
 
     The layer adds the size of the minimum, rounded up to the grid, and the tensor's readers take
-    it off again. A tensor stays as it is where one of them cannot, or where it is an output.
+    it off again. A tensor stays as it is where one of them cannot.
 
     alpha: shift where the minimum is less than this fraction of the threshold.
+    outputs: whether the model's outputs may be shifted. Their offsets are in the package's header.
     """
 
     name = "shift-negative"
@@ -32,22 +33,27 @@ class ShiftNegative(Pass):
     layer_options = ("alpha",)
 
     alpha: float = 0.25
+    outputs: bool = True
 
     def __post_init__(self) -> None:
         if not 0 <= self.alpha <= 1:
             raise HptqError(f"{self.name}.alpha cannot be {self.alpha}: it takes 0 to 1.")
 
     def apply(self, graph: Graph) -> Graph:
-        nodes, tensors = {node.output: node for node in graph.nodes}, []
+        nodes, shifts = {node.output: node for node in graph.nodes}, dict[str, float]()
         for family in _families(graph):
             shift = self._shift_for(graph, family)
             if shift and (changed := _rewrite(graph, nodes, family, shift)):
                 nodes.update(changed)
-                tensors += [_unsigned(graph[name], shift) for name in family]
-        return graph.update(nodes.values(), tensors)
+                shifts.update(dict.fromkeys(family, shift))
+        tensors = [_unsigned(graph[name], shift) for name, shift in shifts.items()]
+        outputs = (_reading(p, graph[p.tensor], shifts.get(p.tensor, 0)) for p in graph.outputs)
+        return replace(graph.update(nodes.values(), tensors), outputs=tuple(outputs))
 
     def _shift_for(self, graph: Graph, family: list[str]) -> float:
         """The shift that these tensors need, or 0 if any of them is unfit for it."""
+        if not self.outputs and any(map(graph.is_output, family)):
+            return 0
         tensors = [graph[name] for name in family]
         depth = -min(_least(graph, tensor) for tensor in tensors)
         for tensor in tensors:
@@ -82,7 +88,7 @@ def _rewrite(
     graph: Graph, nodes: dict[str, Node], family: list[str], shift: float
 ) -> dict[str, Node]:
     """The family's producers and readers after the shift; nothing if one of them cannot follow."""
-    if any(graph.is_output(name) or name not in nodes for name in family):
+    if any(name not in nodes for name in family):
         return {}
     changed: dict[str, Node] = {}
     for name in family:
@@ -155,8 +161,18 @@ def _with_argument_less(layer: ir.Layer, excess: float, channels: int) -> ir.Lay
     return replace(layer, activation=replace(layer.activation, offset=offset))
 
 
-def _plus(values: ir.Array | None, amount: float, channels: int) -> ir.Array:
-    return (np.zeros(channels, np.float32) if values is None else values) + np.float32(amount)
+def _reading(port: ir.Port, tensor: ir.Tensor, shift: float) -> ir.Port:
+    """The output that gives the same values from a tensor that is greater by `shift`."""
+    if not shift:
+        return port
+    excess = shift if port.scale is None else shift * port.scale
+    return replace(port, offset=_plus(port.offset, -excess, tensor.channels))
+
+
+def _plus(values: ir.Array | None, amount: ir.Array | float, channels: int) -> ir.Array:
+    return (np.zeros(channels, np.float32) if values is None else values) + np.asarray(
+        amount, np.float32
+    )
 
 
 def _unsigned(tensor: ir.Tensor, shift: float) -> ir.Tensor:

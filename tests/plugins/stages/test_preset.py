@@ -36,4 +36,4 @@ def test_the_stages_beat_thresholds_at_which_nothing_clips(text):
     quantized = run(graph, text, samples)
     assert_keeps_float_function(graph, quantized)
     plain = integer(run(graph, "fold-batch-norm"), samples=samples)
-    assert fidelity(lower(quantized)) > fidelity(plain) > 10
+    assert fidelity(lower(quantized)) > fidelity(plain) + 6  # a whole bit

@@ -4,7 +4,7 @@ import pytest
 from hptq_stages._remove_outliers import without_outliers
 from hptq_tvm import ir
 from hptq_tvm.testing import Builder
-from tests.plugins.stages.running import row, run
+from tests.plugins.stages.running import reshape, row, run
 
 
 @pytest.mark.parametrize(("z", "kept"), [(2.9, 9), (3.1, 10)])
@@ -14,9 +14,17 @@ def test_a_bin_goes_when_its_z_score_passes_z(z, kept):
     assert without_outliers(histogram, z).counts.sum() == kept
 
 
-def test_the_few_values_of_a_sparse_tensor_are_not_all_outliers():
-    histogram = ir.Histogram(exponent=0, first=7, counts=np.array([1]), zeros=10**6)
-    assert without_outliers(histogram, 24).counts.tolist() == [1]
+def test_the_zeros_of_a_sparse_tensor_do_not_make_its_values_outliers():
+    histogram = ir.Histogram(exponent=0, first=0, counts=np.ones(50, int), zeros=10**6)
+    assert without_outliers(histogram, 24).counts.sum() == 50
+
+
+def test_a_rare_confident_score_is_not_clipped():
+    b = Builder()
+    scores = b.softmax(b.input(1, 1, 2000))
+    reshape(b, scores, (1, 2000, 1))
+    text = "collect-statistics,remove-outliers,activation-thresholds"
+    assert run(b.graph(), text, [row(10, *[0] * 1999)])[scores].grid.threshold == 1
 
 
 def test_only_the_threshold_search_sees_the_removal():

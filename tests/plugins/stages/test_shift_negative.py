@@ -42,6 +42,8 @@ def test_alpha_bounds_the_minimum_as_a_fraction_of_the_threshold(alpha, signed):
 
 
 FOLLOWERS = {
+    "output": lambda b, y: y,
+    "moved-output": lambda b, y: b.pool("max", y, 3),
     "conv": lambda b, y: b.conv(y, 4, 3, groups=2, pad_value=np.full(4, 0.25, np.float32)),
     "residual": lambda b, y: b.conv(y, 4, 3, residual=y),
     "add": lambda b, y: b.binary("add", y, y, activation="relu6"),
@@ -55,8 +57,6 @@ FOLLOWERS = {
     "concat": lambda b, y: b.conv(b.concat(y, b.conv(y, 4, activation=LEAKY)), 2, 3),
 }
 OBSTACLES = {
-    "output": lambda b, y: y,
-    "moved-output": lambda b, y: b.pool("max", y, 3),
     "product": lambda b, y: b.binary("mul", y, "x"),
     "padded-mean": lambda b, y: b.pool("mean", y, 3),
     "function": lambda b, y: b.map(y, "sigmoid"),
@@ -64,10 +64,10 @@ OBSTACLES = {
 }
 
 
-def after(reader, activation=LEAKY):
+def after(reader, activation=LEAKY, options=""):
     b = Builder()
     y = b.conv(b.input(5, 5, 4), 4, 3, activation=activation, name="y")
-    return shifted(b.graph(reader(b, y)))
+    return shifted(b.graph(reader(b, y)), options)
 
 
 @pytest.mark.parametrize("reader", FOLLOWERS)
@@ -93,3 +93,8 @@ def test_the_histogram_moves_with_the_values(activation):
     assert not graph["y"].grid.signed
     mean = np.average(histogram.centers, weights=histogram.counts)
     assert mean == pytest.approx(values_of(graph, "y").mean(), abs=2.0**histogram.exponent)
+
+
+def test_outputs_can_be_kept_free_of_offsets():
+    graph = after(FOLLOWERS["moved-output"], options="outputs=false")
+    assert graph["y"].grid.signed and graph.outputs[0].offset is None
