@@ -10,11 +10,8 @@ import numpy as np
 from ..ir import Activation, Affine, Array, Function, Map, Tensor
 from ._builder import OFFSET_BITS, OFFSET_MASK, Builder, Site, View
 from ._layout import Layout, channel_layout, natural_layout, reads_all, settle
-from ._limits import Unsupported
+from ._limits import MAX_PARTS, Unsupported
 from ._terms import Polyline, Term
-
-#: A concatenation of more tensors than this is joined first, so that the code stays small.
-_MAX_PARTS = 8
 
 Parameters = Mapping[str, Array | float]
 
@@ -133,7 +130,7 @@ def _layout_for(builder: Builder, view: View, parameters: Mapping[str, Array]) -
 def _parts(builder: Builder, view: View, parameters: Mapping[str, Array]) -> list[Part] | None:
     """Each tensor that a view reads in full, where in the view, and its parameters by channel."""
     owners = builder.owners(view.addresses)
-    if len(owners) > _MAX_PARTS:
+    if len(owners) > MAX_PARTS:
         return None
     parts = []
     for tensor in owners:

@@ -11,6 +11,8 @@ MAX_TENSOR_ELEMENTS = 1 << 26
 MAX_NODES = 50_000
 #: Strided copies in one `Move`; each is a loop in the generated code.
 MAX_PIECES = 2048
+#: One node of the model becomes at most this many layers, so that the code stays small.
+MAX_PARTS = 8
 OLDEST_OPSET = 7
 
 

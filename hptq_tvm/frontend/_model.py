@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import onnx
@@ -17,8 +17,11 @@ from ..ir import Array, Graph
 from ._files import load
 from ._importer import import_graph
 from ._prepare import prepare
-from ._refusal import obstacles, refusal
+from ._refusal import Refusal, obstacles, refusal
 from ._runtime import open_session
+
+if TYPE_CHECKING:
+    from tvm.ir import IRModule
 
 #: What the `hptq_frontends` hook gives for a suffix: it turns such a file into an ONNX model.
 Frontend = Callable[[Path], onnx.ModelProto]
@@ -80,7 +83,14 @@ class Model:
 
     @cached_property
     def _session(self) -> Any:
-        return open_session(self._proto)
+        # ONNX infers a wrong size after some pools with ceil_mode, and onnxruntime would then
+        # reject the nodes that follow. With symbolic lengths it goes by the real ones.
+        proto = onnx.ModelProto()
+        proto.CopyFrom(self._proto)
+        for value in proto.graph.input:
+            for dim in value.type.tensor_type.shape.dim:
+                dim.Clear()
+        return open_session(proto)
 
 
 def read_model(
@@ -100,6 +110,18 @@ def read_model(
     elif reasons:
         raise refusal(source, proto.graph, reasons)
     return result
+
+
+def import_relax(module: IRModule) -> Graph:
+    """The float graph of a Relax `main` that has standard operators and constant weights."""
+    from ._relax import translate
+
+    source = "The Relax module"
+    try:
+        return Model(prepare(translate(module), None, source), source).to_graph()
+    except Refusal as error:
+        advice = "Bind weights with relax.transform.BindParams, and end `main` before other nodes."
+        raise Refusal(error.args[0], advice) from None
 
 
 def _read_file(path: Path) -> onnx.ModelProto:

@@ -17,6 +17,13 @@ _RANDOM = ("Random", "Bernoulli", "Multinomial")
 _QUANTIZED = "the model is already quantized; give hptq the float model"
 
 
+class Refusal(HptqError):
+    """Some nodes cannot be compiled: the findings, then the advice."""
+
+    def __str__(self) -> str:
+        return "\n".join(self.args)
+
+
 def obstacle(node: onnx.NodeProto, variable: Set[str]) -> str | None:
     """Why a node cannot be compiled whatever its shapes, given the tensors that vary."""
     kind = node.op_type
@@ -48,7 +55,7 @@ def obstacles(graph: onnx.GraphProto) -> dict[str, str]:
     return {node.name: reason for node in graph.node if (reason := obstacle(node, variable))}
 
 
-def refusal(source: str, graph: onnx.GraphProto, reasons: Mapping[str, str]) -> HptqError:
+def refusal(source: str, graph: onnx.GraphProto, reasons: Mapping[str, str]) -> Refusal:
     """`reasons` is keyed by node name."""
     groups = defaultdict(list)
     for node in graph.node:
@@ -58,13 +65,13 @@ def refusal(source: str, graph: onnx.GraphProto, reasons: Mapping[str, str]) -> 
     lines = [f"{source}: {count} cannot be compiled."]
     lines += [f"  {kind} {', '.join(names)}: {why}." for (kind, why), names in groups.items()]
     if _QUANTIZED in reasons.values():
-        lines.append("Export the model again, from before it was quantized.")
+        advice = "Export the model again, from before it was quantized."
     elif cut := _cut(graph, reasons):
-        lines.append("To compile what comes before, and do the rest in your own code, add:")
-        lines.append(f"  --outputs {shlex.join(cut)}")
+        advice = "To compile what comes before, and do the rest in your own code, add:\n"
+        advice += f"  --outputs {shlex.join(cut)}"
     else:
-        lines.append("No layer comes before, so --outputs cannot help: change the model itself.")
-    return HptqError("\n".join(lines))
+        advice = "No layer comes before, so --outputs cannot help: change the model itself."
+    return Refusal("\n".join(lines), advice)
 
 
 def _cut(graph: onnx.GraphProto, refused: Mapping[str, str]) -> list[str]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..ir import Activation, Affine, Array, Conv, Graph, Layer, Map, Move, Node, Piece, Tensor
 from ._builder import Names
+from ._limits import MAX_PARTS
 from ._pieces import factor, is_reshape
 
 R = TypeVar("R", Layer, Activation)
@@ -49,7 +50,7 @@ class _Regrouper:
             return
         groups = _groups(tensor, moves)
         after = [node for move in moves for node in graph.consumers(move.output)]
-        if len(groups) > 1 and any(isinstance(node, Affine | Map) for node in after):
+        if 1 < len(groups) <= MAX_PARTS and any(isinstance(node, Affine | Map) for node in after):
             self.divide(layers, moves, groups)
         elif not np.array_equal(order := np.concatenate(groups), np.arange(tensor.channels)):
             self.divide(layers, moves, [order])

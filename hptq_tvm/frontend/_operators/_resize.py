@@ -103,6 +103,7 @@ def _interpolation(op: Operation, axis: _Axis) -> Interpolation:
     if op.kind == "Resize" and op.opset >= 11:
         rounding = op.get("nearest_mode", "round_prefer_floor")
     nearest = {
+        "round": np.round(at),  # Relax has this mode, and ONNX does not
         "floor": np.floor(at),
         "ceil": np.ceil(at),
         "round_prefer_floor": np.ceil(at.astype(float) - 0.5),
