@@ -1,0 +1,5 @@
+"""Writes the code of a planned network: kernels as C99 or LLVM objects, a driver and a header."""
+
+from ._assemble import emit
+
+__all__ = ["emit"]

@@ -1,0 +1,60 @@
+"""Makes any text safe to put in C."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+_LONGEST = 40
+
+_KEYWORDS = """
+    alignas alignof asm auto bool break case char const constexpr continue default do double else
+    enum extern false float for goto i386 if inline int linux long memcpy memset nullptr register
+    restrict return short signed sizeof static struct switch true typedef typeof union unix
+    unsigned void volatile while
+"""
+#: A package's files must not hide a system header or each other, nor its library a CMake target.
+_FILE_NAMES = """
+    all alloca arm_acle arm_fp16 arm_mve arm_neon assert c cassert clean complex ctype endian errno
+    fcntl features fenv float gcc help hptq_board hptq_run install inttypes limits locale m main
+    harness malloc math memory newlib package picolibc pthread reent sched setjmp signal stdarg stdatomic
+    stdbool stddef stdint stdio stdlib string strings test threads time unistd wchar
+"""
+
+
+def identifier(text: str) -> str:
+    """The letters and digits of a name, the last of them if it is long. It may be empty."""
+    plain = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+    return re.sub(r"[^A-Za-z0-9]+", "_", plain).strip("_")[-_LONGEST:].lstrip("_")
+
+
+def model_name(text: str) -> str:
+    name = identifier(text) or "model"
+    if name[0].isdigit():
+        return f"model_{name}"
+    return f"{name}_model" if name.lower() in _FILE_NAMES.split() else name
+
+
+def commented(text: str) -> str:
+    """Text that can neither end a comment, start one, nor form a trigraph."""
+    plain = "".join(c if " " <= c <= "~" else "_" for c in text[:200])
+    return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", plain)
+
+
+class Scope:
+    """Hands out identifiers that differ from each other and from C's own."""
+
+    def __init__(self, taken: Iterable[str] = ()) -> None:
+        self._taken = {*_KEYWORDS.split(), *taken}
+
+    def inner(self) -> Scope:
+        return Scope(self._taken)
+
+    def claim(self, wanted: str) -> str:
+        name, number = wanted, 1
+        while name in self._taken:
+            number += 1
+            name = f"{wanted}_{number}"
+        self._taken.add(name)
+        return name

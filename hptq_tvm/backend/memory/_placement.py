@@ -1,0 +1,71 @@
+"""Gives blocks of memory their offsets, so that no two that are live together share a byte."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Live from time `first` to `last`, both included. Its size is a multiple of the alignment."""
+
+    size: int
+    first: int
+    last: int
+
+
+#: Blocks that move as one, each with its offset from the lowest. They may overlap each other.
+Cluster = Sequence[tuple[Block, int]]
+
+_ORDERS: tuple[Callable[[Cluster], tuple[int, ...]], ...] = (
+    lambda cluster: (-_height(cluster), cluster[0][0].first),
+    lambda cluster: (-sum(block.size * (block.last - block.first + 1) for block, _ in cluster),),
+    lambda cluster: (-max(block.last for block, _ in cluster), -_height(cluster)),
+    lambda cluster: (min(block.first for block, _ in cluster), -_height(cluster)),
+)
+
+
+def place(clusters: Sequence[Cluster]) -> dict[Block, int]:
+    """Put each cluster as low as it fits, in several orders, and keep the best."""
+    neighbours = _neighbours([block for cluster in clusters for block, _ in cluster])
+    attempts = (_first_fit(sorted(clusters, key=order), neighbours) for order in _ORDERS)
+    return min(attempts, key=lambda offsets: _height(list(offsets.items())))
+
+
+def _height(cluster: Cluster) -> int:
+    return max((offset + block.size for block, offset in cluster), default=0)
+
+
+def _neighbours(blocks: Sequence[Block]) -> dict[Block, list[Block]]:
+    """For each block, those that are live at some time with it."""
+    neighbours: dict[Block, list[Block]] = {}
+    live: list[Block] = []
+    for block in sorted(blocks, key=lambda block: block.first):
+        live = [other for other in live if other.last >= block.first]
+        neighbours[block] = list(live)
+        for other in live:
+            neighbours[other].append(block)
+        live.append(block)
+    return neighbours
+
+
+def _first_fit(
+    clusters: Sequence[Cluster], neighbours: dict[Block, list[Block]]
+) -> dict[Block, int]:
+    offsets: dict[Block, int] = {}
+    for cluster in clusters:
+        # Open intervals in which the cluster's base would bring two blocks together.
+        barred = sorted(
+            (offsets[other] - shift - block.size, offsets[other] + other.size - shift)
+            for block, shift in cluster
+            for other in neighbours[block]
+            if other in offsets
+        )
+        base = 0
+        for low, high in barred:
+            if low >= base:
+                break
+            base = max(base, high)
+        offsets |= {block: base + shift for block, shift in cluster}
+    return offsets

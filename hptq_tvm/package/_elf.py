@@ -1,0 +1,58 @@
+"""Reads the sizes in an ELF object file."""
+
+from __future__ import annotations
+
+import struct
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+_SYMBOL_TABLE, _NO_BITS = 2, 8
+_WRITABLE, _ALLOCATED = 1, 2
+_FUNCTION = 2
+
+
+class _Section(NamedTuple):
+    name: int
+    kind: int
+    flags: int
+    address: int
+    offset: int
+    size: int
+    link: int
+
+
+@dataclass
+class Sizes:
+    """What some object files take on the device."""
+
+    flash: int = 0
+    static_ram: int = 0
+    functions: Counter[str] = field(default_factory=Counter)
+
+    def add(self, data: bytes) -> None:
+        """Count a little-endian ELF object."""
+        wide = data[4] == 2
+        start, step, count = struct.unpack_from("<40xQ10xHH" if wide else "<32xI10xHH", data)
+        layout = "<IIQQQQI" if wide else "<7I"
+        sections = [
+            _Section(*struct.unpack_from(layout, data, start + i * step)) for i in range(count)
+        ]
+        for section in sections:
+            if section.flags & _ALLOCATED:
+                self.flash += 0 if section.kind == _NO_BITS else section.size
+                self.static_ram += section.size if section.flags & _WRITABLE else 0
+            elif section.kind == _SYMBOL_TABLE:
+                table = data[section.offset : section.offset + section.size]
+                self._add_functions(data, table, sections[section.link].offset, wide)
+
+    def _add_functions(self, data: bytes, table: bytes, names: int, wide: bool) -> None:
+        for name, *rest in struct.iter_unpack("<IB11xQ" if wide else "<I4xIB3x", table):
+            info, size = rest if wide else rest[::-1]
+            if info & 15 == _FUNCTION:
+                symbol = data[names + name : data.index(0, names + name)].decode(errors="replace")
+                self.functions[symbol.partition(".")[0]] += size  # GCC's clones have suffixes
+
+
+def is_elf(data: bytes) -> bool:
+    return data.startswith(b"\x7fELF") and data[5] == 1

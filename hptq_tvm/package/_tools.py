@@ -1,0 +1,74 @@
+"""Runs a target's compiler and the programs that go with it."""
+
+from __future__ import annotations
+
+import shutil
+import subprocess
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..errors import HptqError
+from ..target import Target
+
+_MOST_QUOTED_LINES = 12
+
+
+class MissingProgram(HptqError):
+    """The message holds the line that installs it."""
+
+
+def require(program: str, packages: Sequence[str], target: Target) -> None:
+    if shutil.which(program):
+        return
+    advice = "Install it, or add its folder to PATH."
+    if packages:
+        advice = f"On Debian or Ubuntu: sudo apt-get install {' '.join(packages)}"
+    raise MissingProgram(f"Target {target.name!r} needs {program}, which is not found. {advice}")
+
+
+def excerpt(output: str) -> str:
+    """The start of a program's messages, from its first error on."""
+    lines = output.strip().splitlines()
+    first = next((i for i, line in enumerate(lines) if "error:" in line), 0)
+    start = max(min(first, len(lines) - _MOST_QUOTED_LINES), 0)
+    return "".join(f"\n  {line[:300]}" for line in lines[start : start + _MOST_QUOTED_LINES])
+
+
+class Tools:
+    """A target's toolchain, at work in one folder. Relative paths keep the folder out of objects."""
+
+    def __init__(self, target: Target, folder: Path) -> None:
+        require(target.toolchain.cc, target.toolchain.packages, target)
+        self._target, self.folder = target, folder
+        self._cc = str(Path(shutil.which(target.toolchain.cc) or "").absolute())
+
+    def cc(self, *arguments: str | Path) -> str:
+        return self._run(self._cc, "-O2", *self._target.toolchain.flags, *arguments)
+
+    def binutil(self, name: str, *arguments: str | Path) -> None:
+        """Run the compiler's own `ar` or `objcopy`."""
+        program = self.cc(f"-print-prog-name={name}").strip()
+        require(program, self._target.toolchain.packages, self._target)
+        self._run(program, *arguments)
+
+    def _run(self, *command: str | Path) -> str:
+        name = Path(command[0]).name
+        try:
+            done = subprocess.run(
+                command,
+                cwd=self.folder,
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+                text=True,
+                errors="replace",
+            )
+        except OSError as error:
+            raise HptqError(f"Cannot start {name}: {error.strerror}. Install it again.") from error
+        if done.returncode:
+            packages = " ".join(self._target.toolchain.packages)
+            raise HptqError(
+                f"{name} failed for target {self._target.name!r}:{excerpt(done.stderr)}\n"
+                "Check the descriptor's [toolchain]"
+                + (f", and that these are installed: {packages}" if packages else ".")
+            )
+        return done.stdout
