@@ -6,7 +6,6 @@ from .. import ir
 from ..errors import HptqError
 from ._builder import Builder, is_uniform
 
-_PARTIAL = ("log", "sqrt", "div", "pow")  # not defined everywhere
 
 
 def accumulator_step(node: ir.IntLayer, output: ir.Tensor) -> ir.Array:
@@ -32,7 +31,7 @@ def activate(builder: Builder, x: str, node: ir.IntLayer, output: ir.Tensor) -> 
         x = builder.plus(x, (leak.offset - 2**leak.shift // 2) * _shifted_step(node, output))
     low = epilogue.low * grid.step if np.any(epilogue.low > grid.lowest) else None
     high = epilogue.high * grid.step if np.any(epilogue.high < grid.highest) else None
-    if low is None and not grid.signed:
+    if low is None and not grid.signed and isinstance(node, ir.IntConv):
         low = np.zeros(1)  # rounding would clamp, but other toolchains look for the Relu
     return _clamp(builder, x, low, high)
 
@@ -61,12 +60,17 @@ def _clamp(builder: Builder, x: str, low: ir.Array | None, high: ir.Array | None
     return x if high is None else builder.op("Min", x, builder.by_channel(high))
 
 
+def _is_partial(name: str, operands: list[ir.Slot | float]) -> bool:
+    """Whether a step has arguments that it is not defined for, which its table kept away."""
+    return name in ("log", "sqrt", "pow") or (name == "div" and isinstance(operands[1], ir.Slot))
+
+
 def _function(builder: Builder, x: str, node: ir.IntLayer) -> str:
     tabulated = _tabulated(node)
     activation = tabulated.activation
     assert activation.function is not None
     steps = activation.function.steps()
-    if any(name in _PARTIAL for name, _ in steps):
+    if any(_is_partial(*step) for step in steps):
         low, high = (
             (end - tabulated.origin) * np.exp2(tabulated.exponent.astype(float))
             for end in (node.epilogue.low, node.epilogue.high)

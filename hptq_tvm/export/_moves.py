@@ -47,7 +47,9 @@ def select(builder: Builder, source: Source, index: Array) -> str:
         for axis, indices in enumerate(by_axis):
             value = take(builder, value, axis, indices, source.shape[axis])
         return value
-    if index.size == size and (permutation := _as_transpose(index.ravel())):
+    if index.size == size and (
+        permutation := _as_layout_change(index, source.shape) or _as_transpose(index.ravel())
+    ):
         shape, axes = permutation
         if axes != sorted(axes):
             value = builder.op("Transpose", _reshape(builder, source, shape).value, perm=axes)
@@ -85,6 +87,17 @@ def _separate(index: Array, shape: tuple[int, ...]) -> list[Array] | None:
         for axis, coordinates in enumerate(np.unravel_index(index, shape))
     ]
     return by_axis if np.array_equal(np.ravel_multi_index(np.ix_(*by_axis), shape), index) else None
+
+
+def _as_layout_change(
+    index: Array, shape: tuple[int, ...]
+) -> tuple[tuple[int, ...], list[int]] | None:
+    """`_as_transpose` for channels moved first or last, where the axes can stay as they are."""
+    if len(shape) == 4:
+        for axes in ([0, 3, 1, 2], [0, 2, 3, 1]):
+            if np.array_equal(np.arange(index.size).reshape(shape).transpose(axes), index):
+                return shape, axes
+    return None
 
 
 def _as_transpose(index: Array) -> tuple[tuple[int, ...], list[int]] | None:
