@@ -3,7 +3,7 @@ export PYTHON
 BIN := .venv/bin
 DEMO := examples/fashion
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint docs clean
 
 demo: .venv/.demo
 	$(BIN)/hptq compile $(DEMO)/model.onnx -c $(DEMO)/calibration.npz --target host -o build/demo
@@ -19,6 +19,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.demo
+	$(BIN)/python scripts/reference_pages.py
 
 clean:
 	rm -rf .venv build

@@ -1,7 +1,16 @@
 """From an integer graph to code. Only `build` and the module `tir` load TVM."""
 
-from ._build import build
+from ._build import build, listing
 from ._kernel import Kernel, KernelFactory, KernelRequest, Operands
 from ._program import LayerFacts, Program
 
-__all__ = ["Kernel", "KernelFactory", "KernelRequest", "LayerFacts", "Operands", "Program", "build"]
+__all__ = [
+    "Kernel",
+    "KernelFactory",
+    "KernelRequest",
+    "LayerFacts",
+    "Operands",
+    "Program",
+    "build",
+    "listing",
+]

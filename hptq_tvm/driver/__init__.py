@@ -2,19 +2,25 @@
 
 from ..hookspecs import hookimpl
 from ..pipeline import Pass
-from ._options import Options
+from ._build import build_package
+from ._dump import DUMP_FORMATS, check_dump, dump
+from ._options import Options, within_flash
 from ._passes import ImportRelax, Lower, MeasureFidelity
-from ._plan import plan_passes, whole_preset, with_goal, with_settings
-from ._source import read_source, recipe_of
+from ._plan import plan_passes, whole_preset, with_settings
+from ._source import read_source, samples_for
 
 __all__ = [
+    "DUMP_FORMATS",
     "Options",
+    "build_package",
+    "check_dump",
+    "dump",
     "plan_passes",
     "read_source",
-    "recipe_of",
+    "samples_for",
     "whole_preset",
-    "with_goal",
     "with_settings",
+    "within_flash",
 ]
 
 

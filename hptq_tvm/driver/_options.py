@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ..data import PictureRecipe
+from ..target import Target
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,3 +30,9 @@ class Options:
     min_sqnr: float | None = None
     #: The bytes of code and constants to stay within, by narrowing weights to 4 bits.
     max_flash: int | None = None
+
+
+def within_flash(options: Options, target: Target) -> Options:
+    """The options, with the tighter of their own flash budget and the target's."""
+    limits = [limit for limit in (options.max_flash, target.flash) if limit is not None]
+    return replace(options, max_flash=min(limits, default=None))

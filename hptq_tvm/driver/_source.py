@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -12,7 +13,7 @@ import numpy as np
 
 from .. import ir
 from ..data import PictureRecipe, Samples, SampleSource, check_calibration, load_samples
-from ..errors import HptqError, suggestion
+from ..errors import HptqError, HptqWarning, suggestion
 from ._options import Options
 
 if TYPE_CHECKING:
@@ -39,8 +40,20 @@ def read_source(
     return graph, samples
 
 
-def recipe_of(graph: ir.Graph) -> PictureRecipe | None:
-    """How the graph remembers that pictures become its inputs."""
+def samples_for(graph: ir.Graph, source: SampleSource) -> Samples:
+    """Read samples for a graph's inputs, with the recipe for pictures that it remembers."""
+    samples = load_samples(source, {p.name: p.shape for p in graph.inputs}, _recipe_of(graph))
+    if samples.pictures and graph.pictures is None:
+        warnings.warn(
+            "This model was compiled from arrays, with no recipe for pictures, so they are"
+            " stretched and divided by 255. If that is wrong, compile with --scale, --mean and --std.",
+            HptqWarning,
+            stacklevel=2,
+        )
+    return samples
+
+
+def _recipe_of(graph: ir.Graph) -> PictureRecipe | None:
     if graph.pictures is None:
         return None
     return PictureRecipe(**{k: v for k, v in vars(graph.pictures).items() if k != "inputs"})
@@ -58,7 +71,7 @@ def _resume(
         )
     if calibration is None:
         return graph, None
-    return graph, load_samples(calibration, shapes, options.pictures or recipe_of(graph))
+    return graph, load_samples(calibration, shapes, options.pictures or _recipe_of(graph))
 
 
 def _import(

@@ -1,0 +1,173 @@
+"""The Python API. Each command of `hptq` is a thin call of one function here."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from . import package as packages
+from .data import PictureRecipe, SampleSource
+from .driver import (
+    Options,
+    build_package,
+    dump,
+    plan_passes,
+    read_source,
+    samples_for,
+    with_settings,
+    within_flash,
+)
+from .files import replacing
+from .ir import Graph
+from .package import Package, RunResult
+from .pipeline import Instruments, calibrating_on, run_passes
+from .target import Target, load_target
+
+if TYPE_CHECKING:
+    from onnx import ModelProto
+
+    from .evaluation import Evaluation
+
+__all__ = [
+    "Instruments",
+    "Options",
+    "Package",
+    "PictureRecipe",
+    "RunResult",
+    "compile",
+    "dump_code",
+    "evaluate",
+    "export",
+    "load",
+    "optimize",
+    "run",
+]
+
+_Path = str | os.PathLike[str]
+
+
+def compile(
+    model: _Path | ModelProto | Graph,
+    calibration: SampleSource | None = None,
+    *,
+    output: _Path,
+    target: _Path | Target = "host",
+    name: str | None = None,
+    options: Options | None = None,
+    instruments: Instruments | None = None,
+) -> Package:
+    """Quantize a model, and write the package for a target to the folder `output`.
+
+    `model` is ONNX, or IR from `optimize`; IR needs no `calibration` once no pass is left that
+    reads samples. `name` starts every name of the C API, and comes from the model's file name.
+    """
+    resolved = load_target(target)
+    options = within_flash(options or Options(), resolved)
+    resolved = replace(resolved, flash=options.max_flash)
+    packages.check_destination(output)
+    graph, samples = read_source(model, calibration, options)
+    passes = plan_passes(graph, options, samples is not None, finish=True)
+    graph = with_settings(graph, options, passes)
+    with calibrating_on(samples):
+        return build_package(graph, passes, resolved, name, output, instruments)
+
+
+def optimize(
+    model: _Path | ModelProto | Graph,
+    calibration: SampleSource | None = None,
+    *,
+    target: _Path | Target = "host",
+    options: Options | None = None,
+    instruments: Instruments | None = None,
+) -> Graph:
+    """Import a model or load IR, and run just the passes that `options` asks for.
+
+    Of the `target`, only its flash matters here. `hptq_tvm.ir` prints the result, saves it, or
+    makes a Relax module of it.
+    """
+    options = within_flash(options or Options(), load_target(target))
+    graph, samples = read_source(model, calibration, options)
+    passes = plan_passes(graph, options, samples is not None, finish=False)
+    with calibrating_on(samples):
+        return run_passes(with_settings(graph, options, passes), passes, instruments)
+
+
+def load(folder: _Path) -> Package:
+    """Open a package, and check that it is whole."""
+    return packages.load(folder)
+
+
+def run(
+    package: _Path | Package,
+    inputs: SampleSource,
+    *,
+    reference: bool = False,
+    threads: int = 1,
+    repeat: int = 1,
+    profile: bool = False,
+) -> RunResult:
+    """Quantize float inputs, run the generated code on them, and dequantize its outputs.
+
+    Code for another instruction set runs under QEMU. `reference` runs the numpy definition instead.
+    """
+    opened = _opened(package)
+    samples = samples_for(opened.graph, inputs)
+    return opened.run(samples, reference=reference, threads=threads, repeat=repeat, profile=profile)
+
+
+def evaluate(
+    package: _Path | Package,
+    model: _Path | ModelProto,
+    inputs: SampleSource,
+    *,
+    labels: Any = None,
+    metrics: Sequence[str] = (),
+    decoder: str | None = None,
+    reference: bool = False,
+    report: _Path | None = None,
+) -> Evaluation:
+    """Compare a package with the float model that it was compiled from.
+
+    `labels` is a file or an array; by default they come with the samples, or else the float
+    model's answers serve. `report` is where to write the HTML report.
+    """
+    from .evaluation import compare
+    from .frontend import read_model
+
+    opened = _opened(package)
+    source = read_model(model, [port.name for port in opened.graph.outputs])
+    result = compare(
+        opened.graph,
+        source,
+        samples_for(opened.graph, inputs),
+        lambda samples: opened.run(samples, reference=reference).outputs,
+        labels,
+        metrics,
+        decoder,
+    )
+    if report is not None:
+        from .report import render
+
+        with replacing(report) as file:
+            file.write_text(render(opened.graph, opened.manifest, result), "utf-8")
+    return result
+
+
+def export(package: _Path | Package, output: _Path) -> None:
+    """Write a package's quantized model as standard QDQ ONNX."""
+    from .export import to_onnx
+
+    model = to_onnx(_opened(package).graph)
+    with replacing(output) as file:
+        file.write_bytes(model.SerializeToString())
+
+
+def dump_code(graph: Graph, form: str, target: _Path | Target = "host") -> str:
+    """A graph as "ir" or "relax", or the code of an integer graph as "tir", "c", "ll" or "asm"."""
+    return dump(graph, form, load_target(target))
+
+
+def _opened(package: _Path | Package) -> Package:
+    return package if isinstance(package, Package) else load(package)

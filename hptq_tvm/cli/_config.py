@@ -1,0 +1,78 @@
+"""`--config FILE`: a whole build in TOML, under the names of the flags."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+from .. import plugins
+from ..data import Bytes, Schema, read_toml
+from ..errors import HptqError
+from ..pipeline import configured, find_pass, format_value
+
+VERSION = 1
+KEYS: dict[str, Any] = {
+    "model": str,
+    "calibration": str,
+    "target": str,
+    "output": str,
+    "name": str,
+    "plugins": tuple[str, ...],
+    "preset": str,
+    "pass_pipeline": str,
+    "disabled_passes": tuple[str, ...],
+    "input_shapes": Mapping[str, tuple[int, ...]],
+    "outputs": tuple[str, ...],
+    "resize": Literal["crop", "stretch"],
+    "scale": float,
+    "mean": tuple[float, ...],
+    "std": tuple[float, ...],
+    "bgr": bool,
+    "min_sqnr": float,
+    "max_flash": Bytes,
+    "passes": Mapping[str, Any],
+    "layers": Mapping[str, Mapping[str, Any]],
+}
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    """The file's values, keyed like the parsed flags. Paths count from the file's folder."""
+    schema, table = Schema(path), read_toml(path)
+    schema.version(table, VERSION)
+    values = schema.table(KEYS, table)
+    for key in {"model", "calibration", "output"} & values.keys():
+        values[key] = str(path.parent / Path(values[key]).expanduser())
+    if values.get("target", "").lower().endswith(".toml"):
+        values["target"] = str(path.parent / values["target"])
+    requests = values.get("plugins", ())
+    values["plugins"] = [str(path.parent / r) if r.endswith(".py") else r for r in requests]
+    with plugins.using(*plugins.requests(), *values["plugins"]):
+        values["pass_config"] = _pass_options(schema, values.pop("passes", {}), ("passes",))
+        values["layer_config"] = [
+            (layers, key, value)
+            for layers, entries in values.pop("layers", {}).items()
+            for key, value in _pass_options(schema, entries, ("layers", layers))
+        ]
+    values["input_shapes"] = [values.get("input_shapes", {})]
+    return values
+
+
+def _pass_options(
+    schema: Schema, table: Mapping[str, Any], keys: tuple[str, ...]
+) -> list[tuple[str, str]]:
+    """Flatten `pass.option = value` entries, and check each here, where its line is known."""
+    flat = []
+    for key, entry in table.items():
+        name, _, quoted_option = key.partition(".")
+        for option, value in (entry if isinstance(entry, dict) else {quoted_option: entry}).items():
+            text = value if isinstance(value, str) else format_value(value)
+            try:
+                if not option:
+                    raise HptqError(f"{key!r} is not of the form pass.option.")
+                configured(find_pass(name)(), {option: text})
+            except HptqError as error:
+                where = (*keys, key, option) if isinstance(entry, dict) else (*keys, key)
+                raise schema.error(where, str(error)) from None
+            flat.append((f"{name}.{option}", text))
+    return flat

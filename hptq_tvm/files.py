@@ -1,0 +1,32 @@
+"""Writes a file so that a failure leaves the previous one whole. Private."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from .errors import HptqError
+
+
+@contextmanager
+def replacing(destination: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a path to write, and move that file to `destination` if all goes well."""
+    path = Path(destination)
+    try:
+        if path.is_dir():
+            raise HptqError(f"{destination} is a folder. Give the name of a file to write.")
+        if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
+            yield path
+            return
+        path = path.resolve()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        temporary = path.with_name(f".hptq-{os.getpid()}.tmp")
+        try:
+            yield temporary
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
+    except OSError as error:
+        raise HptqError(f"{destination}: cannot write it: {error.strerror or error}.") from error

@@ -1,0 +1,101 @@
+"""Rewrites the generated parts of the manual from the code: `make docs`.
+
+A part lies between `<!-- generated: NAME -->` and `<!-- end -->`.
+"""
+
+import inspect
+import re
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+from hptq_tvm import hookspecs, plugins
+from hptq_tvm.cli._config import KEYS
+from hptq_tvm.cli._listings import describe_pass
+from hptq_tvm.cli._main import build_parser
+from hptq_tvm.driver import whole_preset
+from hptq_tvm.target import load_target, target_names
+
+DOCS = Path(__file__).parent.parent / "docs"
+_PART = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [headings, ["---"] * len(headings), *rows]
+    escaped = ([cell.replace("|", r"\|") for cell in line] for line in lines)
+    return "\n".join(f"| {' | '.join(line)} |" for line in escaped)
+
+
+def flags() -> str:
+    sections = []
+    compile_flags: set[tuple[str, ...]] = set()
+    for name, parser in build_parser()[1].items():
+        rows = []
+        for action in parser._actions:
+            value = action.metavar or " or ".join(map(str, action.choices or ()))
+            row = (
+                f"`{' '.join(filter(None, [', '.join(action.option_strings), str(value)]))}`",
+                str(action.help),
+            )
+            shared = name == "opt" and row in compile_flags
+            if action.dest not in ("help", "plugin") and not shared:
+                rows.append(row)
+        if name == "compile":
+            compile_flags = set(rows)
+        table = _table(["argument", "meaning"], rows) if rows else ""
+        sections.append(f"### hptq {name}\n\n{parser.description}\n\n{table}".strip())
+    return "\n\n".join(sections)
+
+
+def config() -> str:
+    return ", ".join(f"`{key.replace('_', '-')}`" for key in KEYS) + "."
+
+
+def presets() -> str:
+    names = plugins.offers("hptq_presets")
+    rows = [(f"`{n}`", ", ".join(step.name for step in whole_preset(n))) for n in names]
+    return _table(["preset", "runs"], rows)
+
+
+def passes() -> str:
+    offers = plugins.offers("hptq_passes").values()
+    return "\n\n".join(
+        f"### {o.name}\n\n{describe_pass(o.value)}; plugin `{o.plugin}`" for o in offers
+    )
+
+
+def hooks() -> str:
+    specs = [(name, spec) for name, spec in vars(hookspecs).items() if name.startswith("hptq_")]
+    return "\n\n".join(
+        f"### {name}\n\nReturns `{spec.__annotations__['return']}`.\n\n{inspect.getdoc(spec)}"
+        for name, spec in specs
+    )
+
+
+def targets() -> str:
+    rows = []
+    for target in map(load_target, target_names()):
+        here = target.name == "host"  # what it resolves to depends on the CPU
+        code = "" if here else "library" if target.llvm else "C99"
+        rows.append(
+            (
+                f"`{target.name}`",
+                target.description,
+                code,
+                "" if here else f"`{target.toolchain.cc}`",
+            )
+        )
+    return _table(["target", "for", "code", "compiler"], rows)
+
+
+_PARTS: dict[str, Callable[[], str]] = {
+    part.__name__: part for part in (flags, config, presets, passes, hooks, targets)
+}
+
+
+def regenerated(page: Path) -> str:
+    return _PART.sub(lambda m: f"{m[1]}{_PARTS[m[2]]()}\n{m[3]}", page.read_text("utf-8"))
+
+
+if __name__ == "__main__":
+    for page in sorted(DOCS.glob("*.md")):
+        page.write_text(regenerated(page), "utf-8")
