@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 
-from .. import backend, package
+from .. import backend, package, report
 from ..ir import Graph
 from ..pipeline import Instruments, Pass, check_order, options_of, run_passes
 from ..target import Target
@@ -27,7 +27,8 @@ def build_package(
 
     def write(start: Graph, steps: Sequence[Pass]) -> package.Package:
         integer = run_passes(start, steps, instruments)
-        return package.write(backend.build(integer, target, name or integer.name), output)
+        program = backend.build(integer, target, name or integer.name)
+        return package.write(program, output, report.package_files)
 
     fitting = [number for number, step in enumerate(passes) if _GOAL in options_of(type(step))]
     if target.flash is None or not fitting:

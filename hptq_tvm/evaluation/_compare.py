@@ -71,6 +71,7 @@ def compare(
     """`run` gives the outputs of the integer `graph`, with a first axis that counts samples."""
     from ..calibration import Sqnr
 
+    _check_inputs(graph, model)
     batch, input_shape, output_shapes = _item_shapes(graph)
     metrics, decoder = choose(metric_names, decoder_name, output_shapes, input_shape)
     if decoder is None and labels is not None:
@@ -107,6 +108,15 @@ def compare(
         decoder=decoder.name if decoder else None,
         labels=_describe(labels),
     )
+
+
+def _check_inputs(graph: Graph, model: Model) -> None:
+    names = sorted(port.name for port in graph.inputs)
+    if sorted(model.inputs) != names:
+        raise HptqError(
+            f"{model} has the inputs {sorted(model.inputs)}, and the package has {names}. "
+            "Give the model that the package was compiled from."
+        )
 
 
 def _item_shapes(graph: Graph) -> tuple[int, Shape, dict[str, Shape]]:

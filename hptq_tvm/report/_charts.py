@@ -92,7 +92,7 @@ def ticks(low: float, high: float, step: float) -> list[float]:
 
 
 def histogram(tensor: Tensor) -> Html:
-    """The counts on a logarithmic scale, over all that was seen. The band is what the grid holds."""
+    """Logarithmic counts, over all that was seen. The band is what the grid holds."""
     seen, grid = tensor.observed, tensor.grid
     bottom, top = grid.lowest * grid.step, grid.threshold
     least, greatest = float(seen.minimum.min()), float(seen.maximum.max())

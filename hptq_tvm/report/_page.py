@@ -22,6 +22,11 @@ _HIGHEST_DB, _LOWEST_DB = 60, -10
 _DOT = " \N{MIDDLE DOT} "
 
 
+def package_files(graph: Graph, manifest: Manifest) -> dict[str, str]:
+    """What the report adds to a package, by file name."""
+    return {"report.html": render(graph, manifest)}
+
+
 def render(graph: Graph, manifest: Manifest, evaluation: Evaluation | None = None) -> str:
     """The page. It has no script, and loads nothing."""
     title = f"{manifest['name']} on {manifest['target']['name']}"
