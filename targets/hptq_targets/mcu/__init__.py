@@ -2,15 +2,26 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 from . import _boards
 
 if TYPE_CHECKING:
-    from hptq_tvm.backend import KernelFactory
+    from hptq_tvm.backend import Kernel, KernelFactory, KernelRequest
     from hptq_tvm.target import Runner
 
 __all__ = ["KERNELS", "RUNNERS"]
 
-KERNELS: dict[str, KernelFactory] = {}
+
+def _make_kernel(instruction_set: str, request: KernelRequest) -> Kernel | None:
+    from ._kernels import make_kernel
+
+    return make_kernel(instruction_set, request)
+
+
+KERNELS: dict[str, KernelFactory] = {
+    name: partial(_make_kernel, name)
+    for name in ("scalar-8", "scalar-14", "scalar-31", "thumb1", "dsp", "helium")
+}
 RUNNERS: dict[str, Runner] = {"qemu-cortex-m": _boards.cortex_m, "qemu-riscv32": _boards.riscv32}

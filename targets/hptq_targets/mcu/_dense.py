@@ -1,0 +1,218 @@
+"""The loop nest of dense convolutions: tiles of pixels, and for each, all the channels.
+
+A tile's patches are staged before any of its outputs is written, so the output may follow closely
+behind the input in memory.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from hptq_tvm import ir
+from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
+
+from ._epilogue import split
+from ._patches import Patches
+from ._scratch import Scratch
+from ._steps import Dense, InstructionSet, Step, Tile, is_one_pixel, width
+
+# Channels in one call of a step, where its sums or its unpacked weights need scratch memory.
+_MOST_BUFFERED_SUMS = 32
+_MOST_UNPACKED_BYTES = 512
+
+
+def dense_kernel(isa: InstructionSet, request: KernelRequest) -> Kernel | None:
+    tile = isa.dense_tile(request)
+    return _DenseNest(isa, request, tile).kernel() if tile else None
+
+
+def _needed(tile: Tile, request: KernelRequest) -> tuple[int, ...]:
+    """The pixel counts of the steps that some band of rows can need."""
+    rows, columns, _ = request.output.shape
+    counts = []
+    for count in tile.pixels:
+        if count <= rows * columns:
+            counts.append(count)
+            if all(number % count == 0 for number in (columns, *counts)):
+                break
+    return tuple(counts)
+
+
+def _largest_divisor(total: int, unit: int, most: int) -> int:
+    return max(n for n in range(unit, max(unit, most) + 1, unit) if total % n == 0)
+
+
+class _DenseNest:
+    def __init__(self, isa: InstructionSet, request: KernelRequest, tile: Tile) -> None:
+        node, x = request.node, request.inputs[0]
+        assert isinstance(node, ir.IntConv)
+        self._isa, self._request = isa, request
+        self._patches = Patches(x, node.window, node.pad_value, isa.overrun)
+        self._nibbles = isa.nibbles if node.weight_bits <= 4 else None
+        self._layer = self._plan(node, replace(tile, pixels=_needed(tile, request)))
+        steps = isa.dense(self._layer)
+        self._steps = {count: steps.step(count) for count in self._layer.tile.pixels}
+        self._records = steps.records
+        self._stored = self._nibbles.pack(steps.records) if self._nibbles else steps.records
+        self._records_a_call = self._layer.channels // tile.channels
+        self._reserve_scratch()
+
+    def _plan(self, node: ir.IntConv, tile: Tile) -> Dense:
+        request = self._request
+        weight = node.weight.reshape(len(node.weight), -1)
+        weight = np.pad(weight, ((0, -len(weight) % tile.channels), (0, 0)))
+        finish, self._aftermath = split(request, len(weight), with_residual=True)
+        most = _MOST_BUFFERED_SUMS if self._aftermath else len(weight)
+        if self._nibbles:
+            most = min(most, _MOST_UNPACKED_BYTES // weight.shape[1])
+        channels = _largest_divisor(len(weight), tile.channels, most)
+        return Dense(
+            weight=weight,
+            weight_bits=node.weight_bits,
+            dtype=request.inputs[0].grid.dtype,
+            finish=finish,
+            tile=tile,
+            channels=channels,
+            output_stride=width(finish.dtype) * (channels if self._aftermath else len(weight)),
+            residual_stride=width(finish.residual_dtype) * request.output.channels,
+        )
+
+    def _reserve_scratch(self) -> None:
+        patches, overrun = self._patches, self._isa.overrun
+
+        def staged_size(pixels: int, step: Step) -> int:
+            if step.staging:
+                return step.staging.size
+            return 0 if patches.are_in_place else pixels * patches.size + overrun
+
+        self._scratch = scratch = Scratch()
+        self._staged = scratch.reserve(max(staged_size(*item) for item in self._steps.items()))
+        detour = any(map(self._needs_detour, self._steps.values()))
+        self._patch = scratch.reserve(patches.size + overrun if detour else 0)
+        sums = self._layer.tile.pixels[0] * self._layer.output_stride
+        self._sums = scratch.reserve(sums if self._aftermath else 0)
+        unpacked = self._records_a_call * self._records.size + 2 * self._isa.nibbles.block
+        self._unpacked = scratch.reserve(unpacked if self._nibbles else 0)
+
+    def _needs_detour(self, step: Step) -> bool:
+        """Whether a patch must be put together first, since staging cannot take it in pieces."""
+        if step.staging is None or self._patches.are_in_place:
+            return False
+        return self._patches.pixel_size % step.staging.granule != 0
+
+    def kernel(self) -> Kernel:
+        tile, aftermath = self._layer.tile, self._aftermath
+        constants = {"records": self._stored.flat(), **self._patches.constants}
+        preludes = (piece for step in self._steps.values() for piece in step.prelude)
+        return Kernel(
+            name=f"conv_{self._isa.name}_{tile.pixels[0]}x{tile.channels}",
+            body=self._body,
+            constants=constants | (aftermath.constants if aftermath else {}),
+            scratch=self._scratch.size,
+            lag=self._lag(),
+            overread=self._isa.overrun + tile.channels * 2 * bool(aftermath),
+            prelude=(*self._isa.prelude, *preludes),
+        )
+
+    def _lag(self) -> int:
+        """A tile that spans rows may read those of its first pixel while it writes its last."""
+        pixels, columns = self._layer.tile.pixels[0], self._request.output.shape[1]
+        unstaged = self._patches.are_in_place and self._steps[pixels].staging is None
+        if columns % pixels and (unstaged or len(self._request.inputs) > 1):
+            return -(-(pixels - 1) // columns)
+        return 0
+
+    def _body(self, operands: Operands) -> None:
+        columns = self._request.output.shape[1]
+        if is_one_pixel(self._request):
+            self._tile(operands, 1, 0, None)
+            return
+        place = None
+        if not self._patches.are_in_place:
+            place = tir.register("row", operands.begin), tir.register("column", 0)
+        pixel = tir.register("pixel", operands.begin * columns)
+        stop = tir.let("stop", operands.end * columns)
+        left = stop - operands.begin * columns
+        for pixels in self._steps:
+            if isinstance(left, int):
+                tiles, left = divmod(left, pixels)
+                if not tiles:
+                    continue
+            with tir.while_(pixel.value <= stop - pixels):
+                self._tile(operands, pixels, pixel.value, place)
+                pixel.value += pixels
+
+    def _tile(
+        self,
+        operands: Operands,
+        pixels: int,
+        pixel: tir.Value,
+        place: tuple[tir.Register, tir.Register] | None,
+    ) -> None:
+        step, patches = self._steps[pixels], self._patches
+        x, staged = operands.inputs[0].view("uint8", "x"), operands.scratch + self._staged
+        if patches.are_in_place and step.staging is None:
+            staged = x + pixel * patches.size
+        elif patches.are_in_place and step.staging:
+            with tir.loop(pixels, name="lane") as lane:
+                source = x + (pixel + lane) * patches.size
+                step.staging.write(staged, lane, 0, source, patches.size)
+        elif place is None:
+            self._gather(operands, x, step, 0, (0, 0))
+        else:
+            row, column = place
+            with tir.loop(pixels, name="lane") as lane:
+                self._gather(operands, x, step, lane, (row.value, column.value))
+                column.value += 1
+                with tir.when(column.value == self._request.output.shape[1]):
+                    row.value, column.value = row.value + 1, 0
+        with tir.loop(len(self._layer.weight) // self._layer.channels, name="part") as part:
+            self._multiply(operands, pixels, staged, pixel, part)
+
+    def _gather(
+        self,
+        operands: Operands,
+        x: tir.Pointer,
+        step: Step,
+        lane: tir.Value,
+        place: tuple[tir.Value, tir.Value],
+    ) -> None:
+        patches, staging, detour = self._patches, step.staging, self._needs_detour(step)
+        staged = operands.scratch + self._staged
+        patch = operands.scratch + self._patch if detour else staged + lane * patches.size
+
+        def take(offset: tir.Value, source: tir.Pointer, size: int) -> None:
+            if staging and not detour:
+                staging.write(staged, lane, offset, source, size)
+            else:
+                self._isa.copy(patch + offset, source, size, patches.aligned)
+
+        patches.gather(x, operands.constants.get("padding"), place, take)
+        if staging and detour:
+            staging.write(staged, lane, 0, patch, patches.size)
+
+    def _multiply(
+        self,
+        operands: Operands,
+        pixels: int,
+        staged: tir.Pointer,
+        pixel: tir.Value,
+        part: tir.Value,
+    ) -> None:
+        layer, step = self._layer, self._steps[pixels]
+        records = operands.constants["records"] + part * (self._records_a_call * self._stored.size)
+        if self._nibbles:
+            unpacked = operands.scratch + self._unpacked
+            self._nibbles.unpack(self._records, self._records_a_call, unpacked, records)
+            records = unpacked
+        first = part * layer.channels
+        start = pixel * self._request.output.channels + first
+        residual = [] if layer.finish.lift is None else [operands.inputs[1] + start]
+        if self._aftermath:
+            sums = (operands.scratch + self._sums).view("int32", "sums")
+            step.run(staged, records, sums, *residual)
+            self._aftermath(operands, sums, (pixels, layer.channels), pixel, first)
+        else:
+            step.run(staged, records, operands.output + start, *residual)

@@ -1,0 +1,149 @@
+"""Splits an epilogue between the inner step and, for the rarer forms, a loop after it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hptq_tvm import ir
+from hptq_tvm.backend import KernelRequest, Operands, tir
+from hptq_tvm.ir import Array
+
+
+@dataclass(frozen=True)
+class Finish:
+    """What a step stores: `clamp((sum + bias + (residual << lift)) << left >> shift, low, high)`.
+
+    The arrays have one value a channel. Without `low` or `high`, the type's own limit holds.
+    """
+
+    dtype: str
+    bias: Array
+    shift: Array
+    #: The greatest magnitude before the shifts.
+    reach: Array
+    left: int = 0
+    low: Array | None = None
+    high: Array | None = None
+    lift: Array | None = None
+    residual_dtype: str = "int8"
+
+    @property
+    def saturates(self) -> bool:
+        """Whether the type's limits have to be enforced."""
+        return self.dtype != "int32" and (self.low is None or self.high is None)
+
+    @property
+    def clamps(self) -> dict[str, Array]:
+        bounds = {"low": self.low, "high": self.high}
+        return {name: values for name, values in bounds.items() if values is not None}
+
+    def scaled(self, bits: Array) -> Finish | None:
+        """The same for sums that are `2**bits` times as large, or None if they could overflow."""
+        reach = self.reach * 2.0**bits
+        if reach.max() * 2**self.left > ir.INT32_MAX:
+            return None
+        lift = None if self.lift is None else self.lift + bits
+        return replace(
+            self, bias=self.bias << bits, shift=self.shift + bits, reach=reach, lift=lift
+        )
+
+
+class Aftermath:
+    """Turns the int32 values that a step left in scratch memory into output codes."""
+
+    def __init__(self, request: KernelRequest, *, clamped: bool) -> None:
+        node = request.node
+        assert isinstance(node, ir.IntLayer)
+        self._channels, self._table = request.output.channels, node.epilogue.table
+        self._finisher = None if clamped else tir.Finisher(node.epilogue, bias=False)
+        lift = _residual_lift(node)
+        self._lift = None if clamped or lift is None else tir.Lift("lift", lift)
+        self.constants: dict[str, Array] = {}
+        if self._table:
+            self.constants["table"] = tir.narrowest(self._table.values)
+        for part in (self._finisher, self._lift):
+            self.constants |= part.constants if part else {}
+
+    def __call__(
+        self,
+        operands: Operands,
+        sums: tir.Pointer,
+        shape: tuple[int, int],
+        pixel: tir.Value,
+        first: tir.Value = 0,
+    ) -> None:
+        """`sums` has this shape, in pixels and channels, and starts at this pixel and channel."""
+        pixels, width = shape
+        constants, start = operands.constants, tir.let("start", pixel * self._channels + first)
+        count = tir.minimum(width, self._channels - first) if self._channels % width else width
+        with tir.loop(tir.let("count", count), name="channel") as index:
+            channel = first + index
+            fetched = self._finisher.fetch(constants, channel) if self._finisher else {}
+            for lane in range(pixels):
+                value, place = sums[lane * width + index], start + lane * self._channels + index
+                if self._lift:
+                    value = value + self._lift(constants, operands.inputs[1][place], channel)
+                operands.output[place] = self._code(constants, value, fetched)
+
+    def _code(
+        self,
+        constants: Mapping[str, tir.Pointer],
+        value: tir.Value,
+        fetched: Mapping[str, tir.Value],
+    ) -> tir.Value:
+        if self._finisher:
+            return self._finisher.apply(constants, value, fetched)
+        return tir.look_up(self._table, constants["table"], value) if self._table else value
+
+
+def split(
+    request: KernelRequest, channels: int, *, with_residual: bool
+) -> tuple[Finish, Aftermath | None]:
+    """For steps that compute `channels` channels, padding included, and may add a residual."""
+    node, grid = request.node, request.output.grid
+    assert isinstance(node, ir.IntLayer)
+    epilogue, lift = node.epilogue, _residual_lift(node)
+
+    def padded(values: Array) -> Array:
+        return np.pad(values.astype(np.int64), (0, channels - len(values)), "edge")
+
+    bias, shift, low, high = map(
+        padded, (epilogue.bias, epilogue.shift, epilogue.low, epilogue.high)
+    )
+    reach, left = padded(_reach(request)), max(0, -int(shift.min()))
+    awkward_residual = lift is not None and (not with_residual or lift.min() < 0)
+    overflows = int(reach.max()) << left > ir.INT32_MAX or shift.max() + left > 31
+    if epilogue.leak or awkward_residual or overflows:
+        return Finish("int32", bias, np.zeros_like(shift), reach), Aftermath(request, clamped=False)
+
+    finish = Finish("int32", bias, shift + left, reach, left, low, high)
+    if lift is not None:
+        finish = replace(finish, lift=padded(lift), residual_dtype=request.inputs[1].grid.dtype)
+    if epilogue.table or channels != request.output.channels:
+        return finish, Aftermath(request, clamped=True)
+    return replace(
+        finish,
+        dtype=grid.dtype,
+        low=low if low.max() > grid.lowest else None,
+        high=high if high.min() < grid.highest else None,
+    ), None
+
+
+def _residual_lift(node: ir.IntLayer) -> Array | None:
+    return node.residual_lift if isinstance(node, ir.IntConv) else None
+
+
+def _reach(request: KernelRequest) -> Array:
+    """Bounds each channel's final accumulator plus its bias."""
+    node = request.node
+    assert isinstance(node, ir.IntLayer)
+    bound = ir.accumulator_bound(node, request.inputs)
+    if isinstance(node, ir.IntConv) and not request.inputs[0].grid.signed:
+        # Unsigned inputs cannot make positive and negative weights pull the same way.
+        weight = node.weight.reshape(len(node.weight), -1).astype(np.int32)
+        weaker = np.minimum(weight.clip(min=0).sum(axis=1), -weight.clip(max=0).sum(axis=1))
+        bound = bound - request.inputs[0].grid.magnitude * weaker
+    return bound + np.abs(node.epilogue.bias, dtype=float)

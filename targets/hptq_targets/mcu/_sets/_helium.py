@@ -1,0 +1,61 @@
+"""Helium, the vector extension of Cortex-M55 and M85."""
+
+from __future__ import annotations
+
+from hptq_tvm import ir
+from hptq_tvm.backend import KernelRequest, tir
+
+from .._records import Nibbles
+from .._steps import Channelwise, Dense, Tile, is_one_pixel
+from ._assembly import requirement
+from ._helium_channelwise import CHANNELS, ChannelwiseSteps
+from ._helium_dense import VECTOR, DenseSteps, copy_vectors
+
+_MOVES = """\
+#include <arm_mve.h>
+
+HPTQ_INLINE void hptq_copy_vector(uint8_t *target, const uint8_t *source)
+{
+    vstrbq_u8(target, vldrbq_u8(source));
+}
+
+HPTQ_INLINE void hptq_flip_vector(uint8_t *target, const uint8_t *source)
+{
+    vstrbq_u8(target, veorq_u8(vldrbq_u8(source), vdupq_n_u8(128)));
+}
+
+HPTQ_INLINE void hptq_expand_vector(uint8_t *target, const uint8_t *source)
+{
+    const int8x16_t nibbles = vldrbq_s8((const int8_t *)source);
+    vstrbq_s8((int8_t *)target, vshrq_n_s8(vshlq_n_s8(nibbles, 4), 4));
+    vstrbq_s8((int8_t *)target + 16, vshrq_n_s8(nibbles, 4));
+}"""
+
+
+def _expand(target: tir.Pointer, source: tir.Pointer) -> None:
+    tir.do(tir.call("void", "hptq_expand_vector", target, source))
+
+
+class Helium:
+    name = "helium"
+    overrun = VECTOR - 1
+    prelude: tuple[str, ...] = (
+        requirement("defined(__ARM_FEATURE_MVE)", "Helium, with -mfloat-abi=hard or softfp"),
+        _MOVES,
+    )
+    nibbles = Nibbles(VECTOR, _expand)
+
+    def copy(self, target: tir.Pointer, source: tir.Pointer, size: int, aligned: bool) -> None:
+        copy_vectors(target, source, size)
+
+    def dense_tile(self, request: KernelRequest) -> Tile | None:
+        return Tile((1,) if is_one_pixel(request) else (3, 1), 4)
+
+    def dense(self, layer: Dense) -> DenseSteps:
+        return DenseSteps(layer)
+
+    def channelwise_tile(self, request: KernelRequest) -> Tile | None:
+        return Tile((2, 1) if isinstance(request.node, ir.IntConv) else (1,), CHANNELS)
+
+    def channelwise(self, layer: Channelwise) -> ChannelwiseSteps:
+        return ChannelwiseSteps(layer)

@@ -1,0 +1,50 @@
+"""Short unrolled loops over memory, in TIR. All pointers here count bytes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from hptq_tvm.backend import tir
+
+
+def sweep(
+    count: int, unroll: int, action: Callable[..., None], *walks: tuple[tir.Pointer, int]
+) -> None:
+    """Do `action(*pointers)` `count` times. Each walk is a pointer's start and its stride."""
+    if count == 0:
+        return
+    turns, rest = divmod(count, unroll) if count >= 2 * unroll else (0, count)
+    cursors = [(tir.cursor("at", start), stride) for start, stride in walks]
+
+    def run(times: int) -> None:
+        for turn in range(times):
+            action(*(cursor + turn * stride for cursor, stride in cursors))
+
+    if turns:
+        first, first_stride = cursors[0]
+        with tir.until(first, first + turns * unroll * first_stride):
+            run(unroll)
+            for cursor, stride in cursors:
+                cursor.advance(unroll * stride)
+    run(rest)
+
+
+def copy_words(target: tir.Pointer, source: tir.Pointer, size: int, aligned: bool = True) -> None:
+    """Copy `size` bytes, rounded up to whole words."""
+
+    def move(to: tir.Pointer, origin: tir.Pointer) -> None:
+        to.store(0, origin.load(0, "uint32", aligned=aligned), aligned=aligned)
+
+    sweep(-(-size // 4), 8, move, (target, 4), (source, 4))
+
+
+def copy_strictly(target: tir.Pointer, source: tir.Pointer, size: int, aligned: bool) -> None:
+    """For cores that cannot read a word at any address."""
+
+    def move(to: tir.Pointer, origin: tir.Pointer) -> None:
+        to[0] = origin[0]
+
+    if aligned:
+        copy_words(target, source, size)
+    else:
+        sweep(size, 8, move, (target, 1), (source, 1))
