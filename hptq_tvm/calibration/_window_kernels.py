@@ -17,6 +17,11 @@ def _span(start: Expr, lanes: int) -> Expr:
     return tirx.Ramp(start, 1, lanes) if lanes > 1 else start
 
 
+def _wide(index: Expr) -> Expr:
+    """An index of a pointer's width, which an inner loop need not extend again and again."""
+    return index.astype("int64")
+
+
 def _splat(value: Expr, lanes: int) -> Expr:
     return tirx.Broadcast(value, lanes) if lanes > 1 else value
 
@@ -79,11 +84,11 @@ def dense(
         corners = [once(pixels[number] + sources[block]) for number in numbers]
         columns = [once(starts[block * vectors + v]) for v in range(vectors)]
         sums = [[Register(ends[_span(c, lanes)]) for c in columns] for _ in numbers]
-        with T.grid(steps, depth) as (tap, k):
-            place = ((block * steps + tap) * depth + k) * (vectors * lanes)
+        with T.grid(_wide(steps), _wide(depth)) as (tap, k):
+            place = ((_wide(block * steps) + tap) * _wide(depth) + k) * (vectors * lanes)
             weights = [once(weight[_span(place + v * lanes, lanes)]) for v in range(vectors)]
             for corner, row in zip(corners, sums, strict=True):
-                value = once(_splat(x[corner + taps[tap] + k], lanes))
+                value = once(_splat(x[_wide(corner) + _wide(taps[tap]) + k], lanes))
                 for total, factor in zip(row, weights, strict=True):
                     total.set(value * factor + total.value)
         cells = [

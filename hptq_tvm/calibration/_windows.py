@@ -80,7 +80,8 @@ def _tile(needed: int, lanes: int) -> tuple[int, int]:
     choices = [1] if lanes < widest else [4, 2, 1] if registers == 32 else [2, 1]
     # A narrow tile loads more for each product, which costs about half a vector a block.
     vectors = min(choices, key=lambda n: -(-needed // n) * (n + 0.5))
-    return vectors, (8 if vectors == 1 else 6)
+    # LLVM loads all of a tile's pixels before it multiplies, so each takes a register too.
+    return vectors, min((registers - vectors) // (vectors + 1), 8)
 
 
 def _packed(weight: Array, blocks: Array) -> Array:

@@ -62,6 +62,14 @@ def best_exponents(
     return best
 
 
+def histogram_points(statistics: Statistics) -> tuple[Array, Array]:
+    """The values that stand for a tensor's histogram, and how often each occurs."""
+    histogram, used = statistics.histogram, np.flatnonzero(statistics.histogram.counts)
+    # Clipping makes the last bin exact where values pile up at a bound, as at ReLU6's.
+    values = np.clip(histogram.centers[used], statistics.minimum.min(), statistics.maximum.max())
+    return np.append(values, 0), np.append(histogram.counts[used], histogram.zeros).astype(float)
+
+
 def search_activation(
     statistics: Statistics,
     bits: int = 8,
@@ -70,17 +78,9 @@ def search_activation(
     signed: bool | None = None,
 ) -> Quantizer:
     """The best grid for a tensor's histogram; by default it is signed only where it must be."""
-    histogram, least, greatest = (
-        statistics.histogram,
-        statistics.minimum.min(),
-        statistics.maximum.max(),
-    )
     if signed is None:
-        signed = bool(least < 0) or bits == 16
-    used = np.flatnonzero(histogram.counts)
-    # Clipping makes the last bin exact where values pile up at a bound, as at ReLU6's.
-    values = np.append(np.clip(histogram.centers[used], least, greatest), 0)
-    counts = np.append(histogram.counts[used], histogram.zeros).astype(np.float64)
+        signed = bool(statistics.minimum.min() < 0) or bits == 16
+    values, counts = histogram_points(statistics)
     if not values.any():
         return Quantizer.for_threshold(1, bits, signed)
     exponent = best_exponents(values[None], counts[None], bits, signed, metric, n)

@@ -14,6 +14,7 @@ from hptq_tvm.ir import Graph, Level, Node
 from hptq_tvm.pipeline import Pass
 
 from ._grids import pad_values, selects
+from ._search import histogram_points
 from ._statistics import shifted
 
 
@@ -22,7 +23,8 @@ class ShiftNegative(Pass):
     """Make a tensor with a small negative range unsigned, which halves its step.
 
     The layer adds the size of the minimum, rounded up to the grid, and the tensor's readers take
-    it off again. A tensor stays as it is where one of them cannot.
+    it off again. A tensor stays as it is where one of them cannot, or where the shift
+    would push so many values past the threshold that its squared error grows.
 
     alpha: shift where the minimum is less than this fraction of the threshold.
     outputs: whether the model's outputs may be shifted. Their offsets are in the package's header.
@@ -61,7 +63,14 @@ class ShiftNegative(Pass):
             if grid.dtype != "int8" or not 0 < depth < alpha * grid.threshold:
                 return 0
         step = max(tensor.grid.step for tensor in tensors) / 2
-        return math.ceil(depth / step) * step
+        shift = math.ceil(depth / step) * step
+        gain = sum(_noise(tensor) - _noise(_unsigned(tensor, shift)) for tensor in tensors)
+        return shift if gain > 0 else 0
+
+
+def _noise(tensor: ir.Tensor) -> float:
+    values, counts = histogram_points(tensor.observed)
+    return float(counts @ (tensor.grid.round(values) - values) ** 2)
 
 
 def _least(graph: Graph, tensor: ir.Tensor) -> float:

@@ -12,7 +12,7 @@ from tests.plugins.stages.running import (
     values_of,
 )
 
-LEAKY = ir.Activation(slope=np.full(4, 0.05, np.float32))
+LEAKY = ir.Activation(slope=np.full(4, 0.05, np.float32), high=np.full(4, 1.5, np.float32))
 
 
 def shifted(graph, options="", samples=None):
@@ -98,3 +98,9 @@ def test_the_histogram_moves_with_the_values(activation):
 def test_outputs_can_be_kept_free_of_offsets():
     graph = after(FOLLOWERS["moved-output"], options="outputs=false")
     assert graph["y"].grid.signed and graph.outputs[0].offset is None
+
+
+def test_a_tensor_stays_signed_where_the_shift_would_clip_it():
+    b = Builder()
+    b.conv(b.map(b.input(1, 1, 200), ir.IDENTITY, name="y"), 1)
+    assert shifted(b.graph(), samples=[row(*np.linspace(-0.2, 0.95, 200))])["y"].grid.signed
