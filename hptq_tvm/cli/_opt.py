@@ -25,7 +25,7 @@ def command(parser: ArgumentParser) -> None:
     add(
         "--emit",
         choices=["text", "saved"],
-        help="text to read, or IR that reloads; default: saved for a file, unless it ends in .txt or .mlir",
+        help="text to read, or IR that reloads; a file is saved IR unless it is .txt or .mlir",
     )
     parser.set_defaults(run=_run)
 

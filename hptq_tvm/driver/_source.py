@@ -46,7 +46,7 @@ def samples_for(graph: ir.Graph, source: SampleSource) -> Samples:
     if samples.pictures and graph.pictures is None:
         warnings.warn(
             "This model was compiled from arrays, with no recipe for pictures, so they are"
-            " stretched and divided by 255. If that is wrong, compile with --scale, --mean and --std.",
+            " stretched and divided by 255. If that is wrong, compile with --scale, --mean, --std.",
             HptqWarning,
             stacklevel=2,
         )
