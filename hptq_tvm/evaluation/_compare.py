@@ -111,10 +111,16 @@ def compare(
 
 
 def _check_inputs(graph: Graph, model: Model) -> None:
-    names = sorted(port.name for port in graph.inputs)
-    if sorted(model.inputs) != names:
+    shapes = {port.name: port.shape for port in graph.inputs}
+
+    def fits(name: str) -> bool:
+        declared, shape = model.inputs[name], shapes[name]
+        pairs = zip(declared, shape, strict=False)
+        return len(declared) == len(shape) and all(wanted in (None, n) for wanted, n in pairs)
+
+    if shapes.keys() != model.inputs.keys() or not all(map(fits, shapes)):
         raise HptqError(
-            f"{model} has the inputs {sorted(model.inputs)}, and the package has {names}. "
+            f"{model} has the inputs {model.inputs}, and the package has {shapes}. "
             "Give the model that the package was compiled from."
         )
 

@@ -1,83 +1,103 @@
-"""Why a layer loses fidelity, and the setting that would help."""
+"""Why a layer loses fidelity, and the settings that may help."""
 
 import glob
 import math
 import shlex
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from .. import plugins
-from ..ir import Graph, IntConv, Level, Tensor
+from ..ir import Fidelity, Graph, IntConv, Level, Node, Tensor
 
-_WORST_COUNT = 5
+_WORST_COUNT, _AMPLIFIER_COUNT = 5, 2
 _GOOD_DB = 40  # about what 8 bits give a well-behaved tensor
+_AMPLIFIED_DB = 6
 _UNEVEN = 8  # three bits lost
-_UNEXPLAINED_DB = 6
+
+#: What a pass gives, one of its options for single layers, and the value.
+Remedy = tuple[Level, str, str]
+
+_WIDER_VALUES = (Level.ACTIVATIONS, "bits", "16")
+_WIDER_WEIGHTS = (Level.WEIGHTS, "bits", "8")
+_NO_CLIPPING = (Level.ACTIVATIONS, "error", "no-clipping")
 
 
 @dataclass(frozen=True)
 class Advice:
     tensor: Tensor
     cause: str
-    #: Command-line flags; None if no installed pass has a setting for it.
-    setting: str | None
+    #: Alternative command-line flags, the cheapest first.
+    flags: tuple[str, ...]
 
 
 def worst_layers(graph: Graph) -> list[Advice]:
-    """The tensors whose own SQNR is lowest, unless all are good."""
-    own = {t.name: t.fidelity.own for t in graph.tensors.values() if t.fidelity and t.statistics}
-    poor = sorted((name for name in own if own[name] < _GOOD_DB), key=own.__getitem__)
-    return [_advise(graph, graph[name], own[name]) for name in poor[:_WORST_COUNT]]
+    """The tensors whose error a reader amplifies, then those whose own SQNR is lowest."""
+    tensors = graph.tensors.values()
+    fidelity = {t.name: t.fidelity for t in tensors if t.fidelity and t.statistics}
+    if len(fidelity) < len(tensors):
+        return []
+    amplified = sorted(_amplified(graph, fidelity), key=lambda found: -found[0])
+    causes = {name: cause for _, name, cause in amplified[:_AMPLIFIER_COUNT]}
+    poor = sorted(
+        (n for n in fidelity if fidelity[n].own < _GOOD_DB), key=lambda n: fidelity[n].own
+    )
+    names = list(dict.fromkeys([*causes, *poor]))[:_WORST_COUNT]
+    return [_advise(graph, graph[name], causes.get(name, "")) for name in names]
 
 
-def _advise(graph: Graph, tensor: Tensor, own_db: float) -> Advice:
+def _amplified(graph: Graph, fidelity: Mapping[str, Fidelity]) -> Iterator[tuple[float, str, str]]:
+    """Where SQNR falls far below both a layer's own and its input's: the fall, input and words."""
+    for number, node in enumerate(graph.nodes, 1):
+        if not node.inputs:
+            continue
+        source = min(node.inputs, key=lambda name: fidelity[name].accumulated)
+        before, result = fidelity[source].accumulated, fidelity[node.output]
+        fall = min(before, result.own) - result.accumulated
+        if fall >= _AMPLIFIED_DB and result.accumulated < _GOOD_DB:
+            words = f"Layer {number} amplifies its error, from {before:.1f} dB to "
+            yield fall, source, f"{words}{result.accumulated:.1f} dB. "
+
+
+def _advise(graph: Graph, tensor: Tensor, preface: str) -> Advice:
     node = graph.producer(tensor.name)
-    rounding, clipping = _noise(tensor)
-    signal = max(float(tensor.observed.variance.mean()), 1e-300)
-    explained_db = 10 * math.log10(signal / (rounding + clipping))
-    weights_matter = explained_db - own_db > _UNEXPLAINED_DB
+    cause, remedies = _diagnose(node, tensor)
+    is_unique = node and node.name and sum(other.name == node.name for other in graph.nodes) == 1
+    layer = node.name if node and is_unique else tensor.name
+    flags = (_flag(layer, remedy) for remedy in remedies)
+    return Advice(tensor, preface + cause, tuple(flag for flag in flags if flag))
+
+
+def _diagnose(node: Node | None, tensor: Tensor) -> tuple[str, list[Remedy]]:
+    seen, grid = tensor.observed, tensor.grid
+    wider = [_WIDER_VALUES] if grid.bits == 8 else []
     if isinstance(node, IntConv) and node.weight_bits < 8:
-        cause = f"Its weights have {node.weight_bits} bits."
-        return Advice(tensor, cause, _setting(tensor, Level.WEIGHTS, "bits", "8"))
-    if clipping > rounding:
-        reach = float(max(tensor.observed.maximum.max(), -tensor.observed.minimum.min()))
-        cause = f"It clips: values reach {reach:.3g}, past the threshold {tensor.grid.threshold:g}."
-        return Advice(tensor, cause, _setting(tensor, Level.ACTIVATIONS, "error", "no-clipping"))
-    if tensor.grid.bits > 8:
-        cause = "Its output has 16 bits already: the loss is in its weights or its small signal."
-        return Advice(tensor, cause, None)
-    cause = _rounding_cause(tensor)
-    if weights_matter and isinstance(node, IntConv):
-        cause += " Its weights' rounding may add to that."
-    return Advice(tensor, cause, _setting(tensor, Level.ACTIVATIONS, "bits", "16"))
-
-
-def _noise(tensor: Tensor) -> tuple[float, float]:
-    """The mean squared errors that the histogram predicts from rounding, and from clipping."""
-    bins, grid = tensor.observed.histogram, tensor.grid
-    counts = bins.counts.astype(np.float64)
-    total = max(counts.sum() + bins.zeros, 1)
-    excess = bins.centers - np.clip(bins.centers, grid.lowest * grid.step, grid.threshold)
-    rounding = grid.step**2 / 12 * max(counts.sum(), 1) / total
-    return rounding, float(counts @ excess**2) / total
-
-
-def _rounding_cause(tensor: Tensor) -> str:
-    seen = tensor.observed
+        return f"Its weights have {node.weight_bits} bits.", [_WIDER_WEIGHTS]
+    if _mostly_clips(tensor):
+        reach = float(max(seen.maximum.max(), -seen.minimum.min()))
+        cause = f"It clips: values reach {reach:.3g}, and the threshold is {grid.threshold:g}."
+        return cause, [_NO_CLIPPING, *wider]
+    if not wider:
+        return "It has 16 bits already, so the loss is likely in its weights.", []
     spans = (seen.maximum - seen.minimum).astype(np.float64)
-    median = float(np.median(spans[spans > 0])) if spans.any() else 0.0
-    if median and spans.max() > _UNEVEN * median:
-        ratio = spans.max() / median
-        return f"Its channels share one step, and the widest spans {ratio:.0f} times the median."
-    steps = math.sqrt(float(seen.variance.mean())) / tensor.grid.step
-    return f"Its step is coarse: a channel's standard deviation is {steps:.2g} steps."
+    if spans.any() and (ratio := spans.max() / np.median(spans[spans > 0])) > _UNEVEN:
+        return f"Its channels share a step, and one spans {ratio:.0f} times the median.", wider
+    steps = math.sqrt(float(seen.variance.mean())) / grid.step
+    return f"Its step is coarse: a channel's standard deviation is {steps:.3g} steps.", wider
 
 
-def _setting(tensor: Tensor, level: Level, option: str, value: str) -> str | None:
-    """Ask the plugins which pass sets this for single layers: the core knows none by name."""
+def _mostly_clips(tensor: Tensor) -> bool:
+    """Whether the histogram predicts more squared error from clipping than from rounding."""
+    bins, grid = tensor.observed.histogram, tensor.grid
+    excess = bins.centers - np.clip(bins.centers, grid.lowest * grid.step, grid.threshold)
+    return bool(np.sum(bins.counts * excess**2) > bins.counts.sum() * grid.step**2 / 12)
+
+
+def _flag(layer: str, remedy: Remedy) -> str | None:
+    """Ask the plugins which pass has the option, since the core knows none by name."""
+    level, option, value = remedy
     for name, offer in sorted(plugins.offers("hptq_passes").items()):
         if level in offer.value.gives and option in offer.value.layer_options:
-            setting = f"{glob.escape(tensor.name)}:{name}.{option}={value}"
-            return f"--layer-config {shlex.quote(setting)}"
+            return "--layer-config " + shlex.quote(f"{glob.escape(layer)}:{name}.{option}={value}")
     return None

@@ -54,7 +54,7 @@ def _summary(graph: Graph, manifest: Manifest) -> Html:
     sizes = manifest["sizes"]
     measured = [f.accumulated for port in graph.outputs if (f := graph[port.tensor].fidelity)]
     figures = {
-        "SQNR of the worst output": decibels(min(measured)) if measured else "not measured",
+        "worst output SQNR": decibels(min(measured)) if measured else "not measured",
         "flash" if sizes["flash_measured"] else "flash, without code": size(sizes["flash_bytes"]),
         "RAM": size(sizes["ram_bytes"]),
         "multiply-accumulates": amount(graph.macs()),
@@ -122,14 +122,15 @@ def _worst(graph: Graph) -> Html | None:
         tensor, node = advice.tensor, graph.producer(advice.tensor.name)
         number = numbers.get(tensor.name)
         link = tag("a", number, href=f"#layer-{number}") if number else "in"
-        setting = tag("code", advice.setting) if advice.setting else None
+        flags = (tag("code", flag) for flag in advice.flags)
         name, own = _name(node.name if node else tensor.name), _fidelity_cells(tensor.fidelity)[0]
-        rows.append((link, name, own, histogram(tensor), join(tag("div", advice.cause), setting)))
+        rows.append((link, name, own, histogram(tensor), join(tag("div", advice.cause), *flags)))
     if not rows:
         return None
     return section(
         "The worst layers",
-        "Those that lose the most on their own, each with a flag to add to the compile command.",
+        "Those whose error a reader amplifies, then those that lose the most on their own. Try "
+        "adding one of the flags to the compile command.",
         table((">#", "layer", ">own SQNR", "values", "cause, and what to try"), rows),
     )
 
@@ -169,10 +170,12 @@ def _layers(graph: Graph, layers: Sequence[Mapping[str, Any]]) -> Html:
         for port in graph.inputs
     ]
     for number, (node, layer) in enumerate(zip(graph.nodes, layers, strict=True), 1):
-        details = [node.op.removeprefix("int_"), layer["kernel"]]
+        details = [node.op.removeprefix("int_")]
         if isinstance(node, IntConv):
             details[0] = "depthwise" if node.is_depthwise else "conv"
-            details[0] += f" {dimensions(node.window.size)}, {node.weight_bits}-bit weights"
+            details[0] += f" {dimensions(node.window.size)}"
+            details += [f"{node.weight_bits}-bit weights"] if node.weight_bits != 8 else []
+        details.append(layer["kernel"])
         if layer["streamed"]:
             details.append("streamed")
         rows.append(
