@@ -41,7 +41,7 @@ def reads_all(tensor: Tensor, offsets: Array, used: int | None = None) -> bool:
         return False
     seen = np.zeros(tensor.size, bool)
     seen[offsets.ravel("K")] = True
-    return np.count_nonzero(seen) >= (used or tensor.size)
+    return int(np.count_nonzero(seen)) >= (used or tensor.size)
 
 
 def whole(builder: Builder, addresses: Array) -> Tensor | None:

@@ -55,9 +55,9 @@ class Operation:
         values = self.parameter(position, attribute)
         return None if values is None else [int(value) for value in np.ravel(values)]
 
-    def weight(self, position: int) -> Array:
+    def weight(self, position: int, gain: float = 1) -> Array:
         self.value(position)
-        weight = np.asarray(self.parameter(position), np.float32)
+        weight = np.asarray(self.parameter(position) * np.float32(gain), np.float32)
         if not np.isfinite(weight).all():
             raise Unsupported(f"input {position} holds infinity or NaN")
         return weight

@@ -52,19 +52,17 @@ def _repetition(read: Array, written: Array, count: int) -> Loop | None:
 
 
 def _nests(read: Array, written: Array) -> Iterator[tuple[tuple[Loop, ...], int, int]]:
-    """Join neighbours that lie the commonest step apart into runs; then join equal runs alike."""
+    """Join evenly spaced neighbours into runs, then runs of one length into runs of runs."""
     work: list[tuple[tuple[Loop, ...], Array, Array]] = [((), read, written)]
     while work:
         loops, read, written = work.pop()
         if len(read) == 1:
             yield loops, int(read[0]), int(written[0])
             continue
-        steps = (np.diff(written) << 32) + np.diff(read)
-        values, counts = np.unique(steps, return_counts=True)
-        if counts.max() == 1 and len(read) > 2:
+        joined = _joins((np.diff(written) << 32) + np.diff(read))
+        if joined is None:
             work += [(loops, read[i : i + 2], written[i : i + 2]) for i in range(0, len(read), 2)]
             continue
-        joined = steps == values[counts.argmax()]
         at = joined.argmax()
         strides = int(read[at + 1] - read[at]), int(written[at + 1] - written[at])
         starts = np.flatnonzero(np.concatenate([[True], ~joined]))
@@ -73,6 +71,17 @@ def _nests(read: Array, written: Array) -> Iterator[tuple[tuple[Loop, ...], int,
             firsts = starts[lengths == length]
             nest = loops if length == 1 else ((length, *strides), *loops)
             work.append((nest, read[firsts], written[firsts]))
+
+
+def _joins(steps: Array) -> Array | None:
+    """Which steps between neighbours lie within runs; None if no step occurs twice."""
+    same = np.append(steps == steps[0], False)
+    length = int(same.argmin()) + 1
+    if len(same) % length == 0 and same.reshape(-1, length)[:, :-1].all():
+        same[length - 1 :: length] = False  # runs that meet by chance would spoil the pattern
+        return same[:-1]
+    values, counts = np.unique(steps, return_counts=True)
+    return steps == values[counts.argmax()] if counts.max() > 1 else None
 
 
 def _piece(source: int, loops: Sequence[Loop], read: int, written: int) -> Piece:

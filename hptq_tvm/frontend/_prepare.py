@@ -6,6 +6,7 @@ initializers, every float is float32, and no shape is declared but those of the 
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -28,6 +29,7 @@ _IR_VERSION = 10
 def prepare(model: onnx.ModelProto, outputs: Sequence[str] | None, source: str) -> onnx.ModelProto:
     """A new model that computes `outputs`, or else the model's own outputs."""
     _check_limits(model, source)
+    _check_names(model, source)
     if model.functions:
         model = _inline(model, source)
     opsets = {"" if o.domain == "ai.onnx" else o.domain: o.version for o in model.opset_import}
@@ -63,6 +65,21 @@ def _check_limits(model: onnx.ModelProto, source: str) -> None:
         raise HptqError(
             f"{source} has more nodes than the limit of {MAX_NODES:,}. Split the model."
         )
+
+
+def _check_names(model: onnx.ModelProto, source: str) -> None:
+    """Protobuf hands over as bytes a name that is not UTF-8."""
+    graph = model.graph
+    names = [value.name for value in (*graph.input, *graph.output, *graph.initializer)]
+    names += [entry.domain for entry in model.opset_import]
+    for node in graph.node:
+        names += [node.name, node.op_type, node.domain, *node.input, *node.output]
+    if not all(isinstance(name, str) for name in names):
+        raise HptqError(f"{source} is damaged: it holds a name that is not UTF-8. {_AGAIN}")
+    counts = Counter(name for node in graph.node for name in node.output if name)
+    counts.update({value.name for value in (*graph.input, *graph.initializer)})
+    if twice := [name for name, count in counts.items() if count > 1]:
+        raise HptqError(f"{source}: the tensor {twice[0]!r} is written twice. {_AGAIN}")
 
 
 def _inline(model: onnx.ModelProto, source: str) -> onnx.ModelProto:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -105,8 +105,8 @@ def _groups(tensor: Tensor, moves: Sequence[Move]) -> list[Array]:
 
 def _take(record: R, channels: Array) -> R:
     """A layer that computes only these channels: all its arrays have them as their first axis."""
-    changes = {}
-    for field in fields(record):  # type: ignore[arg-type]
+    changes: dict[str, Any] = {}
+    for field in fields(record):
         value = getattr(record, field.name)
         if isinstance(value, np.ndarray):
             changes[field.name] = value[channels]

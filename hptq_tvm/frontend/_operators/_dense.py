@@ -30,7 +30,7 @@ def _product(op: Operation, flip_a: bool = False, flip_b: bool = False, gain: fl
         raise Unsupported("it multiplies two tensors, and neither is a constant")
     side = int(variable[1])
     x = op.view(side)
-    a, b = (x.addresses if i == side else op.weight(i) * np.float32(gain) for i in range(2))
+    a, b = (x.addresses if i == side else op.weight(i, gain) for i in range(2))
     a, b = a.mT if flip_a and a.ndim > 1 else a, b.mT if flip_b else b
     dropped = (-2,) * (a.ndim == 1) + (-1,) * (b.ndim == 1)
     a, b = np.atleast_2d(a), b[:, None] if b.ndim == 1 else b

@@ -29,14 +29,15 @@ def _pool(op: Operation) -> Value:
         raise Unsupported("one of its windows lies wholly in the padding")
     if op.kind == "MaxPool":
         image, window = _absorb_minimum(builder, image, window)
-        fields = {"kind": "max", "weight": None}
+        kind, weight = "max", None
     else:
         inside, wider = absorb_border(builder, image, window, lambda value: value == 0)
         if _counts(wider, inside, (0, 0, 0, 0)).all():
             image, window = inside, wider
-        fields = {"kind": "sum", "weight": (1 / counts).astype(np.float32)}
+        kind, weight = "sum", (1 / counts).astype(np.float32)
     source = builder.place(image, x.site)
-    output = builder.emit(Pool, [source], (*size, source.channels), window=window, **fields)
+    shape = (*size, source.channels)
+    output = builder.emit(Pool, [source], shape, kind=kind, window=window, weight=weight)
     result = builder.addresses(output).reshape(*size, len(images), -1)
     return from_pictures(np.moveaxis(result, 2, 0), x)
 

@@ -95,14 +95,18 @@ def _batch_norm(call: Call) -> list[str]:
 def _reduce(kind: str, call: Call) -> str:
     axes = range(len(call.input_shape)) if call.attrs.axis is None else _ints(call.attrs.axis)
     keep = int(call.attrs.keepdims)
-    return call.emit(kind, call.inputs[0], np.int64(axes), keepdims=keep, noop_with_empty_axes=1)
+    return call.emit(
+        kind, call.inputs[0], np.array(axes, np.int64), keepdims=keep, noop_with_empty_axes=1
+    )
 
 
 def _argmax(call: Call) -> str:
     x, axis = call.inputs[0], call.attrs.axis
     if axis is None:
         x, axis = call.writer.node("Reshape", [x, [-1]], "flat"), 0
-    return call.emit("Reshape", call.emit("ArgMax", x, axis=int(axis)), np.int64(call.shape))
+    return call.emit(
+        "Reshape", call.emit("ArgMax", x, axis=int(axis)), np.array(call.shape, np.int64)
+    )
 
 
 def _split(call: Call) -> list[str]:
@@ -161,7 +165,7 @@ def _cast(call: Call) -> str:
 
 
 def _reshape(call: Call) -> str:
-    return call.emit("Reshape", call.inputs[0], np.int64(call.shape))
+    return call.emit("Reshape", call.inputs[0], np.array(call.shape, np.int64))
 
 
 def _permute(call: Call) -> str:

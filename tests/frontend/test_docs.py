@@ -1,0 +1,31 @@
+import re
+from pathlib import Path
+
+from hptq_tvm.frontend import _limits
+from hptq_tvm.frontend._operators import CONVERTERS
+from hptq_tvm.frontend._relax._rules import RULES
+
+PAGE = Path(__file__).parents[2] / "docs" / "operators.md"
+
+
+def column(heading, number):
+    section = PAGE.read_text().split(f"## {heading}\n")[1].split("\n## ")[0]
+    rows = [line.split("|") for line in section.splitlines() if line.startswith("| ")]
+    return [row[number].strip() for row in rows[1:]]
+
+
+def names(cells):
+    return sorted(re.findall(r"`(.+?)`", " ".join(cells)))
+
+
+def test_the_page_lists_each_onnx_operator_once():
+    assert names(column("ONNX operators", 1)) == sorted(CONVERTERS)
+
+
+def test_the_page_lists_each_relax_operator_once():
+    assert names(column("Relax operators", 2)) == sorted(RULES)
+
+
+def test_the_page_states_the_limits():
+    limits = ("FILE_BYTES", "WEIGHTS", "TENSOR_ELEMENTS", "NODES", "PIECES")
+    assert column("What is refused", 2) == [f"{getattr(_limits, f'MAX_{n}'):,}" for n in limits]
