@@ -43,3 +43,5 @@ class Program:
     offsets: Mapping[str, int]
     #: One for each node.
     layers: tuple[LayerFacts, ...]
+    #: The TIR of each distinct kernel, by its symbol.
+    functions: Mapping[str, object]

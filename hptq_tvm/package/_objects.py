@@ -26,7 +26,7 @@ $symbol:
 """)
 
 #: TVM adds debugging data, and conversions of float16 that no kernel calls.
-_UNUSED = ("--strip-debug", "--remove-section=.text.tvm.fp16.conv")
+_UNUSED = ("--strip-debug", "--remove-section=*.text.tvm.fp16.conv")
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ def excerpt(output: str) -> str:
 
 
 class Tools:
-    """A target's toolchain, at work in one folder. Relative paths keep the folder out of objects."""
+    """A target's toolchain, at work in one folder. Relative paths keep it out of the objects."""
 
     def __init__(self, target: Target, folder: Path) -> None:
         require(target.toolchain.cc, target.toolchain.packages, target)

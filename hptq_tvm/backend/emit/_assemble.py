@@ -52,6 +52,7 @@ def emit(network: Network, plan: Plan, name: str) -> Program:
         thread_bytes=thread_bytes,
         offsets=offsets,
         layers=tuple(facts),
+        functions=by_symbol,
     )
 
 

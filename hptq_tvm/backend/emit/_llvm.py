@@ -58,11 +58,22 @@ def _compile_inherited(number: int) -> bytes:
     return _compile(*_inherited[number])
 
 
-def _compile(functions: Mapping[str, Any], llvm: Llvm) -> bytes:
+def listing(functions: Mapping[str, Any], llvm: Llvm | None, form: str) -> str:
+    """The kernels as "tir", or for an LLVM target as "ll" or "asm"."""
+    if form == "tir" or llvm is None or not functions:
+        return str(tvm.IRModule(dict(functions)).script())
+    return str(_built(functions, llvm).inspect_source(form))
+
+
+def _built(functions: Mapping[str, Any], llvm: Llvm) -> Any:
     target = _target(llvm)
     module = tvm.IRModule({s: f.with_attr("global_symbol", s) for s, f in functions.items()})
     module = tirx.transform.LowerIntrin()(tirx.transform.BindTarget(target)(module))
-    built = tvm.get_global_func("target.build.llvm")(module, target)
+    return tvm.get_global_func("target.build.llvm")(module, target)
+
+
+def _compile(functions: Mapping[str, Any], llvm: Llvm) -> bytes:
+    built = _built(functions, llvm)
     with tempfile.TemporaryDirectory(prefix="hptq-") as folder:
         path = Path(folder) / "kernels.o"
         built.write_to_file(str(path))

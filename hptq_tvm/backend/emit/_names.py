@@ -17,9 +17,9 @@ _KEYWORDS = """
 #: A package's files must not hide a system header or each other, nor its library a CMake target.
 _FILE_NAMES = """
     all alloca arm_acle arm_fp16 arm_mve arm_neon assert c cassert clean complex ctype endian errno
-    fcntl features fenv float gcc help hptq_board hptq_run install inttypes limits locale m main
-    harness malloc math memory newlib package picolibc pthread reent sched setjmp signal stdarg stdatomic
-    stdbool stddef stdint stdio stdlib string strings test threads time unistd wchar
+    fcntl features fenv float gcc harness help hptq_board hptq_run install inttypes limits locale m
+    main malloc math memory newlib package picolibc pthread reent sched setjmp signal stdarg
+    stdatomic stdbool stddef stdint stdio stdlib string strings test threads time unistd wchar
 """
 
 
