@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..data import Samples, find_labels
-from ..errors import HptqError
+from ..errors import HptqError, HptqWarning
 from ..ir import Graph
 from ..progress import track
 from ._tasks import Decoder, Metric, Shape, choose
@@ -69,8 +70,6 @@ def compare(
     decoder_name: str | None = None,
 ) -> Evaluation:
     """`run` gives the outputs of the integer `graph`, with a first axis that counts samples."""
-    from ..calibration import Sqnr
-
     _check_inputs(graph, model)
     batch, input_shape, output_shapes = _item_shapes(graph)
     metrics, decoder = choose(metric_names, decoder_name, output_shapes, input_shape)
@@ -79,35 +78,62 @@ def compare(
             f"There are labels, but no decoder is known to read the outputs {output_shapes}. "
             "Give --metric or --decoder."
         )
+    asked = bool(labels is not None or metric_names or decoder_name)
     labels = find_labels(samples) if labels is None and decoder else labels
-    truths = {m.name: _read(m, labels, samples, batch) for m in metrics if labels is not None}
+    truths: dict[str, list[np.ndarray]] = {}
+    with _warning_unless(asked, "The labels with the samples are not used."):
+        truths = {m.name: _read(m, labels, samples, batch) for m in metrics if labels is not None}
 
-    results = run(samples)
-    meters = {port.name: Sqnr() for port in graph.outputs}
-    float_answers: list[np.ndarray] = []
-    integer_answers: list[np.ndarray] = []
-    for index, sample in enumerate(track(samples, "Running the float model", len(samples))):
-        exact = _float_outputs(model, graph, sample, index)
-        rounded = {p.name: results[p.name][index].reshape(p.shape) for p in graph.outputs}
-        for name, meter in meters.items():
-            meter.add(exact[name], rounded[name])
-        if decoder:
-            float_answers += _answers(decoder, exact, batch, input_shape)
-            integer_answers += _answers(decoder, rounded, batch, input_shape)
+    def decode(outputs: Arrays) -> list[np.ndarray]:
+        return _answers(decoder, outputs, batch, input_shape) if decoder else []
 
-    scores = {
-        m.name: _score(m, float_answers, integer_answers, truths.get(m.name)) for m in metrics
-    }
+    sqnr_db, *answers = _measure(graph, model, samples, run(samples), decode)
+    scores: dict[str, Score | None] = {}
+    with _warning_unless(asked, "No metric is given."):
+        scores = {m.name: _score(m, answers, truths.get(m.name)) for m in metrics}
     for name in metric_names:
         if scores[name] is None:
             raise HptqError(f"Metric {name!r} has nothing to score in these answers and labels.")
     return Evaluation(
         samples=len(samples) * batch,
-        sqnr_db={name: meter.decibels for name, meter in meters.items()},
+        sqnr_db=sqnr_db,
         scores={name: score for name, score in scores.items() if score},
         decoder=decoder.name if decoder else None,
-        labels=_describe(labels),
+        labels=_describe(labels) if truths else None,
     )
+
+
+def _measure(
+    graph: Graph,
+    model: Model,
+    samples: Samples,
+    results: Arrays,
+    decode: Callable[[Arrays], list[np.ndarray]],
+) -> tuple[dict[str, float], list[np.ndarray], list[np.ndarray]]:
+    """Each output's SQNR, the float model's answers, and those in the integer `results`."""
+    from ..calibration import Sqnr
+
+    meters = {port.name: Sqnr() for port in graph.outputs}
+    float_answers, integer_answers = [], []
+    for index, sample in enumerate(track(samples, "Running the float model", len(samples))):
+        exact = _float_outputs(model, graph, sample, index)
+        rounded = {p.name: results[p.name][index].reshape(p.shape) for p in graph.outputs}
+        for name, meter in meters.items():
+            meter.add(exact[name], rounded[name])
+        float_answers += decode(exact)
+        integer_answers += decode(rounded)
+    return {name: meter.decibels for name, meter in meters.items()}, float_answers, integer_answers
+
+
+@contextmanager
+def _warning_unless(asked: bool, consequence: str) -> Iterator[None]:
+    """A guess at the task must not cost the user the SQNR."""
+    try:
+        yield
+    except HptqError as error:
+        if asked:
+            raise
+        warnings.warn(f"{consequence} {error}", HptqWarning, stacklevel=3)
 
 
 def _check_inputs(graph: Graph, model: Model) -> None:
@@ -176,10 +202,10 @@ def _answers(decoder: Decoder, outputs: Arrays, batch: int, input_shape: Shape) 
 
 def _score(
     metric: Metric,
-    float_answers: Sequence[np.ndarray],
-    integer_answers: Sequence[np.ndarray],
+    answers: Sequence[Sequence[np.ndarray]],
     truths: Sequence[np.ndarray] | None,
 ) -> Score | None:
+    float_answers, integer_answers = answers
     with _blaming(f"Metric {metric.name!r}"):
         if truths is None:
             truths = [metric.as_label(answer) for answer in float_answers]
@@ -201,7 +227,5 @@ def _blaming(culprit: str) -> Iterator[None]:
         ) from error
 
 
-def _describe(labels: Any) -> str | None:
-    if labels is None:
-        return None
+def _describe(labels: Any) -> str:
     return os.fspath(labels) if isinstance(labels, str | os.PathLike) else "an array"

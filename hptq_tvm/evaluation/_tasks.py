@@ -25,6 +25,8 @@ class Decoder:
     decode: Callable[[Mapping[str, np.ndarray], Shape], np.ndarray]
     #: Called with the outputs' shapes and the first input's: whether to use it unasked.
     suits: Callable[[Mapping[str, Shape], Shape], bool] | None = None
+    #: Whether to use it for a metric of its task when no other decoder suits.
+    is_default: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,8 +79,9 @@ def _infer_decoder(
         return suiting[0]
     if metric is None:
         return None
-    if len(decoders) == 1:
-        return decoders[0]
+    likely = [decoder for decoder in decoders if decoder.is_default] or decoders
+    if len(likely) == 1:
+        return likely[0]
     names = ", ".join(decoder.name for decoder in decoders)
     raise HptqError(
         f"Metric {metric.name!r} needs a decoder that reads this model's outputs as {metric.task}. "

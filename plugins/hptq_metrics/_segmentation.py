@@ -122,7 +122,7 @@ def _from_classes(outputs: Mapping[str, np.ndarray], input_shape: Shape) -> np.n
 
 
 DECODERS = [
-    Decoder(name="pixel-scores", task="segmentation", decode=_from_scores),
+    Decoder(name="pixel-scores", task="segmentation", decode=_from_scores, is_default=True),
     Decoder(name="pixel-logit", task="segmentation", decode=_from_logit),
     Decoder(name="pixel-classes", task="segmentation", decode=_from_classes),
 ]

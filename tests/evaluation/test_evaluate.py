@@ -7,7 +7,7 @@ import pytest
 
 from hptq_tvm import api
 from hptq_tvm.cli import main
-from hptq_tvm.errors import HptqError
+from hptq_tvm.errors import HptqError, HptqWarning
 
 X = np.random.default_rng(0).normal(size=(200, 8)).astype(np.float32)
 
@@ -60,6 +60,14 @@ def test_labels_score_both_models(package, outputs):
     assert scores["top-1"].integer_model == np.mean(outputs.argmax(axis=1) == labels)
 
 
+@pytest.mark.parametrize("labels", [X[:, 0], X[:5, 0]], ids=["not classes", "too few"])
+def test_labels_that_were_only_found_cannot_cost_the_sqnr(labels, package, tmp_path):
+    np.savez(tmp_path / "a.npz", x=X, y=labels)
+    with pytest.warns(HptqWarning, match="label"):
+        result = api.evaluate(package, negation(), tmp_path / "a.npz", reference=True)
+    assert result.sqnr_db == evaluate(package).sqnr_db
+
+
 def test_each_item_of_a_fixed_batch_is_scored(tmp_path):
     model = negation("4, 8")
     package = compiled(model, X, tmp_path)
@@ -80,9 +88,8 @@ def test_outputs_that_no_decoder_suits_get_sqnr_alone(tmp_path):
     [
         ("Did you mean 'top-5' or 'top-1'", {"metrics": ["top5"]}),
         ("Add one as a plugin", {"metrics": ["map"]}),
-        ("one of: pixel-scores", {"metrics": ["miou"]}),
         ("of one task", {"metrics": ["pck"], "decoder": "class-scores"}),
-        ("one output with rows and columns", {"decoder": "pixel-logit"}),
+        ("one output with rows and columns", {"metrics": ["miou"]}),
         ("3 labels for 200 samples", {"labels": [1, 2, 3]}),
     ],
 )
@@ -135,6 +142,11 @@ def test_a_plugins_decoder_and_metric_reach_the_json(command, capsys):
     assert command("-p", "mine.py", "--decoder", "sign", "--json") == 0
     printed = json.loads(capsys.readouterr().out)
     assert printed["scores"]["positive"]["float_model"] == np.mean(X[:, 0] < 0)
+
+
+def test_a_metric_with_two_decoders_asks_which(command, capsys):
+    assert command("-p", "mine.py", "--metric", "positive") == 2
+    assert "one of: sign, other" in capsys.readouterr().err
 
 
 def test_a_decoder_for_another_model_is_named_without_a_traceback(command, capsys):
