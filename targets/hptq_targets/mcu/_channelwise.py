@@ -1,10 +1,11 @@
 """The loop nest of depthwise convolutions, pools and elementwise operators.
 
-Steps read runs of pixels straight from the input. A pixel whose window holds padding is gathered
-into a patch first.
+Each output row is cut into runs of pixels, and a step computes a run from its strip of the input.
 """
 
 from __future__ import annotations
+
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -12,9 +13,9 @@ from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
 
 from ._epilogue import split
-from ._patches import Patches
 from ._scratch import Scratch
-from ._steps import Channelwise, InstructionSet, Reads, Step, Tile, width
+from ._steps import Channelwise, InstructionSet, Reads, Tile, width
+from ._strips import Strips
 
 # Steps unroll their taps. A pool's sum of 8-bit codes must also fit 15 bits and a sign.
 _MOST_WEIGHTED_TAPS = 81
@@ -59,102 +60,71 @@ class _ChannelwiseNest:
         second_stride = channels * width(dtypes[1]) if moves else 0
         self._layer = Channelwise(node, dtypes, finish, tile, channels, second_stride)
         window = node.window if isinstance(node, ir.IntConv | ir.IntPool) else ir.Window()
-        self._patches = patches = Patches(x, window, _pad_value(request), isa.overrun)
+        self._strips = strips = Strips(isa, x, window, _pad_value(request), tile.pixels[0])
 
         steps = isa.channelwise(self._layer)
         self._records = steps.records
-        inner = len(patches.inner_columns) if patches.inner_rows else 0
-        self._pixels = next((count for count in tile.pixels if count <= inner), 1)
-        #: The output columns that inner rows compute without gathering.
-        self._run = patches.inner_columns[: inner - inner % self._pixels]
-        self._direct = self._gathered = None
-        if self._run:
-            stride = window.strides[1] * patches.pixel_size
-            self._direct = steps.step(Reads(self._pixels, patches.taps, stride))
-        if (len(patches.inner_rows), len(self._run)) != request.output.shape[:2]:
-            taps = tuple(range(0, patches.size, patches.pixel_size))
-            self._gathered = steps.step(Reads(1, taps, 0))
-
+        counts = {pixels for group in strips.runs() for pixels, _, _ in self._cut(group.step)}
+        self._steps = {
+            pixels: steps.step(Reads(pixels, strips.taps, strips.stride))
+            for pixels in sorted(counts, reverse=True)
+        }
         self._overread = max(isa.overrun, (channels - x.channels) * width(x.grid.dtype))
         self._scratch = scratch = Scratch()
-        self._patch = scratch.reserve(patches.size + self._overread if self._gathered else 0)
-        sums = self._pixels * self._layer.output_stride
+        self._strip = scratch.reserve(strips.size + self._overread if strips.size else 0)
+        sums = max(counts) * self._layer.output_stride
         self._sums = scratch.reserve(sums if self.aftermath else 0)
 
+    def _cut(self, columns: int) -> Iterator[tuple[int, int, int]]:
+        """A run as tiles: their size, their first column, and how many there are."""
+        done = 0
+        for pixels in self._layer.tile.pixels:
+            if tiles := (columns - done) // pixels:
+                yield pixels, done, tiles
+                done += tiles * pixels
+
     def kernel(self) -> Kernel:
-        node, steps = self._layer.node, filter(None, (self._direct, self._gathered))
+        node = self._layer.node
         kind = "depthwise" if isinstance(node, ir.IntConv) else node.op.removeprefix("int_")
-        constants = {"records": self._records.flat(), **self._patches.constants}
+        constants = {"records": self._records.flat(), **self._strips.constants}
+        preludes = (piece for step in self._steps.values() for piece in step.prelude)
         return Kernel(
-            name=f"{kind}_{self._isa.name}_{self._pixels}x{self._layer.tile.channels}",
+            name=f"{kind}_{self._isa.name}_{max(self._steps)}x{self._layer.tile.channels}",
             body=self._body,
             constants=constants | (self.aftermath.constants if self.aftermath else {}),
             scratch=self._scratch.size,
             lag=0,
             overread=self._overread,
-            prelude=(*self._isa.prelude, *(piece for step in steps for piece in step.prelude)),
+            prelude=(*self._isa.prelude, *preludes),
         )
 
     def _body(self, operands: Operands) -> None:
         x = operands.inputs[0].view("uint8", "x")
+        buffers = operands.scratch + self._strip, operands.constants.get("padding")
         with tir.loop(operands.begin, operands.end, name="row") as row:
-            if not self._gathered:
-                self._inner_run(operands, x, row)
-                return
-            column = tir.register("column", 0)
-            with tir.while_(column.value < self._request.output.shape[1]):
-                starts = self._direct is not None and column.value == self._run.start
-                with tir.when(tir.all_of(starts, self._patches.is_inner(0, row))):
-                    self._inner_run(operands, x, row)
-                    column.value = self._run.stop
-                with tir.otherwise():
-                    self._edge_pixel(operands, x, row, column.value)
-                    column.value += 1
-
-    def _inner_run(self, operands: Operands, x: tir.Pointer, row: tir.Value) -> None:
-        if self._direct is None:
-            return
-        run, pixels = self._run, self._pixels
-        # The sums of only one tile have room in scratch memory.
-        tiles = 1 if self.aftermath else len(run) // pixels
-        with tir.loop(run.start, run.stop, tiles * pixels, name="first") as column:
-            source = x + self._patches.corner(row, column)
-            self._compute(operands, self._direct, source, (row, column), (tiles, pixels))
-
-    def _edge_pixel(
-        self, operands: Operands, x: tir.Pointer, row: tir.Value, column: tir.Value
-    ) -> None:
-        assert self._gathered
-        patch, patches = operands.scratch + self._patch, self._patches
-
-        def take(offset: tir.Value, source: tir.Pointer, size: int) -> None:
-            self._isa.copy(patch + offset, source, size, patches.aligned)
-
-        padding = operands.constants.get("padding")
-        patches.gather(x, padding, (row, column), take, mostly_inner=False)
-        self._compute(operands, self._gathered, patch, (row, column), (1, 1))
+            for group in self._strips.runs():
+                with tir.loop(group.start, group.stop, group.step, name="column") as column:
+                    strip = self._strips.fetch(x, buffers, (row, column), group)
+                    pixel = row * self._request.output.shape[1] + column
+                    for pixels, first, tiles in self._cut(group.step):
+                        source = strip + first * self._strips.stride
+                        self._compute(operands, source, pixel + first, pixels, tiles)
 
     def _compute(
-        self,
-        operands: Operands,
-        step: Step,
-        source: tir.Pointer,
-        place: tuple[tir.Value, tir.Value],
-        amount: tuple[int, int],
+        self, operands: Operands, source: tir.Pointer, pixel: tir.Value, pixels: int, tiles: int
     ) -> None:
-        """`amount` is the number of tiles, and of pixels in each."""
-        _, columns, channels = self._request.output.shape
-        layer, records = self._layer, operands.constants["records"]
-        pixel, (tiles, pixels) = place[0] * columns + place[1], amount
-        second = []
-        if isinstance(layer.node, ir.IntBinary):
-            second.append(operands.inputs[1] + (pixel * channels if layer.second_stride else 0))
+        layer, records, step = self._layer, operands.constants["records"], self._steps[pixels]
         if self.aftermath:
             sums = (operands.scratch + self._sums).view("int32", "sums")
-            step.run(source, records, sums, tiles, *second)
-            self.aftermath(operands, sums, (pixels, layer.channels), pixel)
-        else:
-            step.run(source, records, operands.output + pixel * channels, tiles, *second)
+            with tir.loop(0, tiles * pixels, pixels, name="first") as first:
+                step.run(source + first * self._strips.stride, records, sums, 1)
+                self.aftermath(operands, sums, (pixels, layer.channels), pixel + first)
+            return
+        start = pixel * layer.channels
+        second = []
+        if isinstance(layer.node, ir.IntBinary):
+            second.append(operands.inputs[1] + (start if layer.second_stride else 0))
+        step.run(source, records, operands.output + start, tiles, *second)
 
 
 def _pad_value(request: KernelRequest) -> ir.Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import product
 
 import numpy as np
 
@@ -27,19 +26,7 @@ class Patches:
         self.pixel_size = x.channels * width(x.grid.dtype)
         self.size = window.taps * self.pixel_size
         self.aligned = self.pixel_size % 4 == 0
-        #: The output rows, and the output columns, whose windows hold no padding.
-        self.inner_rows, self.inner_columns = self._inner(0), self._inner(1)
-        self._extents = window.output_size(x.shape)
-        self.constants: dict[str, Array] = {}
-        if any(window.pads):
-            codes = np.broadcast_to(pad_value, x.channels).astype(x.grid.dtype)
-            self.constants["padding"] = np.pad(codes.view(np.uint8), (0, overrun))
-
-    def _inner(self, axis: int) -> range:
-        window = self._window
-        pad, stride = window.pads[axis], window.strides[axis]
-        first = -(-pad // stride)
-        return range(first, max(first, (self._shape[axis] + pad - window.span[axis]) // stride + 1))
+        self.constants = padding_constants(x, window, pad_value, overrun)
 
     @property
     def are_in_place(self) -> bool:
@@ -49,30 +36,21 @@ class Patches:
             return False
         return window.size == self._shape[:2] or (window.taps == 1 and window.strides == (1, 1))
 
-    @property
-    def taps(self) -> tuple[int, ...]:
-        """Each tap's distance in the input from the first."""
-        rows, columns = self._window.size
-        return tuple(self._offset(*tap) for tap in product(range(rows), range(columns)))
-
     def _offset(self, tap_row: tir.Value, tap_column: tir.Value) -> tir.Value:
         down, across = self._window.dilations
-        return tap_row * (down * self._shape[1] * self.pixel_size) + tap_column * (
-            across * self.pixel_size
+        row_size = self._shape[1] * self.pixel_size
+        return tap_row * (down * row_size) + tap_column * (across * self.pixel_size)
+
+    def _is_inner(self, axis: int, index: tir.Value) -> tir.Value:
+        """Whether the windows of an output row, or of an output column, hold no padding."""
+        window = self._window
+        pad, stride = window.pads[axis], window.strides[axis]
+        inner = range(
+            -(-pad // stride), (self._shape[axis] + pad - window.span[axis]) // stride + 1
         )
-
-    def corner(self, row: tir.Value, column: tir.Value) -> tir.Value:
-        """The offset in the input of an output pixel's first tap."""
-        down, across = self._window.strides
-        top, left = self._window.pads[:2]
-        pixel = row * (down * self._shape[1]) + column * across - (top * self._shape[1] + left)
-        return pixel * self.pixel_size
-
-    def is_inner(self, axis: int, index: tir.Value) -> tir.Value:
-        inner = (self.inner_rows, self.inner_columns)[axis]
-        if not inner or len(inner) == self._extents[axis]:
+        if not inner or len(inner) == window.output_size(self._shape)[axis]:
             return bool(inner)
-        return _within(index - inner.start, len(inner))
+        return within(index - inner.start, len(inner))
 
     def gather(
         self,
@@ -80,21 +58,19 @@ class Patches:
         padding: tir.Pointer | None,
         place: tuple[tir.Value, tir.Value],
         take: Take,
-        *,
-        mostly_inner: bool = True,
     ) -> None:
         """Hand the patch of the output pixel at `place` to `take`, piece by piece and in order."""
         row, column = place
-        corner = tir.let("corner", self.corner(row, column))
+        (down, across), (top, left) = self._window.strides, self._window.pads[:2]
+        pixel = row * (down * self._shape[1]) + column * across - (top * self._shape[1] + left)
+        corner = x + tir.let("corner", pixel * self.pixel_size)
         if padding is None:
-            self._gather_inner(x + corner, take)
-        elif mostly_inner:
-            with tir.when(tir.all_of(self.is_inner(0, row), self.is_inner(1, column))):
-                self._gather_inner(x + corner, take)
-            with tir.otherwise():
-                self._gather_edge(x + corner, padding, place, take)
-        else:
-            self._gather_edge(x + corner, padding, place, take)
+            self._gather_inner(corner, take)
+            return
+        with tir.when(tir.all_of(self._is_inner(0, row), self._is_inner(1, column))):
+            self._gather_inner(corner, take)
+        with tir.otherwise():
+            self._gather_edge(corner, padding, place, take)
 
     def _gather_inner(self, corner: tir.Pointer, take: Take) -> None:
         rows = self._window.size[0]
@@ -129,17 +105,27 @@ class Patches:
             for axis, name in enumerate(("top", "left"))
         )
         with tir.loop(rows, name="tap_row") as tap_row:
-            row_inside = _within(top + tap_row * window.dilations[0], self._shape[0])
-            with tir.when(tir.all_of(row_inside, self.is_inner(1, place[1]))):
+            row_inside = within(top + tap_row * window.dilations[0], self._shape[0])
+            with tir.when(tir.all_of(row_inside, self._is_inner(1, place[1]))):
                 self._gather_row(corner, tap_row, take)
             with tir.otherwise(), tir.loop(columns, name="tap") as tap:
-                inside = _within(left + tap * window.dilations[1], self._shape[1])
+                inside = within(left + tap * window.dilations[1], self._shape[1])
                 source = corner + self._offset(tap_row, tap)
                 source = tir.select(tir.all_of(row_inside, inside), source, padding)
                 take((tap_row * columns + tap) * self.pixel_size, source, self.pixel_size)
 
 
-def _within(index: tir.Value, extent: int) -> tir.Value:
+def padding_constants(
+    x: ir.Tensor, window: ir.Window, pad_value: Array, overrun: int
+) -> dict[str, Array]:
+    """The bytes of one pixel of padding, if there is any, and room for copies that overrun."""
+    if not any(window.pads):
+        return {}
+    codes = np.broadcast_to(pad_value, x.channels).astype(x.grid.dtype)
+    return {"padding": np.pad(codes.view(np.uint8), (0, overrun))}
+
+
+def within(index: tir.Value, extent: int) -> tir.Value:
     if isinstance(index, int):
         return 0 <= index < extent
     return tir.cast(index, "uint32") < tir.const(extent, "uint32")

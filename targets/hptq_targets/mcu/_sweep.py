@@ -6,6 +6,14 @@ from collections.abc import Callable
 
 from hptq_tvm.backend import tir
 
+_BLOCK = 16
+#: Compilers for Arm copy a structure with a load and a store of several registers.
+COPY_BLOCK = """\
+typedef struct HPTQ_MAY_ALIAS { uint32_t words[4]; } hptq_block;
+HPTQ_INLINE void hptq_copy_block(void *target, const void *source) {
+  *(hptq_block *)target = *(const hptq_block *)source;
+}"""
+
 
 def sweep(
     count: int, unroll: int, action: Callable[..., None], *walks: tuple[tir.Pointer, int]
@@ -30,12 +38,17 @@ def sweep(
 
 
 def copy_words(target: tir.Pointer, source: tir.Pointer, size: int, aligned: bool = True) -> None:
-    """Copy `size` bytes, rounded up to whole words."""
+    """Copy `size` bytes, rounded up to whole words. It needs `COPY_BLOCK` in the prelude."""
 
-    def move(to: tir.Pointer, origin: tir.Pointer) -> None:
+    def move_block(to: tir.Pointer, origin: tir.Pointer) -> None:
+        tir.do(tir.call("void", "hptq_copy_block", to, origin))
+
+    def move_word(to: tir.Pointer, origin: tir.Pointer) -> None:
         to.store(0, origin.load(0, "uint32", aligned=aligned), aligned=aligned)
 
-    sweep(-(-size // 4), 8, move, (target, 4), (source, 4))
+    done = size - size % _BLOCK if aligned else 0
+    sweep(done // _BLOCK, 3, move_block, (target, _BLOCK), (source, _BLOCK))
+    sweep(-(-(size - done) // 4), 8, move_word, (target + done, 4), (source + done, 4))
 
 
 def copy_strictly(target: tir.Pointer, source: tir.Pointer, size: int, aligned: bool) -> None:

@@ -111,6 +111,11 @@ def dense(dtype):
     conv((3, 3, 100), 24, bits=4)
     conv((3, 4, 3), 7, bits=4, window=window(3), skip="uint8")
     conv((1, 1, 70), 40, bits=4)
+    for shape, channels in (((3, 3, 40), 6), ((1, 1, 300), 8)):
+        weight = layers.builder.rng.uniform(-0.9, 0.9, (channels, shape[2]))
+        for channel, place in ((1, 5), (1, 38), (3, 0), (5, 23)):  # -128 beside a negative weight
+            weight[channel - 1 : channel + 1, place] = -0.7, -1
+        conv(shape, channels, weight=weight)
     extremes = np.where(layers.builder.rng.random((4, 1, 1, 700)) < 0.9, -1.0, 0.99)
     conv((1, 7, 700), 4, weight=extremes)
     return layers.graph()
@@ -132,6 +137,8 @@ def depthwise(dtype):
     conv((6, 7, 5), window=window(3, dilation=2))
     conv((4, 6, 12), window=window(2, pads=(0, 0, 0, 0)))
     conv((2, 3, 8))
+    conv((2, 23, 96), window=window(3, 2))
+    conv((2, 9, 160), window=window((1, 2), pads=(0, 6, 1, 7)))
     conv((4, 6, 8), window=window(3), activation="swish")
     conv((4, 6, 3), window=window((1, 3)), activation="prelu")
     conv((4, 6, 8), window=window(3), skip="int8")

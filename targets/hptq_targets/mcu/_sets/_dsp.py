@@ -6,7 +6,7 @@ from hptq_tvm.backend import KernelRequest, tir
 
 from .._records import nibbles_in_words
 from .._steps import Channelwise, Dense, Tile, is_one_pixel
-from .._sweep import copy_words
+from .._sweep import COPY_BLOCK, copy_words
 from ._assembly import requirement
 from ._dsp_channelwise import ChannelwiseSteps
 from ._dsp_dense import DenseSteps
@@ -26,6 +26,7 @@ class Dsp:
     overrun = 3
     prelude: tuple[str, ...] = (
         requirement("defined(__ARM_FEATURE_DSP)", "a Cortex-M with the DSP extension"),
+        COPY_BLOCK,
         *(
             _WIDEN.format(name=instruction + suffix, instruction=instruction, rotation=rotation)
             for instruction in ("uxtb16", "sxtb16")

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from hptq_tvm.ir import Array
+
 from .._epilogue import Finish
 from .._records import Fields
 from .._steps import width
@@ -19,9 +21,10 @@ Sums = Sequence[Sequence[str]]
 class Finisher:
     """r1 points to a record's fields throughout. r10 and r11 are temporaries."""
 
-    def __init__(self, finish: Finish, tile: int) -> None:
+    def __init__(self, finish: Finish, tile: int, **others: Array) -> None:
+        """`others` are more arrays to keep among the fields."""
         self._finish = finish
-        arrays = finish.clamps
+        arrays = finish.clamps | others
         # A saturation can shift by a constant for free.
         self._shift = int(finish.shift[0]) if finish.shift.min() == finish.shift.max() else None
         if self._shift is None:
@@ -30,7 +33,8 @@ class Finisher:
             arrays["factor"] = 1 << finish.lift
         self.fields = Fields(arrays, len(finish.bias), tile)
 
-    def _fetch(self, asm: Routine, name: str, channel: int) -> None:
+    def fetch(self, asm: Routine, name: str, channel: int) -> None:
+        """Into r10."""
         offset, dtype = self.fields.place(name, channel)
         asm(f"ldr{SUFFIXES[dtype]} r10, [r1, #{offset}]")
 
@@ -38,7 +42,7 @@ class Finisher:
         """This moves the pointer on to the next channels."""
         dtype, residual = self._finish.residual_dtype, Walker(asm, register)
         for channel, totals in enumerate(sums):
-            self._fetch(asm, "factor", channel)
+            self.fetch(asm, "factor", channel)
             for pixel, total in enumerate(totals):
                 place = residual.at(pixel * stride + channel * width(dtype))
                 asm(f"ldr{SUFFIXES[dtype]} r11, {place}", f"mla {total}, r11, r10, {total}")
@@ -59,7 +63,7 @@ class Finisher:
     def _requantize(self, asm: Routine, channel: int, totals: Sequence[str]) -> None:
         finish, shift = self._finish, min(self._shift or 0, 31)
         if self._shift is None:
-            self._fetch(asm, "shift", channel)
+            self.fetch(asm, "shift", channel)
         for total in totals:
             asm.shift(total, finish.left)
             if self._shift is None:
@@ -70,7 +74,7 @@ class Finisher:
             else:
                 asm.shift(total, -shift)
         for name in finish.clamps:
-            self._fetch(asm, name, channel)
+            self.fetch(asm, name, channel)
             beyond = "lt" if name == "low" else "gt"
             for total in totals:
                 asm(f"cmp {total}, r10", f"it {beyond}", f"mov{beyond} {total}, r10")

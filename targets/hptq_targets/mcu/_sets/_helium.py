@@ -7,6 +7,7 @@ from hptq_tvm.backend import KernelRequest, tir
 
 from .._records import Nibbles
 from .._steps import Channelwise, Dense, Tile, is_one_pixel
+from .._sweep import COPY_BLOCK
 from ._assembly import requirement
 from ._helium_channelwise import CHANNELS, ChannelwiseSteps
 from ._helium_dense import VECTOR, DenseSteps, copy_vectors
@@ -14,15 +15,13 @@ from ._helium_dense import VECTOR, DenseSteps, copy_vectors
 _MOVES = """\
 #include <arm_mve.h>
 
-HPTQ_INLINE void hptq_copy_vector(uint8_t *target, const uint8_t *source)
-{
-    vstrbq_u8(target, vldrbq_u8(source));
-}
-
-HPTQ_INLINE void hptq_flip_vector(uint8_t *target, const uint8_t *source)
-{
-    vstrbq_u8(target, veorq_u8(vldrbq_u8(source), vdupq_n_u8(128)));
-}
+/* These move both pointers on. With intrinsics, GCC spends as much again on addresses. */
+#define hptq_copy_vector(target, source) \\
+  __asm__ volatile("vldrb.8 q0, [%1], #16\\n vstrb.8 q0, [%0], #16" \\
+                   : "+r"(target), "+r"(source) : : "q0", "memory")
+#define hptq_flip_vector(target, source) \\
+  __asm__ volatile("vldrb.8 q0, [%1], #16\\n veor q0, q0, %q2\\n vstrb.8 q0, [%0], #16" \\
+                   : "+r"(target), "+r"(source) : "w"(vdupq_n_u8(128)) : "q0", "memory")
 
 HPTQ_INLINE void hptq_expand_vector(uint8_t *target, const uint8_t *source)
 {
@@ -41,6 +40,7 @@ class Helium:
     overrun = VECTOR - 1
     prelude: tuple[str, ...] = (
         requirement("defined(__ARM_FEATURE_MVE)", "Helium, with -mfloat-abi=hard or softfp"),
+        COPY_BLOCK,
         _MOVES,
     )
     nibbles = Nibbles(VECTOR, _expand)

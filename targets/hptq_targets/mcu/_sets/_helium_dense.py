@@ -16,7 +16,6 @@ from hptq_tvm.backend import tir
 
 from .._records import Records, as_words
 from .._steps import Dense, Staging, Step, width
-from .._sweep import sweep
 from ._assembly import Walker, counted, peel
 from ._helium_finish import Finisher, HeliumRoutine
 
@@ -24,15 +23,23 @@ VECTOR = 16
 _CHANNELS = 4
 _INPUT_POINTERS = ("r9", "r11", "r12")
 _MOST_UNROLLED = 7
+_COPIES_A_TURN = 8
 
 
 def copy_vectors(target: tir.Pointer, source: tir.Pointer, size: int, flip: bool = False) -> None:
     """Copy `size` bytes, rounded up to whole vectors."""
 
-    def move(to: tir.Pointer, origin: tir.Pointer) -> None:
-        tir.do(tir.call("void", "hptq_flip_vector" if flip else "hptq_copy_vector", to, origin))
+    to, origin = tir.cursor("to", target), tir.cursor("origin", source)
+    vectors = -(-size // VECTOR)
+    turns, rest = divmod(vectors, _COPIES_A_TURN) if vectors > 2 * _COPIES_A_TURN else (0, vectors)
 
-    sweep(-(-size // VECTOR), 6, move, (target, VECTOR), (source, VECTOR))
+    def move(count: int) -> None:
+        for _ in range(count):
+            tir.do(tir.call("void", "hptq_flip_vector" if flip else "hptq_copy_vector", to, origin))
+
+    with tir.repeat(turns):
+        move(_COPIES_A_TURN)
+    move(rest)
 
 
 class DenseSteps:

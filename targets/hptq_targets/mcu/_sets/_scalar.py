@@ -14,7 +14,7 @@ from hptq_tvm.backend import KernelRequest, tir
 from .._epilogue import Finish
 from .._records import Fields, Records, nibbles_in_words
 from .._steps import Channelwise, Dense, Reads, Step, Tile, is_one_pixel, width
-from .._sweep import copy_strictly, sweep
+from .._sweep import COPY_BLOCK, copy_strictly, sweep
 
 _BINARY = {"add": add, "sub": sub, "mul": mul, "min": tir.minimum, "max": tir.maximum}
 _PRODUCTS_A_TURN = 32
@@ -23,7 +23,7 @@ _PRODUCTS_A_TURN = 32
 class Scalar:
     name = "scalar"
     overrun = 0
-    prelude: tuple[str, ...] = ()
+    prelude: tuple[str, ...] = (COPY_BLOCK,)
     nibbles = nibbles_in_words(biased=False)
 
     def __init__(self, dense: Tile, vector: int, channelwise: Tile) -> None:
