@@ -17,12 +17,19 @@ import tvm
 import tvm_ffi
 from tvm.target import Target, codegen
 
+from ..target import cpu_features
 from ._kernel import Kernel, prim_func
+
+_MAY_BE_HIDDEN = ("avx", "avx2", "fma", "avx512f", "sve", "sve2")
 
 
 @cache
 def host() -> Target:
-    return Target({"kind": "llvm", "mcpu": codegen.llvm_get_system_cpu()})
+    """This CPU, less what a virtual machine hides of it: LLVM goes by the model's name alone."""
+    cpu, present = {"kind": "llvm", "mcpu": codegen.llvm_get_system_cpu()}, cpu_features()
+    named = set(map(str, codegen.llvm_get_cpu_features(Target(cpu))))
+    hidden = [f"-{name}" for name in _MAY_BE_HIDDEN if present and name in named - present]
+    return Target({**cpu, "mattr": hidden} if hidden else cpu)
 
 
 @cache

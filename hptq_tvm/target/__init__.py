@@ -1,6 +1,6 @@
 """Target descriptors, and what a runner gives. Nothing here loads TVM."""
 
-from ._cpu import missing_features
+from ._cpu import cpu_features, missing_features
 from ._descriptor import from_dict, load_target, target_names, to_dict
 from ._target import Board, Llvm, Runner, Sections, Target, Toolchain
 
@@ -11,6 +11,7 @@ __all__ = [
     "Sections",
     "Target",
     "Toolchain",
+    "cpu_features",
     "from_dict",
     "load_target",
     "missing_features",

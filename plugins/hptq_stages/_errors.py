@@ -38,8 +38,8 @@ def kl(values: Array, rounded: Array, counts: Array) -> Array:
         bins = np.floor((np.clip(x / reach, -1, 1) + 1) * (_KL_BINS - 2) / 2 + 0.5).astype(int)
         totals = np.bincount((rows * _KL_BINS + bins).ravel(), counts.ravel(), rows.size * _KL_BINS)
         # Half a count in every bin keeps the divergence finite.
-        totals = totals.reshape(*reach.shape[:-1], _KL_BINS) + 0.5
-        return totals / totals.sum(axis=-1, keepdims=True)
+        smoothed = totals.reshape(*reach.shape[:-1], _KL_BINS) + 0.5
+        return smoothed / smoothed.sum(axis=-1, keepdims=True)
 
     exact = shares(values)
     return (exact * np.log(exact / shares(rounded))).sum(axis=-1)

@@ -68,7 +68,7 @@ def _before_move(graph: Graph, norm: Affine, move: Move) -> Affine | None:
     read, written = read % source.channels, written % target.channels
     becomes = np.zeros(source.channels, int)
     becomes[read] = written
-    parts = {field.name: getattr(norm.activation, field.name) for field in fields(norm.activation)}  # type: ignore[arg-type]
+    parts = {field.name: getattr(norm.activation, field.name) for field in fields(norm.activation)}
     parts = {name: values for name, values in parts.items() if isinstance(values, np.ndarray)}
     for values in (norm.scale, norm.bias, *parts.values()):
         if np.any(values[becomes][read] != values[written]):

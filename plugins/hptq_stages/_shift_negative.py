@@ -101,7 +101,7 @@ def _rewrite(
         return {}
     changed: dict[str, Node] = {}
     for name in family:
-        if (producer := _adding(nodes[name], shift, graph[name].channels)) is None:
+        if (producer := _adding(nodes[name], shift, graph[name])) is None:
             return {}
         changed[name] = producer
     members = set(family)
@@ -115,17 +115,17 @@ def _rewrite(
     return changed
 
 
-def _adding(node: Node, shift: float, channels: int) -> Node | None:
+def _adding(node: Node, shift: float, output: ir.Tensor) -> Node | None:
     """The node with `shift` added to all that it writes."""
-    if isinstance(node, ir.Move):
-        return replace(node, fill=_plus(node.fill, shift, channels))
+    if isinstance(node, ir.Move) and sum(piece.size for piece in node.pieces) < output.size:
+        return replace(node, fill=_plus(node.fill, shift, output.channels))
     if selects(node):
         return node
     if not isinstance(node, ir.Layer):
         return None
     old = node.activation
     low, high = (None if bound is None else bound + shift for bound in (old.low, old.high))
-    offset = _plus(old.offset, shift, channels)
+    offset = _plus(old.offset, shift, output.channels)
     return replace(node, activation=replace(old, offset=offset, low=low, high=high))
 
 

@@ -3,6 +3,7 @@ import pytest
 import tvm
 import tvm_ffi
 
+from hptq_tvm.calibration import _library
 from hptq_tvm.calibration._library import load
 from hptq_tvm.calibration._plain_kernels import round_to_grid
 
@@ -47,3 +48,9 @@ def test_kernels_work_where_no_cache_can_be_made(cache):
 def test_kernels_work_without_a_linker(cache, monkeypatch):
     monkeypatch.setenv("PATH", str(cache))
     assert_kernel_works()
+
+
+def test_vectors_that_a_virtual_machine_hides_are_not_used(monkeypatch):
+    monkeypatch.setattr(_library, "cpu_features", lambda: frozenset({"fpu"}))
+    monkeypatch.setattr(_library, "host", _library.host.__wrapped__)
+    assert _library.vector_registers.__wrapped__()[0] == 4

@@ -3,11 +3,16 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hptq_tvm import ir
-from hptq_tvm.calibration import collect_statistics, sqnr
+from hptq_tvm.calibration import _statistics, collect_statistics
 from hptq_tvm.errors import HptqError
 from tests.calibration.nodes import NAMES, SWISH, conv, graph_of, normal
 
 SHAPE = (13, 11, 3)
+
+
+@pytest.fixture(autouse=True, params=[np.inf, 0], ids=["one-thread", "two-threads"])
+def threads(request, monkeypatch):
+    monkeypatch.setattr(_statistics, "_MACS_FOR_TWO", request.param)
 
 
 def mapping(activation=ir.IDENTITY):
@@ -71,9 +76,3 @@ def test_overflow_is_reported():
 def test_no_samples_are_refused():
     with pytest.raises(HptqError, match="no calibration samples"):
         observe(mapping(), [])
-
-
-def test_sqnr_is_the_variance_across_samples_over_the_squared_error():
-    exact = np.array([[1000.0, 5], [1002, 7]])
-    assert sqnr(exact, exact + 0.1) == pytest.approx(20)
-    assert sqnr(exact, exact) == 200
