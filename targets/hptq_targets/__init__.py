@@ -11,6 +11,7 @@ from hptq_tvm.hookspecs import hookimpl
 
 if TYPE_CHECKING:
     from hptq_tvm.backend import KernelFactory
+    from hptq_tvm.pipeline import Pass, Placement
     from hptq_tvm.target import Runner
 
 __all__: list[str] = []
@@ -36,3 +37,17 @@ def hptq_kernels() -> Mapping[str, KernelFactory]:
 @hookimpl
 def hptq_runners() -> Mapping[str, Runner]:
     return _gather("RUNNERS")
+
+
+@hookimpl
+def hptq_passes() -> list[type[Pass]]:
+    from .mcu._prune_channels import PruneChannels
+
+    return [PruneChannels]
+
+
+@hookimpl
+def hptq_placements() -> list[Placement]:
+    from hptq_tvm.pipeline import Placement
+
+    return [Placement("lower,prune-channels", preset="best")]
