@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import numpy as np
 
 from .. import ir
 
 
 @dataclass(frozen=True)
 class Reach:
-    """Output row `r` reads the `span` input rows from `r * stride + first` on, where they exist."""
+    """Output row `r` reads, of the input rows that exist, `span` from `start(r)` on."""
 
-    stride: int = 1
+    stride: int | Fraction = 1
     first: int = 0
     span: int = 1
+
+    def start(self, row: int) -> int:
+        return math.floor(row * self.stride) + self.first
 
 
 def row_size(tensor: ir.Tensor) -> int:
@@ -31,9 +38,12 @@ def reach(node: ir.Node, number: int, source: ir.Tensor, output: ir.Tensor) -> R
             return Reach(node.window.strides[0], -node.window.pads[0], node.window.span[0])
         case ir.IntConv() | ir.IntMap() | ir.IntBinary() | ir.IntSoftmax() | ir.IntArgMax():
             return Reach() if source.shape[0] == output.shape[0] else None
+        case ir.IntResize():
+            old, new = source.shape[0], output.shape[0]
+            drift = node.rows.indices - (np.arange(new) * old // new)[:, None]
+            return Reach(Fraction(old, new), int(drift.min()), int(np.ptp(drift)) + 1)
         case ir.IntMove():
-            pieces = (piece for piece in node.pieces if piece.source == number)
-            return Reach() if all(_keeps_rows(p, source, output) for p in pieces) else None
+            return _move_reach([p for p in node.pieces if p.source == number], source, output)
     return None
 
 
@@ -64,21 +74,26 @@ def first_row(piece: ir.Piece, output: ir.Tensor) -> tuple[ir.Piece, int] | None
     if rest or piece.extents[0] != count * output.shape[0]:
         return None
     part = simplified(replace(piece, extents=(count, *piece.extents[1:])))
-    if not _within(part.offset, part.extents, part.strides, row_size(output)):
+    lowest, highest = _range(part.offset, part.extents, part.strides)
+    if lowest < 0 or highest >= row_size(output):
         return None
     return part, count * piece.source_strides[0]
 
 
-def _keeps_rows(piece: ir.Piece, source: ir.Tensor, output: ir.Tensor) -> bool:
-    if not (split := first_row(piece, output)):
-        return False
-    part, step = split
-    return step == row_size(source) and _within(
-        part.source_offset, part.extents, part.source_strides, step
-    )
+def _move_reach(pieces: list[ir.Piece], source: ir.Tensor, output: ir.Tensor) -> Reach | None:
+    splits = [split for piece in pieces if (split := first_row(piece, output))]
+    steps = {step for _, step in splits}
+    if len(splits) < len(pieces) or len(steps) != 1:
+        return None
+    stride, rest = divmod(steps.pop(), row_size(source))
+    if stride < 1 or rest:
+        return None
+    ends = [_range(part.source_offset, part.extents, part.source_strides) for part, _ in splits]
+    rows = np.array(ends) // row_size(source)
+    return Reach(stride, int(rows.min()), int(np.ptp(rows)) + 1)
 
 
-def _within(offset: int, extents: tuple[int, ...], strides: tuple[int, ...], size: int) -> bool:
+def _range(offset: int, extents: tuple[int, ...], strides: tuple[int, ...]) -> tuple[int, int]:
+    """The lowest and the highest index of a strided walk."""
     ends = [(extent - 1) * stride for extent, stride in zip(extents, strides, strict=True)]
-    lowest, highest = sum(min(end, 0) for end in ends), sum(max(end, 0) for end in ends)
-    return offset + lowest >= 0 and offset + highest < size
+    return offset + sum(min(end, 0) for end in ends), offset + sum(max(end, 0) for end in ends)

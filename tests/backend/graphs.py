@@ -67,7 +67,12 @@ def _random_layer(b, x, earlier):
     alike = [name for name in earlier if b.shape(name)[:2] == (rows, columns)]
     other = alike[rng.integers(len(alike))]
     window = _random_window(rng, rows)
-    kind = rng.choice(["conv", "conv", "residual", "depthwise", "pool", "add", "map", "move"])
+    kind = rng.choice(["conv", "resize", "residual", "depthwise", "pool", "add", "map", "move"])
+    if kind == "resize" and rng.random() < 0.5:
+        height = (
+            int(rng.choice([rows * 2, rows * 3 // 2, rows // 2 + 1])) if rows < 40 else rows // 2
+        )
+        return b.resize(x, height, columns, linear=rng.random() < 0.5)
     if kind == "residual":
         return b.conv(x, b.shape(other)[2], size=int(rng.choice([1, 3])), residual=other)
     if kind == "depthwise":
@@ -81,6 +86,10 @@ def _random_layer(b, x, earlier):
     if kind == "move" and rows > 4 and rng.random() < 0.5:
         skipped = int(rng.integers(0, 3))
         return reshape(b, x, (rows - skipped, columns, channels), skipped * columns * channels)
+    if kind == "move" and rows > 8 and rng.random() < 0.5:
+        width = columns * channels
+        folded = (0, (rows // 2, 2, width), 0, (2 * width, width, 1), 0, (2 * width, 1, 2))
+        return move(b, [x], (rows // 2, columns, 2 * channels), folded)
     if kind == "move":
         return b.concat(x, other)
     return b.conv(x, int(rng.choice([2, 4, 5, 8, 16])), window=window, activation="relu")

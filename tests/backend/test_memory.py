@@ -123,6 +123,8 @@ def needed_rows(request, number, row):
         top = row * window.strides[0] - window.pads[0]
         rows = [top + tap * window.dilations[0] for tap in range(window.size[0])]
         return [row for row in rows if 0 <= row < tensor.shape[0]]
+    if isinstance(node, ir.IntResize):
+        return node.rows.indices[row].tolist()
     if isinstance(node, ir.IntMove):
         copies = [piece.indices() for piece in node.pieces if piece.source == number]
         size = np.prod(request.output.shape[1:])
@@ -139,7 +141,7 @@ def test_no_plan_overwrites_a_byte_that_is_still_needed(seed, smallest_plans):
 
 
 def test_the_random_networks_do_stream_and_overlap(smallest_plans):
-    stages = [stage for seed in range(12) for stage in planned(random_network(seed))[1].stages]
+    stages = [stage for seed in range(20) for stage in planned(random_network(seed, 14))[1].stages]
     assert sum(bool(stage.windows) for stage in stages) >= 6
     assert sum(bool(stage.paces and stage.overlaps) for stage in stages) >= 2
     assert sum(bool(not stage.paces and stage.overlaps) for stage in stages) >= 2
@@ -181,6 +183,16 @@ def test_a_reshape_and_a_slice_take_no_memory_and_no_code():
 
 def test_a_streamed_network_needs_less_than_its_largest_tensor():
     assert planned(mobile_network())[1].size < 32 * 32 * 24 / 2
+
+
+@pytest.mark.needs("cc")
+def test_an_upsampled_tensor_is_never_whole():
+    b = Builder()
+    graph = integer(b.graph(b.conv(b.resize(b.input(16, 8, 16), 64, 32), 1, size=3)))
+    network, plan = planned(graph)
+    assert plan.size < 64 * 32 * 16 / 4
+    Simulation(network, plan).run()
+    assert_equals_reference(graph, c_target(*SANITIZED))
 
 
 def test_a_deep_chain_needs_little_more_than_one_tensor_each_way():

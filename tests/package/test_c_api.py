@@ -140,7 +140,8 @@ def test_the_header_states_how_codes_map_to_values(tmp_path):
     (tmp_path / "app.c").write_text(
         '#include <stdio.h>\n#include "n.h"\n'
         "const float scales[N_INPUT0_SCALE_COUNT] = N_INPUT0_SCALES, at[] = N_INPUT0_OFFSETS;\n"
-        'int main(void) { printf("%d %g %g %d", N_INPUT0_EXPONENT, scales[1], at[0], N_INPUT0_MIN);}'
+        "int main(void) {\n"
+        'printf("%d %g %g %d", N_INPUT0_EXPONENT, scales[1], at[0], N_INPUT0_MIN); }'
     )
     shell("cc", *STRICT, "-I", built.path, "app.c", "-o", "app", cwd=tmp_path)
     assert shell(tmp_path / "app") == b"-6 1e-05 -1 -128"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 
@@ -26,11 +26,28 @@ _ORDERS: tuple[Callable[[Cluster], tuple[int, ...]], ...] = (
 )
 
 
+#: Bounds the retries of one order, and the blocks that they place in all.
+_MOST_RETRIES, _MOST_RETRIED_BLOCKS = 6, 2000
+
+
 def place(clusters: Sequence[Cluster]) -> dict[Block, int]:
     """Put each cluster as low as it fits, in several orders, and keep the best."""
     neighbours = _neighbours([block for cluster in clusters for block, _ in cluster])
-    attempts = (_first_fit(sorted(clusters, key=order), neighbours) for order in _ORDERS)
+    attempts = (a for key in _ORDERS for a in _attempts(sorted(clusters, key=key), neighbours))
     return min(attempts, key=lambda offsets: _height(list(offsets.items())))
+
+
+def _attempts(
+    clusters: list[Cluster], neighbours: dict[Block, list[Block]]
+) -> Iterator[dict[Block, int]]:
+    """In each retry, the cluster that reached highest is the first to choose."""
+    for _ in range(1 + min(_MOST_RETRIES, _MOST_RETRIED_BLOCKS // len(neighbours))):
+        offsets = _first_fit(clusters, neighbours)
+        yield offsets
+        highest = max(clusters, key=lambda c: max(offsets[block] + block.size for block, _ in c))
+        if highest is clusters[0]:
+            return
+        clusters = [highest, *(cluster for cluster in clusters if cluster is not highest)]
 
 
 def _height(cluster: Cluster) -> int:

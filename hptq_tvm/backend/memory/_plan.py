@@ -12,7 +12,8 @@ from ._placement import Block, Cluster, place
 from ._schedule import Choice, schedule
 from ._stages import Stage, streamed, whole
 
-_BUDGET_STEP = 0.94
+#: Each budget is this much of the last that held. After one that fails, the next step is taken.
+_BUDGET_STEPS = (0.92, 0.97, 0.99)
 #: One per cent more instructions must save this many per cent of the arena.
 _PRICE_OF_TIME = 8
 
@@ -61,11 +62,12 @@ def _tighter_plans(
     network: Network, lifetimes: Lifetimes, singles: Sequence[Stage], size: int
 ) -> Iterator[Plan]:
     stages = [[one, *streamed(network, lifetimes, one.stop, size // 2)] for one in singles]
-    budget, previous = size * _BUDGET_STEP, None
-    while choices := schedule(network, lifetimes, stages, budget):
-        if choices != previous:
-            yield _placed(network, lifetimes, choices)
-        budget, previous = budget * _BUDGET_STEP, choices
+    budget, previous = float(size), None
+    for step in _BUDGET_STEPS:
+        while choices := schedule(network, lifetimes, stages, budget * step):
+            if choices != previous:
+                yield _placed(network, lifetimes, choices)
+            budget, previous = budget * step, choices
 
 
 def _placed(network: Network, lifetimes: Lifetimes, choices: Sequence[Choice]) -> Plan:

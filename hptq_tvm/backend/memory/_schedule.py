@@ -58,13 +58,21 @@ def _continued(
         yield _Path(cost, size, (stage, None), path)
     for overlap in stage.overlaps:
         source = lifetimes.size[overlap.owner]
-        is_latest = stage.start > 0 and lifetimes.born[overlap.owner] == stage.start - 1
-        extent = max(size, overlap.lead + (path.extent if is_latest else source))
+        inherited = _extent_at(path, lifetimes.born[overlap.owner])
+        extent = max(size, overlap.lead + max(source, inherited))
         vacated = extent - max(size, overlap.lead + source)
         others = stage.memory - size - source
         if overlap.lead < size and extent + (others if others > vacated else 0) <= budget:
-            # In place is kind to a cache; any other overlap ties the hands of the placement.
-            yield _Path(cost + (-1 if overlap.in_place else 1), extent, (stage, overlap), path)
+            # An overlap ties the hands of the placement, but in place is kind to a cache.
+            favoured = overlap.in_place and network.target.optimize == "speed"
+            yield _Path(cost + (-1 if favoured else 1), extent, (stage, overlap), path)
+
+
+def _extent_at(path: _Path, time: int) -> int:
+    """Of the output of the layer at that time; 0 unless that layer ends a stage."""
+    while path.choice and path.before and path.choice[0].stop > time + 1:
+        path = path.before
+    return path.extent if path.choice and path.choice[0].stop == time + 1 else 0
 
 
 def _unbeaten(paths: list[_Path]) -> list[_Path]:

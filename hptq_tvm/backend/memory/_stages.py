@@ -18,7 +18,7 @@ _LONGEST_CHAIN = 12
 _BANDS = (1, 2, 3, 4, 6, 8, 16, 32)
 
 # What streaming adds, in instructions, as counted on Cortex-M.
-_PER_CALL, _PER_CALL_AND_CHANNEL, _PER_SLID_BYTE = 120, 8, 0.6
+_PER_CALL, _PER_CALL_AND_CHANNEL, _PER_SLID_BYTE = 80, 1, 0.7
 
 
 @dataclass(frozen=True)
@@ -168,11 +168,11 @@ class _Chain:
                 return None
             pace, reach = self.paces[reader], read.reach
             rates.add(pace.rate * reach.stride)
-            starts.append(pace.offset * reach.stride + reach.first)
-            ends.append(starts[-1] - reach.stride + reach.span)
-        if len(rates) != 1:
+            starts.append(reach.start(pace.offset))
+            ends.append(reach.start(pace.offset - 1) + reach.span)
+        if len(rates) != 1 or (rate := rates.pop()) % 1:
             return None
-        return Pace(rates.pop(), max(ends)), max(max(ends) - min(starts), 0)
+        return Pace(int(rate), max(ends)), max(max(ends) - min(starts), 0)
 
     def _working_bytes(self) -> int:
         """A window that keeps no rows is free again once it has been read in this pass."""
@@ -222,11 +222,9 @@ def _lead(writer: Layer, written: Pace, read: Read, unread: Pace) -> int:
     complete and where the first input row is spent, so the gap is widest next to a bend.
     """
     output = writer.output
-    if read.reach is None:
+    if read.reach is None or (rate := unread.rate * read.reach.stride) % 1:
         return output.nbytes
-    spent = Pace(
-        unread.rate * read.reach.stride, unread.offset * read.reach.stride + read.reach.first
-    )
+    spent = Pace(int(rate), read.reach.start(unread.offset))
     bends = (output.shape[0] - written.offset) // written.rate, -spent.offset // spent.rate
     gaps = (
         min(written(t), output.shape[0]) * row_bytes(output)
