@@ -14,7 +14,7 @@ from hptq_tvm.ir import Array
 
 from ._epilogue import MOST_VECTORS
 from ._isa import Dot, Isa
-from ._vectors import ceil_div, round_up
+from ._vectors import bytes_of, ceil_div, round_up
 
 _MOST_PIXELS = 8  # each needs a general register for its address
 _EPILOGUE_CYCLES = 2  # for each accumulator
@@ -63,6 +63,16 @@ class ConvPlan:
         return ceil_div(self.channels, self.width)
 
     @property
+    def is_pointwise(self) -> bool:
+        """Whether the windows of all pixels lie end to end, so that rows play no part."""
+        return self.node.window == ir.Window()
+
+    @property
+    def evenly_spaced(self) -> bool:
+        """Whether the windows of any tile are, so that one address serves them all."""
+        return self.is_pointwise or self.shape[0] == 1 or self.columns % self.pixels == 0
+
+    @property
     def runs(self) -> tuple[int, int]:
         """A pixel reads runs of consecutive codes: a whole row of taps, if it can."""
         rows, columns = self.window.size
@@ -95,24 +105,41 @@ class ConvPlan:
 
     def fits(self) -> bool:
         dot = self.dot
-        held = self.pixels if dot.reach > 1 else 1
-        if dot.pairs:
-            registers = (round_up(self.pixels, 2) * self.vectors) + ceil_div(self.pixels, 2) + 4
-        else:
-            registers = (self.pixels + 1) * self.vectors + held + dot.temporaries
+        share = dot.group * bytes_of(dot.operand) / self.isa.width  # of a register, for one group
+        codes = math.ceil(self.pixels * dot.reach * share) if dot.reach > 1 else 1
+        weights = 2 if dot.pairs else math.ceil(self.vectors * self.isa.lanes * share)
+        registers = self.cells + codes + weights + dot.temporaries
         whole_groups = self.groups == 1 or self.channels // self.groups % self.width == 0
         no_idle_vector = (self.vectors - 1) * self.isa.lanes < self.channels
         return registers <= self.isa.registers and whole_groups and no_idle_vector
 
-    def cycles(self) -> float:
+    @property
+    def cells(self) -> int:
+        """The tile's accumulators."""
+        return (round_up(self.pixels, 2) if self.dot.pairs else self.pixels) * self.vectors
+
+    def step_cycles(self) -> float:
+        """For one step on each accumulator."""
         dot, isa = self.dot, self.isa
-        cells = (round_up(self.pixels, 2) if dot.pairs else self.pixels) * self.vectors
-        loads = self.vectors * (1 + dot.pairs) + self.pixels * dot.group / self.depth
-        arithmetic, memory = cells * dot.cycles, loads * isa.load_cycles
-        step = max(arithmetic, memory, isa.latency) + memory / 4
-        steps = math.prod(self.runs) * self.turns * self.depth // dot.group
-        stores = self.pixels * (1 + (self.width % isa.lanes > 0))
-        tile = steps * step + cells * _EPILOGUE_CYCLES + stores + _TILE_CYCLES
+        # Weights are loaded 8 bytes at a time, at least.
+        weight_loads = round_up(self.vectors, ceil_div(8, isa.lanes * dot.group)) * (1 + dot.pairs)
+        loads = weight_loads + self.pixels * dot.group / self.depth
+        memory = loads * isa.load_cycles
+        if not self.evenly_spaced:
+            memory += self.pixels * isa.address_cycles * dot.group / self.depth
+        return max(self.cells * dot.cycles, memory, isa.latency) + memory * isa.exposed
+
+    def cycles(self) -> float:
+        steps = math.prod(self.runs) * self.turns * self.depth // self.dot.group
+        stores = self.pixels * (1 + (self.width % self.isa.lanes > 0))
+        addresses = 0 if self.evenly_spaced else 2 * self.pixels
+        tile = (
+            addresses
+            + steps * self.step_cycles()
+            + self.cells * _EPILOGUE_CYCLES
+            + stores
+            + _TILE_CYCLES
+        )
         return self.tiles * self.blocks * tile
 
     def dense_weights(self) -> Array:
@@ -128,10 +155,10 @@ class ConvPlan:
         runs = wide.reshape(self.channels, *self.runs, self.run)
         return np.pad(runs, [(0, 0)] * 3 + [(0, self.turns * self.depth - self.run)])
 
-    def packed_weights(self) -> Array:
-        """By block, in the order of the inner loop: (group of codes, channel, code)."""
+    def in_blocks(self, weights: Array) -> Array:
+        """From (channel, ...) to the inner loop's order: (block, group of codes, channel, code)."""
         lanes = self.vectors * self.isa.lanes
-        dense = self.dense_weights().reshape(self.channels, -1, self.dot.group)
+        dense = weights.reshape(self.channels, -1, self.dot.group)
         dense = np.pad(dense, ((0, lanes - self.width), (0, 0), (0, 0)))
         starts = np.minimum(np.arange(self.blocks) * self.width, self.channels - self.width)
         blocks = dense[starts[:, None] + np.arange(lanes)]

@@ -28,6 +28,7 @@ from ._vectors import (
     load_parts,
     part,
 )
+from ._work import stepping_back
 
 
 def depthwise_kernel(isa: Isa, request: KernelRequest) -> Kernel:
@@ -71,11 +72,7 @@ class _Depthwise:
         plan, channels = self.plan, self.x.channels
         rows, chunks = (operands.begin, operands.end), (0, plan.chunks)
         if self.by_chunks:
-            last = operands.end == channels // plan.chunk
-            rows, chunks = (
-                (0, plan.shape[0]),
-                (operands.begin, tir.select(last, plan.chunks, operands.end)),
-            )
+            rows, chunks = (0, plan.shape[0]), stepping_back(operands, channels, plan.chunk)
         ring = operands.scratch.view(plan.dot.operand, "ring")
         blank = (operands.scratch + plan.ring_bytes).view(self.x.grid.dtype, "blank")
         stride, top = self.window.strides[0], self.window.pads[0]

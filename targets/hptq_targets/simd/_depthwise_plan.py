@@ -126,7 +126,9 @@ class DepthwisePlan:
         columns = len({self.offset(p, t) for p in range(self.pixels) for t in range(taps)})
         memory = (columns + taps) * self.vectors * self.isa.load_cycles
         arithmetic = taps * max(cells * self.dot.cycles, self.isa.latency)
-        line = (max(arithmetic, memory) + memory / 4) * self.node.window.size[1] / taps
+        line = (
+            (max(arithmetic, memory) + memory * self.isa.exposed) * self.node.window.size[1] / taps
+        )
         stores = self.pixels * (1 + (self.width % self.isa.lanes > 0))
         tile = self.lines * line + 1.5 * round_up(cells, 4) + stores + _TILE_CYCLES
         return ceil_div(self.columns, self.pixels) * self.blocks * tile

@@ -11,7 +11,16 @@ from hptq_tvm.backend.tir import Pointer, Value
 
 from ._epilogue import Epilogue
 from ._isa import Isa
-from ._vectors import bytes_of, ceil_div, copy_converted, cover, load_parts, round_up, type_of
+from ._vectors import (
+    shifted,
+    bytes_of,
+    ceil_div,
+    copy_converted,
+    cover,
+    load_parts,
+    round_up,
+    type_of,
+)
 from ._work import Work
 
 _OPERATIONS: dict[str, Callable[..., Value]] = {
@@ -24,10 +33,6 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
 }
 
 
-def lifted(vector: Value, lift: int) -> Value:
-    return vector << lift if lift >= 0 else vector >> -lift
-
-
 def elementwise_kernel(isa: Isa, request: KernelRequest) -> Kernel:
     node, output = request.node, request.output
     assert isinstance(node, ir.IntMap | ir.IntBinary)
@@ -37,7 +42,7 @@ def elementwise_kernel(isa: Isa, request: KernelRequest) -> Kernel:
     def finish(
         operands: Operands, inputs: list[list[Value]], channel: Value, at: Value, width: int
     ) -> None:
-        values = [_OPERATIONS[kind](*map(lifted, own, lifts)) for own in zip(*inputs, strict=True)]
+        values = [_OPERATIONS[kind](*map(shifted, own, lifts)) for own in zip(*inputs, strict=True)]
         epilogue.finish(operands, values, channel, at, width)
 
     is_flat = all(x.shape in (output.shape, (1, 1, output.channels)) for x in request.inputs)

@@ -45,6 +45,10 @@ class Isa(ABC):
     #: Cycles for each load, and from one step to the next on the same accumulator.
     load_cycles: float
     latency: float = 4
+    #: The share of the loads' time that arithmetic does not hide.
+    exposed: float = 0.25
+    #: Cycles to move one of several addresses on, where a load cannot add an index to it.
+    address_cycles: float = 0
     #: Bytes of the first two data caches that a loop nest may count on.
     near_cache: int = 24 << 10
     far_cache: int = 128 << 10

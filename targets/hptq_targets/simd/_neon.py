@@ -29,8 +29,10 @@ def _matrix(name: str, total: Value, x: Value, w: Value) -> Value:
 class Armv7(Isa):
     name = "armv7"
     lanes = 4
-    registers = 16
+    registers = 12  # of 16: LLVM loads the weights of a whole turn at once
     load_cycles = 1
+    exposed = 0.75
+    address_cycles = 1
     _multiply = "llvm.arm.neon.vmulls"
     _to_signed = "llvm.arm.neon.vqmovns"
     _to_unsigned = "llvm.arm.neon.vqmovnsu"
@@ -80,6 +82,7 @@ class DotProduct(Neon):
     name = "dotprod"
     load_cycles = 0.5
     latency = 2
+    exposed = 0.25
     near_cache = 48 << 10
 
     def dot(self, dtype: str) -> Dot:
@@ -98,4 +101,14 @@ class I8mm(DotProduct):
         if dtype == "int16":
             return super().dot(dtype)
         name = "smmla" if dtype == "int8" else "usmmla"
-        return Dot(name, dtype, "int8", 8, partial(_matrix, name), cycles=0.5, pairs=True)
+        return Dot(
+            name,
+            dtype,
+            "int8",
+            8,
+            partial(_matrix, name),
+            cycles=0.5,
+            temporaries=2,
+            reach=2,
+            pairs=True,
+        )

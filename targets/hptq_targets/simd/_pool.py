@@ -10,10 +10,9 @@ from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
 from hptq_tvm.backend.tir import Pointer, Value
 
-from ._elementwise import lifted
 from ._epilogue import Epilogue
 from ._isa import Isa
-from ._vectors import bytes_of, cover, load, part, round_up, split, type_of
+from ._vectors import shifted, bytes_of, cover, load, part, round_up, split, type_of
 
 
 def pool_kernel(isa: Isa, request: KernelRequest) -> Kernel:
@@ -92,7 +91,7 @@ class _Pool:
             if self.is_copy:
                 operands.output.store(place, part(total.value, 0, width))
                 return
-            value = lifted(tir.cast(total.value, "int32"), self.node.lift)
+            value = shifted(tir.cast(total.value, "int32"), self.node.lift)
             if self.node.weight is not None:
                 tall, wide = self.node.weight.shape
                 index = (row if tall > 1 else 0) * wide + (column if wide > 1 else 0)

@@ -8,11 +8,10 @@ from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
 from hptq_tvm.backend.tir import Pointer, Value
 
-from ._elementwise import lifted
 from ._epilogue import Epilogue
 from ._isa import Isa
 from ._tables import GatheredTable
-from ._vectors import ceil_div, cover, load, load_parts, type_of
+from ._vectors import shifted, ceil_div, cover, load, load_parts, type_of
 
 
 def softmax_kernel(isa: Isa, request: KernelRequest) -> Kernel | None:
@@ -61,7 +60,7 @@ class _Softmax:
             with cover(0, self.channels, width) as channel:
                 if node.logarithm:
                     codes = load_parts(x, channel, count, lanes, "int32")
-                    values = [-lifted(greatest - own, node.lift) - factor for own in codes]
+                    values = [-shifted(greatest - own, node.lift) - factor for own in codes]
                 else:
                     shift = tir.broadcast(octave + 6, lanes)
                     terms = load_parts(kept, channel, count, lanes, "int32")

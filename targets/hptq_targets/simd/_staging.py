@@ -22,12 +22,6 @@ class Staging:
         _, left, _, right = window.pads
         self._pitch = (left + x.shape[1] + right) * x.channels
         self._step = window.strides[1] * x.channels
-        #: Whether the windows of all pixels lie end to end, so that rows play no part.
-        self._flat = not any(window.pads) and (window.size, window.strides, self._pitch) == (
-            (1, plan.merged),
-            (1, plan.merged),
-            plan.columns * self._step,
-        )
         self._needed = any(window.pads) or operand != x.grid.dtype
         self.tap_strides = window.dilations[0] * self._pitch, window.dilations[1] * x.channels
         self.constants: dict[str, Array] = {}
@@ -37,23 +31,26 @@ class Staging:
             self._padding = round_up(self._width, x.channels)
             self.constants["padding"] = np.resize(padding, self._padding).astype(operand)
         rows = min(ceil_div(band - 1, plan.columns) + 1, plan.shape[0])
-        size = band * self._step if self._flat else self._rows_for(rows) * self._pitch
+        size = band * self._step if plan.is_pointwise else self._rows_for(rows) * self._pitch
         self.scratch = (size + self._width) * bytes_of(operand) if self._needed else 0
 
     def _rows_for(self, output_rows: Value) -> Value:
         return (output_rows - 1) * self._plan.window.strides[0] + self._plan.window.span[0]
 
-    def offsets(self, pixel: Value) -> list[Value]:
-        """Where the windows of a tile start, from the pointer that `stage` gives."""
+    def windows(self, source: Pointer, pixel: Value) -> list[tuple[Pointer, int]]:
+        """Where the windows of a tile start: pointers, as few as can be, and constant offsets."""
         plan = self._plan
         skip = plan.window.strides[0] * self._pitch - plan.columns * self._step
-        pixels = [pixel + number for number in range(plan.pixels)]
-        if not skip or plan.shape[0] == 1:
-            return [p * self._step for p in pixels]
-        if plan.columns % plan.pixels == 0:  # then no tile spans two rows
-            base = tir.let("base", pixel * self._step + tir.divide(pixel, plan.columns) * skip)
-            return [base + number * self._step for number in range(plan.pixels)]
-        return [p * self._step + _row_of(p, plan.columns) * skip for p in pixels]
+
+        def window(pixel: Value) -> Pointer:
+            return tir.let(
+                "window", source + pixel * self._step + _row_of(pixel, plan.columns) * skip
+            )
+
+        if plan.evenly_spaced:
+            first = window(pixel)
+            return [(first, number * self._step) for number in range(plan.pixels)]
+        return [(window(pixel + number), 0) for number in range(plan.pixels)]
 
     def stage(self, operands: Operands, scratch: Pointer, first: Value, stop: Value) -> Pointer:
         """The padded input, of which only the part for these output pixels is there."""
@@ -61,7 +58,7 @@ class Staging:
         if not self._needed:
             return x
         staged = scratch.view(self._plan.dot.operand, "staged")
-        if self._flat:
+        if self._plan.is_pointwise:
             source = tir.let("source", x + first * self._step)
             with tir.loop(0, (stop - first) * self._step, self._width) as at:
                 staged.store(at, convert(load(source, at, self._width), staged.dtype))

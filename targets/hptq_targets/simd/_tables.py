@@ -11,7 +11,7 @@ from hptq_tvm.backend.tir import Pointer, Value
 from hptq_tvm.ir import Array, Table
 
 from ._isa import Isa
-from ._vectors import split, view
+from ._vectors import shifted, split, view
 
 Constants = Mapping[str, Pointer]
 _GATHER_SLACK = 3
@@ -91,14 +91,14 @@ class PermutedTable:
             return tir.let(name, self._isa.permute(constants[name], entries, index))
 
         if bits := self._row_bits:
-            row = self._bytes([half >> _like(bits, half) for half in halves])
+            row = self._bytes([shifted(half, -bits) for half in halves])
             column = self._bytes([half & _like((1 << bits) - 1, half) for half in halves])
             place = tir.let("place", read("patterns", row) | column)
             return view(read("firsts", row) + read("differences", place), self._dtype)
         if len(self._arrays["table"]) <= 256:
             return view(read("table", self._bytes(halves)), self._dtype)
         low = self._bytes([half & _like(255, half) for half in halves])
-        high = self._bytes([half >> _like(8, half) for half in halves])
+        high = self._bytes([shifted(half, -8) for half in halves])
         return view(read("table", low, high), self._dtype)
 
     def _bytes(self, halves: Sequence[Value]) -> Value:

@@ -58,6 +58,12 @@ def view(vector: Value, element: str) -> Value:
     return tir.reinterpret(vector, type_of(element, size // bytes_of(element)))
 
 
+def shifted(vector: Value, left: int) -> Value:
+    """To the right where `left` is negative."""
+    count = tir.const(abs(left), tir.dtype_of(vector))
+    return vector << count if left >= 0 else vector >> count
+
+
 def convert(vector: Value, dtype: str) -> Value:
     """Codes in the type that an instruction takes. See `code_offset`."""
     if code_offset(element_of(vector), dtype):

@@ -8,7 +8,7 @@ from hptq_tvm.backend import Operands, tir
 from hptq_tvm.backend.tir import Pointer, Value
 from hptq_tvm.ir import Array
 
-from ._vectors import load
+from ._vectors import load, shifted
 
 
 class Weights:
@@ -31,9 +31,9 @@ class Weights:
         stored = tir.let("stored", self.stored(operands, block))
         if not self.scratch:
             return stored
-        unpacked, four = operands.scratch.view("int8"), tir.const(4, f"int8x{self._width}")
+        unpacked = operands.scratch.view("int8", "unpacked")
         with tir.loop(0, self.block_bytes, self._width) as at:
             both = load(stored, at, self._width)
-            unpacked.store(2 * at, both << four >> four)
-            unpacked.store(2 * at + self._width, both >> four)
+            unpacked.store(2 * at, shifted(shifted(both, 4), -4))
+            unpacked.store(2 * at + self._width, shifted(both, -4))
         return unpacked

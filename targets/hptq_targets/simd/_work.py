@@ -30,3 +30,12 @@ class Work:
         last = operands.end == self.tasks
         stop = tir.select(last, self.rows * self.per_row, operands.end * self.least)
         return operands.begin * self.least, tir.let("stop", stop)
+
+
+def stepping_back(operands: Operands, length: int, width: int) -> tuple[Value, Value]:
+    """This call's pieces of a length, where the tasks are its `length // width` whole pieces.
+
+    A last piece that steps back goes with the one that it overlaps, so no two threads write a byte.
+    """
+    last = operands.end == length // width
+    return operands.begin, tir.let("stop", tir.select(last, -(-length // width), operands.end))

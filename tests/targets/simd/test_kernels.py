@@ -83,7 +83,7 @@ def convolutions(b):
         ((6, 6, 16), 24, 1, 2),
         ((2, 2, 96), 300, 1, 1),
         ((50, 3, 18), 17, 1, 1),
-        ((40, 40, 24), 48, 3, 1),
+        ((21, 19, 19), 40, 3, 1),
     ]:
         b.conv(b.source(*shape), channels, size, stride, **b.turn())
     b.conv(b.source(9, 9, 6), 7, window=window((3, 2), (1, 2), (2, 3), (2, 0, 1, 4)))
