@@ -77,7 +77,8 @@ class _Curve:
         """The step of the argument that moves the result by about a quarter of a code."""
         x = self.probes
         slope = np.abs(np.diff(self(x))).max() / max(x[1] - x[0], 2.0**-100)
-        return math.floor(math.log2(0.3 / slope)) if slope else self.least_exponent(4)
+        coarsest = self.least_exponent(4)  # a flat span says nothing of the curve beyond it
+        return min(math.floor(math.log2(0.3 / slope)), coarsest) if slope else coarsest
 
     def segment_exponent(self, seen: _Curve) -> int:
         """The longest segments whose chords stay near the curve where it was `seen`."""
