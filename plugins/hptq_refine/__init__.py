@@ -8,12 +8,14 @@ from hptq_tvm.pipeline import Pass
 from ._choose_ranges import ChooseRanges
 from ._correct_drift import CorrectDrift
 from ._exact_inputs import ExactInputs
+from ._fill_weights import FillWeights
 from ._fit_steps import FitSteps
 from ._measure_sensitivity import MeasureSensitivity
 from ._narrow_weights import NarrowWeights
 from ._reach_sqnr import ReachSqnr
 from ._round_weights import RoundWeights
 from ._scale_channels import ScaleChannels
+from ._scale_outputs import ScaleOutputs
 from ._scale_tables import ScaleTables
 from ._shift_channels import ShiftChannels
 from ._widen_sensitive import WidenSensitive
@@ -30,6 +32,8 @@ _BEST = (
     "scale-tables",
     "shift-channels",
     "scale-channels",
+    "fill-weights",
+    "scale-outputs",
     "fit-steps",
     "widen-tails",
     "widen-sensitive",
@@ -51,6 +55,8 @@ def hptq_passes() -> tuple[type[Pass], ...]:
         ScaleTables,
         ShiftChannels,
         ScaleChannels,
+        FillWeights,
+        ScaleOutputs,
         FitSteps,
         WidenTails,
         WidenSensitive,

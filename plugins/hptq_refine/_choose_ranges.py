@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,8 +14,13 @@ from hptq_tvm.pipeline import Pass
 from ._sampling import Selection, check_positive
 from ._spans import MOST_SAMPLES, envelope, estimate_spans, sensitivity_of
 
-_SHRINKAGES = (1 / 256, 1 / 32, 1 / 8, 1 / 2, 2)
-_MARGINS = (0.7, 0.8, 0.9, 1.0, 1.1, 1.25, 1.5)
+_SHRINKAGES = (1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2)
+#: In units of a channel's tail: the distance from a common extreme to its greatest one.
+_MARGINS = (-0.4, -0.2, 0.0, 0.25, 0.5, 1.0, 2.0)
+#: With one sample there is nothing to validate on.
+_BLIND_MARGIN = 2.0
+#: A clipped peak counts for this many pixels, since its neighbours are often clipped too.
+_PEAK_PIXELS = 1.5
 #: Samples whose extreme is below this many others' are too mild to be clipped by much.
 _RANKS = 48
 _PROBES = np.concatenate([np.linspace(0, 8, 1025), np.geomspace(8, 1e30, 256)])
@@ -59,34 +63,27 @@ def best_span(extremes: Array, bounds: Array, sensitivity: Array, pixels: int) -
     room = sides * (bounds[:, None] - anchor)
     own = reach[:, :1]
     if reach.shape[1] < 2:
-        return anchor + sides[:, 0] * np.minimum(_MARGINS[-1] * own.max(), room)[:, 0]
+        return anchor + sides[:, 0] * np.minimum(_BLIND_MARGIN * own.max(), room)[:, 0]
     others = np.concatenate([reach[:, 1:2], own.repeat(reach.shape[1] - 1, axis=1)], axis=1)
 
     # The distance at which a channel would cause as much noise as the average one does.
     exposure = np.maximum(sensitivity[0], 1e-12 * sensitivity[0].max() or 1)
     typical = np.mean(exposure * own**2, axis=2, keepdims=True) / exposure
     widest = own.max(axis=2, keepdims=True)
+    common = reach[:, min(extremes.shape[1] // 2, _RANKS - 1), None]
 
     def extent(seen: Array, shrinkage: float, margin: float) -> Array:
-        drawn = np.minimum(np.sqrt(seen**2 + shrinkage * typical), widest)
-        return np.minimum(margin * drawn, room)
+        floor = np.minimum(np.sqrt(shrinkage * typical), widest)
+        return np.minimum(np.maximum(seen + margin * (seen - common), floor), room)
 
     def noise(candidate: tuple[float, float]) -> float:
         steps = extent(own, *candidate).sum(axis=(0, 1)) / 255
         excess = np.maximum(reach - extent(others, *candidate), 0)
         clipped = np.sum(excess**2, axis=(0, 1)) / extremes.shape[1]
-        return sensitivity[1] @ steps**2 / 12 + exposure @ clipped * _peak_share(pixels)
+        return sensitivity[1] @ steps**2 / 12 + exposure @ clipped / max(pixels / _PEAK_PIXELS, 1)
 
     best = min(itertools.product(_SHRINKAGES, _MARGINS), key=noise)
     return anchor + sides[:, 0] * extent(own, *best)[:, 0]
-
-
-def _peak_share(pixels: int) -> float:
-    """The share of a channel's sensitivity that lies at its peak.
-
-    It is more than one pixel's: the neighbours are clipped too, and all in one direction.
-    """
-    return min(1.0, float(os.environ.get("PK", 2)) / pixels ** float(os.environ.get("PE", 0.5)))
 
 
 def _bounds(node: ir.Node | None, low: Array, high: Array) -> Array:

@@ -15,6 +15,9 @@ from hptq_tvm.progress import track
 from ._gradients import gradients, with_arguments
 from ._sampling import Selection, check_positive
 
+#: A large model gets fewer samples: each of its channels has more pixels to average over.
+_MOST_VALUES, _VALUES_A_NODE, _LEAST_SAMPLES = 40_000_000, 5000, 16
+
 
 @dataclass(frozen=True)
 class MeasureSensitivity(Pass):
@@ -22,11 +25,13 @@ class MeasureSensitivity(Pass):
 
     Random directions go backward from the outputs, so one sweep a sample measures every tensor.
     Later passes weigh their errors by the result; without it, they count all channels alike.
+
+    samples: how many to run at most.
     """
 
     name = "measure-sensitivity"
 
-    samples: int = 16
+    samples: int = 64
 
     def __post_init__(self) -> None:
         check_positive(self.name, samples=self.samples)
@@ -34,7 +39,10 @@ class MeasureSensitivity(Pass):
     def apply(self, graph: Graph) -> Graph:
         from hptq_tvm.calibration import Executor
 
-        samples, judged = Selection.of(self.samples), _judged_tensors(graph)
+        samples, judged = (
+            Selection.of(min(self.samples, _affordable(graph))),
+            _judged_tensors(graph),
+        )
         executor, rng = Executor(with_arguments(graph)), np.random.default_rng(0)
         signal = _signal_powers(judged, (executor.trace(graph.feed(s)) for s in samples))
         totals = {name: np.zeros((2, tensor.channels)) for name, tensor in graph.tensors.items()}
@@ -54,6 +62,11 @@ class MeasureSensitivity(Pass):
                 for name, total in totals.items()
             ]
         )
+
+
+def _affordable(graph: Graph) -> int:
+    work = sum(tensor.size + _VALUES_A_NODE for tensor in graph.tensors.values())
+    return max(_MOST_VALUES // work, _LEAST_SAMPLES)
 
 
 def _judged_tensors(graph: Graph) -> list[str]:

@@ -1,4 +1,4 @@
-"""The first and second moments of a convolution's inputs, gathered a sample at a time."""
+"""The first and second moments of a convolution's inputs, gathered a batch at a time."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ def as_matrices(conv: ir.Conv, weight: Array) -> Array:
 
 
 def as_rows(conv: ir.Conv, patches: Array) -> Array:
-    """Patches of (pixel, tap row, tap column, channel) as (group, pixel, input)."""
+    """Patches of (pixel, taps, channel) as (group, pixel, input)."""
     split = patches.reshape(len(patches), conv.window.taps, conv.groups, -1)
     return np.ascontiguousarray(split.transpose(2, 0, 1, 3)).reshape(conv.groups, len(patches), -1)
 
@@ -40,10 +40,10 @@ class Means:
         self._sums = [[np.zeros(graph[n].shape, np.float32) for n in conv.inputs] for _ in range(2)]
 
     def add(self, operands: Operands) -> None:
-        self._count += 1
+        self._count += len(operands.aside)
         for sums, values in zip(self._sums, (operands.exact, operands.rounded), strict=True):
             for total, value in zip(sums, values, strict=True):
-                total += value
+                total += value[0] if len(value) == 1 else value.sum(axis=0)
 
     def correction(self, quantized_weight: Array) -> Array:
         """What the bias must gain for the mean before the activation to be the float model's."""
@@ -65,7 +65,7 @@ class Moments:
     def __init__(self, graph: Graph, conv: ir.Conv, samples: int, rows: int) -> None:
         self._conv, self._paddings = conv, _paddings(graph, conv)
         self._shape = graph[conv.output].shape[:2]
-        self._each = min(math.ceil(rows / samples), math.prod(self._shape))
+        self.each = min(math.ceil(rows / samples), math.prod(self._shape))
         self._rng = np.random.default_rng(0)
         self._weight = as_matrices(conv, conv.weight)
         self._pending: dict[bool, list[tuple[Array, ...]]] = {False: [], True: []}
@@ -77,16 +77,37 @@ class Moments:
         self._xe = np.zeros((groups, inputs, outputs), np.float32)
 
     def add(self, operands: Operands) -> None:
-        chosen = self._rng.choice(math.prod(self._shape), self._each, replace=False)
-        at = np.unravel_index(np.sort(chosen), self._shape)
-        exact = self._conv.window.patches(operands.exact[0], self._paddings[0])[at]
-        rounded = self._conv.window.patches(operands.rounded[0], self._paddings[1])[at]
-        skipped = [
-            a[at] - b[at] for a, b in zip(operands.exact[1:], operands.rounded[1:], strict=True)
-        ]
-        self._pending[operands.aside].append((rounded, exact - rounded, *skipped))
-        if len(self._pending[False]) * self._each >= _BLOCK_ROWS:
+        samples, pixels = len(operands.aside), math.prod(self._shape)
+        # One pixel from each of `each` equal runs: none twice, and all if there are that few.
+        edges = np.arange(self.each + 1) * pixels // self.each
+        chosen = self._rng.integers(edges[:-1], edges[1:], (samples, self.each))
+        exact, rounded = self._windows(chosen, operands.exact[0], operands.rounded[0])
+        parts = [rounded, exact - rounded]
+        for a, b in zip(operands.exact[1:], operands.rounded[1:], strict=True):
+            at = (np.arange(samples)[:, None], *np.unravel_index(chosen, self._shape))
+            parts.append(a[at] - b[at])
+        for aside in set(operands.aside.tolist()):
+            taken = (part[operands.aside == aside] for part in parts)
+            self._pending[aside].append(tuple(part.reshape(-1, *part.shape[2:]) for part in taken))
+        if sum(len(parts[0]) for parts in self._pending[False]) >= _BLOCK_ROWS:
             self._accumulate()
+
+    def _windows(self, pixels: Array, exact: Array, rounded: Array) -> list[Array]:
+        """The windows at these output pixels of each sample: (sample, pixel, tap, channel)."""
+        window, (samples, height, width, channels) = self._conv.window, exact.shape
+        places, taps = np.unravel_index(pixels, self._shape), np.indices(window.size).reshape(2, -1)
+        row, column = (
+            places[i][..., None] * window.strides[i]
+            + taps[i] * window.dilations[i]
+            - window.pads[i]
+            for i in range(2)
+        )
+        outside = (row < 0) | (row >= height) | (column < 0) | (column >= width)
+        index = (np.arange(samples)[:, None, None] * height + row) * width + column
+        windows = [x.reshape(-1, channels).take(index, 0, mode="clip") for x in (exact, rounded)]
+        for values, padding in zip(windows, self._paddings, strict=True):
+            values[outside] = padding
+        return windows
 
     def covariances(self) -> tuple[Array, Array]:
         """The covariance of `x`, and that of `x` with the error. Call it once, at the end."""

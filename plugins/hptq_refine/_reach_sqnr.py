@@ -44,7 +44,7 @@ class ReachSqnr(Pass):
         if self.min_sqnr is None:
             return graph
         graph, goal = with_spans(graph), self.min_sqnr + _MARGIN_DB
-        order, judge = by_merit(graph, grid_families(graph)), _Judge(graph)
+        order, judge = by_merit(grid_families(graph)), _Judge(graph)
 
         @cache
         def sqnr(count: int) -> float:

@@ -43,8 +43,11 @@ def rescale(ties: Ties, scale: Array | float = 1.0, offset: Array | float = 0.0)
         nodes=[_node(graph, node, units) for node in touched],
         tensors=[_tensor(graph[name], units[name]) for name in graph.tensors if name in changed],
     )
-    inputs = (port_in(units[p.tensor], p) if p.tensor in changed else p for p in graph.inputs)
-    return replace(result, inputs=tuple(inputs))
+
+    def moved(ports: tuple[ir.Port, ...]) -> tuple[ir.Port, ...]:
+        return tuple(port_in(units[p.tensor], p) if p.tensor in changed else p for p in ports)
+
+    return replace(result, inputs=moved(graph.inputs), outputs=moved(graph.outputs))
 
 
 def port_in(units: Units, port: ir.Port) -> ir.Port:

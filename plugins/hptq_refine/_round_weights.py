@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,11 +19,11 @@ from ._sweep import Operands, sweep, swept_samples
 
 #: The covariance of a layer with more inputs than this is too large, and too little known.
 _MOST_INPUTS = 4608
-_ROWS_AN_INPUT, _LEAST_ROWS, _MOST_ROWS = int(os.environ.get("RI", 64)), 4096, 16384
-#: Ridges, in units of inputs / rows. Large layers try only the first.
-_DAMPINGS = (1.0, 0.1, 0.01, 10.0)
-_SMALL_INPUTS = 1200
-_LEAST_DAMPING = 1e-4  # float32 moments are no more exact
+_ROWS_AN_INPUT, _LEAST_ROWS, _MOST_ROWS = 64, 4096, 16384
+#: The ridge, in units of inputs / rows. Small layers try these others for the refit too.
+_RIDGE, _OTHER_RIDGES, _SMALL_INPUTS = 0.3, (3.0,), 1200
+#: A refit is taken at this share of what the samples held aside bear out, less this many errors.
+_CAUTION, _STANDARD_ERRORS = 0.7, 1.5
 
 
 @dataclass(frozen=True)
@@ -34,6 +33,9 @@ class RoundWeights(Pass):
     Layers go in order, and each sees the quantized inputs that it will get. With `refit`, its
     weights first move, by least squares, to undo what they can of the errors of earlier layers.
     A layer keeps its nearest codes unless the new ones do better on the samples held aside.
+
+    samples: how many to run at most. Every eighth is held aside.
+    refit: whether the weights may move to undo earlier errors.
     """
 
     name = "round-weights"
@@ -75,8 +77,13 @@ class RoundWeights(Pass):
             return nearest
         x, error = aside
         weight = as_matrices(conv, conv.weight)
-        metric, change = _regress(covariance, cross, moments.count, x, error)
-        ideal = weight + change if self.refit else weight
+        ratio = covariance.shape[1] / moments.count
+        metric, ideal = Metric(covariance, _RIDGE * ratio), weight
+        if self.refit and cross.any():
+            ridges = _OTHER_RIDGES if covariance.shape[1] <= _SMALL_INPUTS else ()
+            metrics = [metric, *(Metric(covariance, ridge * ratio) for ridge in ridges)]
+            changes = [option.solve(cross) for option in metrics]
+            ideal = weight + trusted_change(changes, x, error, moments.each)
         fitted = _round(conv, ideal, metric, nearest, least)
 
         def miss(option: WeightQuantization) -> float:
@@ -89,21 +96,28 @@ def _power(values: Array) -> float:
     return float(np.square(values, dtype=np.float64).sum())
 
 
-def _regress(
-    covariance: Array, cross: Array, rows: int, x: Array, error: Array
-) -> tuple[Metric, Array]:
-    """The ridge regression of the error on the inputs that best predicts the rows held aside."""
-    inputs = covariance.shape[1]
+def trusted_change(changes: list[Array], x: Array, error: Array, rows_a_sample: int) -> Array:
+    """The best of some regressions of `error` on `x`, cut down to what these rows bear out.
 
-    def attempt(damping: float) -> tuple[float, Metric, Array]:
-        metric = Metric(covariance, max(damping * inputs / rows, _LEAST_DAMPING))
-        change = metric.solve(cross)
+    The pixels of one sample err together, so each sample counts as one observation, and one with
+    a large error counts for less than its square.
+    """
+
+    def by_sample(products: Array) -> Array:
+        return products.reshape(len(x), -1, rows_a_sample * products.shape[2]).sum((0, 2), float)
+
+    weights = 1 / np.sqrt(by_sample(error * error) + 1e-30)
+    best, most = np.zeros_like(changes[0]), 0.0
+    for change in changes:
         predicted = x @ change
-        trust = np.clip(np.sum(predicted * error, dtype=float) / (_power(predicted) or 1), 0, 1)
-        return _power(error - trust * predicted), metric, change * np.float32(trust)
-
-    dampings = _DAMPINGS if inputs <= _SMALL_INPUTS else _DAMPINGS[:1]
-    return min(map(attempt, dampings), key=lambda result: result[0])[1:]
+        agreement, power = (weights * by_sample(predicted * other) for other in (error, predicted))
+        if power.sum() > 0:
+            slope = agreement.sum() / power.sum()
+            doubt = np.linalg.norm(agreement - slope * power) / power.sum()
+            trust = np.clip(slope - _STANDARD_ERRORS * doubt, 0, 1)
+            if (gain := trust**2 * power.sum()) > most:
+                best, most = change * np.float32(_CAUTION * trust), gain
+    return best
 
 
 def _round(

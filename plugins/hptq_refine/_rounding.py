@@ -7,6 +7,7 @@ import numpy as np
 from hptq_tvm.ir import Array
 
 _BLOCK = 64
+_LEAST_DAMPING = 1e-4  # covariances in float32 are no more exact
 
 
 class Metric:
@@ -20,7 +21,7 @@ class Metric:
         # The inputs that vary most are rounded first, while many are left to make up for them.
         self._order = np.argsort(variances.mean(axis=0), kind="stable")
         mean = variances.mean(axis=1, keepdims=True).clip(min=0)
-        ridge = np.where(mean > 0, damping * mean, 1)
+        ridge = np.where(mean > 0, max(damping, _LEAST_DAMPING) * mean, 1)
         self.variances = variances + ridge
         damped = covariance.take(self._order, axis=1).take(self._order, axis=2)
         np.einsum("gii->gi", damped)[:] += ridge

@@ -98,7 +98,7 @@ class _Needs:
         self.exponents = family_exponents(ties, steps, ties.scales.fixed)
         self.scales = np.where(ties.scales.fixed, 1, class_scales(ties, steps, self.exponents))
         self.costs = noise_weights(ties) * 4**self.exponents
-        self.least_noise = float(noise_weights(ties) @ steps**2)
+        self.least_noise = float(noise_weights(ties) @ np.where(ties.scales.fixed, 0, steps) ** 2)
 
     def best_units(self, channels: Array, most: int, price: float) -> tuple[Array, Array]:
         """The scale and offset of each channel, where each class costs `price` in noise."""

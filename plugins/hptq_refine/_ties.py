@@ -43,7 +43,7 @@ class Classes:
 class Ties:
     """The freedom that a graph leaves. A tensor that already has a quantizer has none."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, free_outputs: bool = False) -> None:
         self.graph = graph
         ends = np.cumsum([tensor.channels for tensor in graph.tensors.values()])
         self.count = int(ends[-1])
@@ -54,7 +54,7 @@ class Ties:
         self._offset_links: list[Links] = []
         self._unit_scale, self._zero_offset, self._tabled = np.zeros((3, self.count), bool)
 
-        self._fix(port.tensor for port in graph.outputs)
+        self._fix(port.tensor for port in graph.outputs if not free_outputs)
         self._fix(name for name, tensor in graph.tensors.items() if tensor.quantizer)
         for node in graph.nodes:
             self._constrain(node)

@@ -42,26 +42,32 @@ class Family:
     macs: int
     #: The elements of the largest.
     size: int
+    #: The mean of their shares of the model's multiply-accumulates and of its tensors' elements.
+    work: float
     may_widen: bool
 
 
 def grid_families(graph: Graph) -> list[Family]:
     """Of a graph whose tensors have spans and quantizers."""
     groups = families(graph, lambda copy, name: graph[name].grid == graph[copy.output].grid)
-    return [_family(graph, group) for group in groups]
+    macs, size = graph.macs() or 1, sum(tensor.size for tensor in graph.tensors.values())
+    return [_family(graph, group, macs, size) for group in groups]
 
 
-def _family(graph: Graph, tensors: list[str]) -> Family:
+def _family(graph: Graph, tensors: list[str], all_macs: int, all_size: int) -> Family:
     inside = set(tensors)
     readers = [(n, reader) for n in tensors for reader in graph.consumers(n)]
     noise = sum(_noise(graph, name) for name in tensors if _is_rounded(graph, name, inside))
     indices = any(isinstance(graph.producer(name), ir.ArgMax) for name in tensors)
     asked = any(requested_bits(graph, name) == 8 for name in tensors)
+    macs = sum(graph.macs(reader) for name, reader in readers if reader.input == name)
+    sizes = [graph[name].size for name in tensors]
     return Family(
         tensors=tuple(tensors),
         noise=noise,
-        macs=sum(graph.macs(reader) for name, reader in readers if reader.input == name),
-        size=max(graph[name].size for name in tensors),
+        macs=macs,
+        size=max(sizes),
+        work=(macs / all_macs + sum(sizes) / all_size) / 2,
         may_widen=graph[tensors[0]].grid.bits == 8 and noise > 0 and not indices and not asked,
     )
 
@@ -78,11 +84,9 @@ def _noise(graph: Graph, name: str) -> float:
     return float(sensitivity_of(graph[name], high - low)[1].sum()) * graph[name].grid.step ** 2 / 12
 
 
-def by_merit(graph: Graph, candidates: Iterable[Family]) -> list[Family]:
-    """Those that may widen, the most noise for their share of the MACs and the memory first."""
-    macs, size = graph.macs() or 1, sum(tensor.size for tensor in graph.tensors.values())
-    allowed = (family for family in candidates if family.may_widen)
-    return sorted(allowed, key=lambda f: -f.noise / (f.macs / macs + f.size / size))
+def by_merit(candidates: Iterable[Family]) -> list[Family]:
+    """Those that may widen, the most noise for their work first."""
+    return sorted((f for f in candidates if f.may_widen), key=lambda f: -f.noise / f.work)
 
 
 def widened(graph: Graph, chosen: Iterable[Family]) -> Graph:

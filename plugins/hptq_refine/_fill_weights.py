@@ -1,0 +1,64 @@
+"""The `fill-weights` pass."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hptq_tvm.ir import Array, Conv, Graph
+from hptq_tvm.pipeline import Pass
+
+from ._rescale import rescale
+from ._spans import sensitivity_of, span_of, with_spans
+from ._steps import needed_steps, noise_weights, signed_families, spans
+from ._ties import Ties
+
+_TOP_CODE = 127
+_DEVIATIONS_A_SPAN = 12
+#: Neighbouring pixels of a picture are alike, so weight errors there do not average out.
+_PICTURE_GAIN = 8
+
+
+@dataclass(frozen=True)
+class FillWeights(Pass):
+    """Widen a channel's range a little, where that lets its weights take the next finer step.
+
+    A channel has one free scale, so either its values or its weights can fill their range exactly.
+    Each channel takes whichever leaves less noise.
+    """
+
+    name = "fill-weights"
+
+    def apply(self, graph: Graph) -> Graph:
+        ties = Ties(graph := with_spans(graph))
+        low, high = spans(ties)
+        steps, root = needed_steps(low, high, signed_families(ties, low < 0)), ties.scales.root
+        # These three go by class. A class is settled by the first layer that reads or writes it.
+        rounding = np.bincount(root, noise_weights(ties) * steps**2, ties.count)
+        factors, unsettled = np.ones(ties.count), ties.scales.free
+        for conv in graph.of_type(Conv):
+            own, read = root[ties.of(conv.output)], root[ties.of(conv.input)]
+            unsettled[read] = False
+            factor, noise = _finer_step(graph, conv, factors[read])
+            pays = (rounding[own] + noise / 4) * factor**2 < rounding[own] + noise
+            if conv.activation.high is not None:  # a bound inside the grid costs instructions
+                pays &= factor * high[ties.of(conv.output)] <= conv.activation.high
+            chosen = pays & unsettled[own]
+            factors[own[chosen]], unsettled[own] = factor[chosen], False
+        return rescale(ties, scale=factors[root])
+
+
+def _finer_step(graph: Graph, conv: Conv, input_factors: Array) -> tuple[Array, Array]:
+    """By channel: the factor, from 1 to 2, at which the weights fit half their present step, and
+    the noise that they cause at the present one."""
+    x, y = graph[conv.input], graph[conv.output]
+    peaks = (np.abs(conv.weight).max(axis=(1, 2), keepdims=True) * conv.spread(input_factors)).max(
+        3
+    )
+    needed = np.maximum(peaks.ravel(), 1e-30) / _TOP_CODE
+    step = 2 ** np.ceil(np.log2(needed))
+    deviations = np.ptp(span_of(x), axis=0) / input_factors / _DEVIATIONS_A_SPAN
+    variance = conv.window.taps * conv.spread(deviations**2).sum(axis=(1, 2, 3))
+    exposure = sensitivity_of(y, np.ptp(span_of(y), axis=0))[1] * (_PICTURE_GAIN if x.exact else 1)
+    return 2 * needed / step, exposure * variance * step**2 / 12
