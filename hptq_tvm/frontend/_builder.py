@@ -11,7 +11,7 @@ from __future__ import annotations
 import hashlib
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -81,7 +81,8 @@ class Builder:
         self.used: dict[str, int] = {}
         self._numbers: dict[str, int] = {}
         self._node_names, self._tensor_names = Names(node_names), Names(tensor_names)
-        self._moves: dict[tuple[tuple[int, ...], bytes], Tensor] = {}
+        #: The tensors made so far for an array of addresses or of constants.
+        self._made: dict[Hashable, Tensor] = {}
 
     @contextmanager
     def at(self, site: Site | None) -> Iterator[None]:
@@ -124,10 +125,14 @@ class Builder:
         """The addresses of a constant, which are in its shape."""
         if value.size == 0:
             return np.zeros(value.shape, np.int64)
-        shape = three_axes(value.shape)
+        stored = value.astype(np.float32).reshape(three_axes(value.shape))
+        if (key := _fingerprint(stored)) not in self._made:
+            self._made[key] = self._emit_constant(stored)
+        return self.addresses(self._made[key]).reshape(value.shape)
+
+    def _emit_constant(self, value: Array) -> Tensor:
         with self.at(Site(f"{self.site.node}.constant", f"{self.site.tensor}.constant")):
-            tensor = self.emit(Constant, [], shape, value=value.astype(np.float32).reshape(shape))
-        return self.addresses(tensor).reshape(value.shape)
+            return self.emit(Constant, [], value.shape, value=np.ascontiguousarray(value))
 
     def base(self, tensor: Tensor) -> int:
         return self._numbers[tensor.name] << OFFSET_BITS
@@ -173,11 +178,9 @@ class Builder:
         tensor = self.in_order(addresses)
         if tensor and tensor.shape == addresses.shape and self.value_of(tensor) is None:
             return tensor
-        addresses = np.ascontiguousarray(addresses)
-        key = addresses.shape, hashlib.sha1(addresses.data, usedforsecurity=False).digest()
-        if key not in self._moves:
-            self._moves[key] = self.move(addresses, site)
-        return self._moves[key]
+        if (key := _fingerprint(addresses)) not in self._made:
+            self._made[key] = self.move(addresses, site)
+        return self._made[key]
 
     def move(self, addresses: Array, site: Site | None) -> Tensor:
         """A new tensor that holds these rows, columns and channels."""
@@ -187,7 +190,7 @@ class Builder:
         if len(variables) < len(owners):
             known, values = self._known(addresses, owners)
             if not variables:
-                return self.owner(self.constant(values).flat[0])
+                return self._emit_constant(values)
             fill = _fill(known, values)
         sources = owners if fill is None else variables
         with self.at(site):
@@ -215,6 +218,11 @@ class Builder:
             written = np.flatnonzero(numbers == self._numbers[tensor.name])
             pieces += factor(source, flat[written] & OFFSET_MASK, written, addresses.shape)
         return tuple(sorted(pieces, key=lambda piece: piece.offset))
+
+
+def _fingerprint(array: Array) -> Hashable:
+    digest = hashlib.sha256(np.ascontiguousarray(array).data).digest()
+    return array.dtype, array.shape, digest
 
 
 def _fill(known: Array, values: Array) -> Array | None:

@@ -7,8 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..ir import Affine, Conv, Graph, Layer, Map, Move, Node, Softmax
-from ._pieces import is_reshape
+from ..ir import Affine, Conv, Graph, Layer, Map, Node, Softmax
 
 
 def fuse(graph: Graph) -> Graph:
@@ -46,19 +45,3 @@ def _join(layer: Layer, node: Node) -> Layer | None:
     if only_clips and first.low is None and first.high is None and first.function is None:
         return replace(layer, activation=replace(first, low=second.low, high=second.high))
     return None
-
-
-def reshape_inputs(graph: Graph) -> Graph:
-    """An input that is only ever reshaped can have that shape from the start."""
-    for port in graph.inputs:
-        move = graph.sole_consumer(port.tensor)
-        if not isinstance(move, Move) or graph.is_output(move.output):
-            continue
-        if is_reshape(move, graph[move.input], graph[move.output]):
-            tensor = replace(graph[move.output], name=port.tensor)
-            nodes = [
-                replace(n, inputs=tuple(port.tensor if i == move.output else i for i in n.inputs))
-                for n in graph.nodes
-            ]
-            graph = graph.with_nodes(nodes, [tensor])
-    return graph

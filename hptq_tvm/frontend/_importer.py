@@ -17,14 +17,15 @@ from ..errors import HptqError
 from ..ir import Graph, Port, verify
 from ._builder import Builder, Site, View, three_axes
 from ._channelwise import Chain
-from ._fusion import fuse, reshape_inputs
+from ._fusion import fuse
+from ._inputs import absorb_first_moves, storage_axes
 from ._limits import MAX_TENSOR_ELEMENTS, MAX_WEIGHTS, Unsupported, check_size
 from ._operation import Operation, Value
 from ._operators import CONVERTERS
 from ._refusal import obstacles, refusal
 from ._regrouping import regroup
 from ._runtime import fold, type_of
-from ._topology import SHAPE_READERS, consumers, reads, storage_axes
+from ._topology import SHAPE_READERS, consumers, reads
 
 #: What numpy raises on the shapes and attributes of a malformed node.
 _MALFORMED = (ValueError, LookupError, TypeError, ArithmeticError, AttributeError, MemoryError)
@@ -38,7 +39,7 @@ def import_graph(
     """The float graph of a model that `prepare` has cleaned. `source` names it in messages."""
     with np.errstate(all="ignore"):
         graph = _Importer(model, source).run(shapes)
-    graph = reshape_inputs(fuse(regroup(graph.with_nodes(graph.nodes))))
+    graph = absorb_first_moves(fuse(regroup(graph.with_nodes(graph.nodes))))
     verify(graph)
     return graph
 

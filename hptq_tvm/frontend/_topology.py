@@ -2,20 +2,13 @@
 
 from __future__ import annotations
 
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Iterator
 
 import onnx
 
 #: Their results depend on a tensor's shape, and not on its values.
 SHAPE_READERS = ("Shape", "Size")
-_CHANNELS_FIRST = {
-    *("Conv", "ConvTranspose", "MaxPool", "AveragePool", "GlobalAveragePool", "GlobalMaxPool"),
-    *("DepthToSpace", "SpaceToDepth"),
-}
-#: Exporters write these for either order, so they count only where nothing else tells.
-_MOSTLY_CHANNELS_FIRST = {"BatchNormalization", "Resize", "Upsample"}
-_CHANGES_RANK = {"Reshape", "Flatten", "Squeeze", "Unsqueeze", "Gemm", "MatMul", *SHAPE_READERS}
 
 
 def subgraphs(node: onnx.NodeProto) -> Iterator[onnx.GraphProto]:
@@ -52,35 +45,6 @@ def variables(graph: onnx.GraphProto) -> set[str]:
         if node.op_type not in SHAPE_READERS and found.intersection(names):
             found.update(filter(None, node.output))
     return found
-
-
-def storage_axes(
-    readers: dict[str, list[onnx.NodeProto]], name: str, rank: int
-) -> tuple[int, ...] | None:
-    """The order of an input's axes that puts the channels of the nearest image operator last."""
-    for kinds in (_CHANNELS_FIRST, _MOSTLY_CHANNELS_FIRST) if rank in (3, 4) else ():
-        for node, axes in _downstream(readers, name, rank):
-            if node.op_type in kinds:
-                stored = (axes[0], *axes[2:], axes[1])
-                return None if stored == tuple(range(rank)) else stored
-    return None
-
-
-def _downstream(
-    readers: dict[str, list[onnx.NodeProto]], name: str, rank: int
-) -> Iterator[tuple[onnx.NodeProto, tuple[int, ...]]]:
-    """The nodes that see a tensor's axes, nearest first, and the order in which they see them."""
-    queue, seen = deque([(name, tuple(range(rank)))]), {name}
-    while queue:
-        tensor, axes = queue.popleft()
-        for node in readers.get(tensor, ()):
-            yield node, axes
-            order = [list(a.ints) for a in node.attribute if a.name == "perm"]
-            order = order or [list(range(rank))[:: -1 if node.op_type == "Transpose" else 1]]
-            if node.op_type not in _CHANGES_RANK and sorted(order[0]) == list(range(rank)):
-                fresh = [output for output in node.output if output not in seen]
-                queue.extend((output, tuple(axes[i] for i in order[0])) for output in fresh)
-                seen.update(fresh)
 
 
 def is_only_cast(readers: dict[str, list[onnx.NodeProto]], name: str) -> bool:

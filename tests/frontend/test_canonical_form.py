@@ -39,6 +39,18 @@ def test_a_flat_input_takes_the_shape_that_it_is_given_at_once(net):
     assert (graph["x"].shape, layers(graph)) == ((5, 6, 1), ["conv"])
 
 
+def test_an_input_that_gains_an_axis_is_still_stored_channels_last(net):
+    net.conv(net("Unsqueeze", net.input(1, 3, 9), [2]), 4, size=1)
+    graph = net.imported()
+    assert (graph.inputs[0].axes, layers(graph)) == ((0, 2, 1), ["conv"])
+
+
+def test_a_constant_that_is_read_twice_is_stored_once(net):
+    x, anchors = net.conv(net.input(1, 3, 4, 4), 2), net.normal(1, 2, 4, 4)
+    net("Mul", net("Add", x, anchors), net("Sub", anchors, x))
+    assert len(net.imported().of_type(ir.Constant)) == 1
+
+
 def test_names_are_kept_and_merged_nodes_are_listed(net):
     x = net("Pad", net.input(1, 3, 5, 5), [0, 0, 0, 0, 0, 0, 1, 1], name="pad")
     x = net("Add", net.conv(x, 4, pads=[0] * 4, name="conv"), net.normal(4, 1, 1), name="bias")

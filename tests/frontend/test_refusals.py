@@ -1,4 +1,7 @@
+import os
 import shlex
+import subprocess
+import sys
 
 import numpy as np
 import onnx
@@ -123,6 +126,32 @@ def test_a_huge_constant_is_refused_before_it_is_made():
     assert "ConstantOfShape 'huge_node': a tensor of shape [1000000, 1000000]" in refusal(
         net.model()
     )
+
+
+CAPPED = """
+import resource, sys
+from hptq_tvm.frontend import read_model
+resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30))
+resource.setrlimit(resource.RLIMIT_CPU, (30, 30))
+read_model(sys.argv[1])
+"""
+
+
+def test_tensors_past_the_limit_are_refused_under_a_cap_on_memory_and_time(tmp_path):
+    net = Network()
+    x = net.input(1, 1, 1, 2**14)
+    outputs = [
+        net.add("Add", x, net.add("Transpose", x)),
+        net.add("Tile", x, [1, 1, 2**14, 1]),
+        net.add("Resize", x, "", "", [1, 1, 2**14, 2**14]),
+        net.add("Add", x, net.add("Range", 0.0, 1e9, 1.0)),
+    ]
+    onnx.save(net.model(*outputs), tmp_path / "model.onnx")
+    command = [sys.executable, "-c", CAPPED, tmp_path / "model.onnx"]
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}
+    message = subprocess.run(command, capture_output=True, text=True, env=environment).stderr
+    assert "4 nodes cannot be compiled" in message
+    assert message.count("passes the limit") == 4
 
 
 def test_a_huge_input_is_refused():
