@@ -16,11 +16,13 @@ from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
 from ._epilogue import split
 from ._patches import Patches
 from ._scratch import Scratch
-from ._steps import Dense, InstructionSet, Step, Tile, is_one_pixel, width
+from ._steps import Dense, InstructionSet, Staging, Step, Tile, is_one_pixel, width
 
 # Channels in one call of a step, where its sums or its unpacked weights need scratch memory.
 _MOST_BUFFERED_SUMS = 32
 _MOST_UNPACKED_BYTES = 512
+
+_MOST_UNROLLED_BYTES = 16  # of a patch
 
 
 def dense_kernel(isa: InstructionSet, request: KernelRequest) -> Kernel | None:
@@ -156,9 +158,7 @@ class _DenseNest:
         if patches.are_in_place and step.staging is None:
             staged = x + pixel * patches.size
         elif patches.are_in_place and step.staging:
-            with tir.loop(pixels, name="lane") as lane:
-                source = x + (pixel + lane) * patches.size
-                step.staging.write(staged, lane, 0, source, patches.size)
+            self._stage_in_place(step.staging, staged, x + pixel * patches.size, pixels)
         elif place is None:
             self._gather(operands, x, step, 0, (0, 0))
         else:
@@ -170,6 +170,15 @@ class _DenseNest:
                     row.value, column.value = row.value + 1, 0
         with tir.loop(len(self._layer.weight) // self._layer.channels, name="part") as part:
             self._multiply(operands, pixels, staged, pixel, part)
+
+    def _stage_in_place(
+        self, staging: Staging, staged: tir.Pointer, first: tir.Pointer, pixels: int
+    ) -> None:
+        size = self._patches.size
+        unroll = pixels if size <= _MOST_UNROLLED_BYTES else 1
+        with tir.loop(0, pixels, unroll, name="lane") as start:
+            for lane in (start + number for number in range(unroll)):
+                staging.write(staged, lane, 0, first + lane * size, size)
 
     def _gather(
         self,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import ExitStack
 
 import numpy as np
 
@@ -14,8 +15,16 @@ from ._steps import width
 
 #: Takes an offset in the patch, where those bytes are, and how many.
 Take = Callable[[tir.Value, tir.Pointer, int], None]
+#: The input at a window's first tap, and the padding.
+_Sources = tuple[tir.Pointer, tir.Pointer]
+#: Its number, and whether it lies inside the input.
+_TapRow = tuple[tir.Value, tir.Value]
 
 _MOST_UNROLLED_BYTES = 192
+# Where a tap row is short, testing each tap costs more than copying it. So each column at an edge
+# gets its own code, if there are few.
+_LONGEST_SHORT_RUN = 48
+_MOST_EDGE_COLUMNS = 4
 
 
 class Patches:
@@ -26,7 +35,18 @@ class Patches:
         self.pixel_size = x.channels * width(x.grid.dtype)
         self.size = window.taps * self.pixel_size
         self.aligned = self.pixel_size % 4 == 0
-        self.constants = padding_constants(x, window, pad_value, overrun)
+        self._run = window.size[1] * self.pixel_size
+        columns, inner = window.output_size(x.shape)[1], self._inner(1)
+        self._edge_columns = [column for column in range(columns) if column not in inner]
+        self._is_short = (
+            self._run <= _LONGEST_SHORT_RUN
+            and len(self._edge_columns) <= _MOST_EDGE_COLUMNS
+            and window.dilations[1] == 1
+        )
+        self.constants: dict[str, Array] = {}
+        if any(window.pads):
+            pixels = window.size[1] if self._is_short else 1
+            self.constants["padding"] = padding_bytes(x, pad_value, pixels, overrun)
 
     @property
     def are_in_place(self) -> bool:
@@ -41,14 +61,15 @@ class Patches:
         row_size = self._shape[1] * self.pixel_size
         return tap_row * (down * row_size) + tap_column * (across * self.pixel_size)
 
-    def _is_inner(self, axis: int, index: tir.Value) -> tir.Value:
-        """Whether the windows of an output row, or of an output column, hold no padding."""
+    def _inner(self, axis: int) -> range:
+        """The output rows, or the output columns, whose windows hold no padding."""
         window = self._window
         pad, stride = window.pads[axis], window.strides[axis]
-        inner = range(
-            -(-pad // stride), (self._shape[axis] + pad - window.span[axis]) // stride + 1
-        )
-        if not inner or len(inner) == window.output_size(self._shape)[axis]:
+        return range(-(-pad // stride), (self._shape[axis] + pad - window.span[axis]) // stride + 1)
+
+    def _is_inner(self, axis: int, index: tir.Value) -> tir.Value:
+        inner = self._inner(axis)
+        if not inner or len(inner) == self._window.output_size(self._shape)[axis]:
             return bool(inner)
         return within(index - inner.start, len(inner))
 
@@ -69,8 +90,10 @@ class Patches:
             return
         with tir.when(tir.all_of(self._is_inner(0, row), self._is_inner(1, column))):
             self._gather_inner(corner, take)
-        with tir.otherwise():
-            self._gather_edge(corner, padding, place, take)
+        with tir.otherwise(), tir.loop(self._window.size[0], name="tap_row") as tap_row:
+            inside = within(row * down - top + tap_row * self._window.dilations[0], self._shape[0])
+            edge = self._gather_short_edge if self._is_short else self._gather_edge
+            edge((corner, padding), (tap_row, inside), column, take)
 
     def _gather_inner(self, corner: tir.Pointer, take: Take) -> None:
         rows = self._window.size[0]
@@ -82,47 +105,50 @@ class Patches:
                 self._gather_row(corner, tap_row, take)
 
     def _gather_row(self, corner: tir.Pointer, tap_row: tir.Value, take: Take) -> None:
-        columns = self._window.size[1]
-        run = columns * self.pixel_size
         if self._window.dilations[1] == 1:
-            take(tap_row * run, corner + self._offset(tap_row, 0), run)
+            take(tap_row * self._run, corner + self._offset(tap_row, 0), self._run)
             return
-        with tir.loop(columns, name="tap") as tap:
+        with tir.loop(self._window.size[1], name="tap") as tap:
             source = corner + self._offset(tap_row, tap)
-            take(tap_row * run + tap * self.pixel_size, source, self.pixel_size)
+            take(tap_row * self._run + tap * self.pixel_size, source, self.pixel_size)
 
-    def _gather_edge(
-        self,
-        corner: tir.Pointer,
-        padding: tir.Pointer,
-        place: tuple[tir.Value, tir.Value],
-        take: Take,
+    def _gather_edge(self, sources: _Sources, row: _TapRow, column: tir.Value, take: Take) -> None:
+        window, (corner, padding), (tap_row, row_inside) = self._window, sources, row
+        with tir.when(tir.all_of(row_inside, self._is_inner(1, column))):
+            self._gather_row(corner, tap_row, take)
+        with tir.otherwise(), tir.loop(window.size[1], name="tap") as tap:
+            place = column * window.strides[1] - window.pads[1] + tap * window.dilations[1]
+            inside = tir.all_of(row_inside, within(place, self._shape[1]))
+            source = tir.select(inside, corner + self._offset(tap_row, tap), padding)
+            take(tap_row * self._run + tap * self.pixel_size, source, self.pixel_size)
+
+    def _gather_short_edge(
+        self, sources: _Sources, row: _TapRow, column: tir.Value, take: Take
     ) -> None:
-        window = self._window
-        rows, columns = window.size
-        top, left = (
-            tir.let(name, place[axis] * window.strides[axis] - window.pads[axis])
-            for axis, name in enumerate(("top", "left"))
-        )
-        with tir.loop(rows, name="tap_row") as tap_row:
-            row_inside = within(top + tap_row * window.dilations[0], self._shape[0])
-            with tir.when(tir.all_of(row_inside, self._is_inner(1, place[1]))):
-                self._gather_row(corner, tap_row, take)
-            with tir.otherwise(), tir.loop(columns, name="tap") as tap:
-                inside = within(left + tap * window.dilations[1], self._shape[1])
-                source = corner + self._offset(tap_row, tap)
-                source = tir.select(tir.all_of(row_inside, inside), source, padding)
-                take((tap_row * columns + tap) * self.pixel_size, source, self.pixel_size)
+        window, (corner, padding), (tap_row, row_inside) = self._window, sources, row
+        with tir.when(row_inside), ExitStack() as others:
+            for edge in self._edge_columns:
+                left = edge * window.strides[1] - window.pads[1]
+                bounds = np.array([-left, self._shape[1] - left]).clip(0, window.size[1])
+                first, stop = map(int, bounds * self.pixel_size)
+                pieces = (
+                    (0, padding, first),
+                    (first, corner + self._offset(tap_row, 0) + first, stop - first),
+                    (stop, padding, self._run - stop),
+                )
+                with tir.when(column == edge):
+                    for offset, source, size in filter(lambda piece: piece[2], pieces):
+                        take(tap_row * self._run + offset, source, size)
+                others.enter_context(tir.otherwise())
+            self._gather_row(corner, tap_row, take)
+        with tir.otherwise():
+            take(tap_row * self._run, padding, self._run)
 
 
-def padding_constants(
-    x: ir.Tensor, window: ir.Window, pad_value: Array, overrun: int
-) -> dict[str, Array]:
-    """The bytes of one pixel of padding, if there is any, and room for copies that overrun."""
-    if not any(window.pads):
-        return {}
-    codes = np.broadcast_to(pad_value, x.channels).astype(x.grid.dtype)
-    return {"padding": np.pad(codes.view(np.uint8), (0, overrun))}
+def padding_bytes(x: ir.Tensor, pad_value: Array, pixels: int, overrun: int) -> Array:
+    """So many pixels of padding, and room for copies that overrun."""
+    codes = np.broadcast_to(pad_value, (pixels, x.channels)).astype(x.grid.dtype, order="C")
+    return np.pad(codes.ravel().view(np.uint8), (0, overrun))
 
 
 def within(index: tir.Value, extent: int) -> tir.Value:

@@ -8,7 +8,7 @@ from hptq_tvm import ir
 from hptq_tvm.backend import tir
 from hptq_tvm.ir import Array
 
-from ._patches import padding_constants, within
+from ._patches import padding_bytes, within
 from ._steps import InstructionSet, width
 from ._sweep import sweep
 
@@ -30,10 +30,11 @@ class Strips:
         self._isa, self._window, self._shape = isa, window, x.shape
         self._pixel_size = x.channels * width(x.grid.dtype)
         self._output_columns = window.output_size(x.shape)[1]
-        self.constants = padding_constants(x, window, pad_value, isa.overrun)
+        self.constants: dict[str, Array] = {}
         #: Bytes from one output pixel's window to the next.
         self.stride = window.strides[1] * self._pixel_size
         if any(window.pads):
+            self.constants["padding"] = padding_bytes(x, pad_value, 1, isa.overrun)
             self._columns = self._choose_columns(pixels)
             self._row_size = self._span(self._columns) * self._pixel_size
             self.size = window.size[0] * self._row_size

@@ -1,7 +1,8 @@
 """Dense steps with VMLADAVA, which adds 16 products of bytes, or 8 of halves, to a register.
 
 Both of its operands have the same sign, so unsigned inputs have their top bit flipped, and the
-bias makes up for it. The sums go through the stack into vectors of four channels, for the epilogue.
+bias makes up for it. A layer of one pixel uses each input too few times for that: it stores its
+weights plus 128, and takes 128 times the inputs' sum away. The sums go through the stack into vectors of four channels, for the epilogue.
 
 The even registers hold the sums. r1 walks the records, r3 the output and r5 the residual.
 """
@@ -22,7 +23,8 @@ from ._helium_finish import Finisher, HeliumRoutine
 VECTOR = 16
 _CHANNELS = 4
 _INPUT_POINTERS = ("r9", "r11", "r12")
-_MOST_UNROLLED = 7
+_MOST_UNROLLED = 16
+_MOST_UNROLLED_IF_RARE = 7
 _COPIES_A_TURN = 8
 
 
@@ -44,14 +46,18 @@ def copy_vectors(target: tir.Pointer, source: tir.Pointer, size: int, flip: bool
 
 class DenseSteps:
     def __init__(self, layer: Dense) -> None:
-        self.layer, self.flips = layer, layer.dtype == "uint8"
+        self.layer, is_vector = layer, layer.tile.pixels[0] == 1
+        self.is_unsigned = layer.dtype == "uint8" and is_vector and layer.weight_bits > 4
+        self.flips = layer.dtype == "uint8" and not self.is_unsigned
         self.lanes = VECTOR // width(layer.dtype)
         weight = layer.padded_weight(self.lanes)
         self.vectors = weight.shape[1] // self.lanes
         #: Channels that share a pass over the input. There are seven even registers.
-        self.together = _CHANNELS if layer.tile.pixels[0] == 1 else 2
+        self.together = _CHANNELS if is_vector else 2
         bias = as_words(layer.finish.bias + 128 * self.flips * weight.sum(axis=1, dtype=np.int64))
         self.finisher = Finisher(layer.finish, bias, _CHANNELS, np.arange(len(bias)))
+        if self.is_unsigned:
+            weight = weight.view(np.uint8) ^ 128
         blocks = weight.reshape(-1, self.together, self.vectors, self.lanes).swapaxes(1, 2)
         self.records = Records.of(blocks, self.finisher.fields)
 
@@ -78,7 +84,9 @@ class _Writer:
         self._buffer = asm.slot(pixels * VECTOR)
         self._record, self._output, self._residual = (Walker(asm, r) for r in ("r1", "r3", "r5"))
         self._inputs = [Walker(asm, register) for register in _INPUT_POINTERS[:pixels]]
-        self._head, self._unroll, self._turns = peel(steps.vectors, _MOST_UNROLLED)
+        is_rare = pixels < steps.layer.tile.pixels[0]
+        most = _MOST_UNROLLED_IF_RARE if is_rare else _MOST_UNROLLED
+        self._head, self._unroll, self._turns = peel(steps.vectors, most)
 
         fields = steps.finisher.fields
         busy = max(3, 1 + len(fields.names()) + ("lift" in fields))
@@ -93,15 +101,28 @@ class _Writer:
         asm("mov r5, r3", "mov r3, r2")
         for pixel, pointer in enumerate(self._inputs):
             asm.add(pointer.register, "r0", pixel * steps.vectors * VECTOR)
+        if steps.is_unsigned:
+            self._sum_inputs()
         if self._flip:
             asm(f"vmov.i8 {self._flip}, #128")
         for (vector, pixel), register in self._kept.items():
             self._load_input(register, vector, pixel)
+        # The pointers stay where their last access leaves them, a little behind the next tile.
+        self._record.seek(-steps.lanes - steps.finisher.fields.size)
+        self._output.seek(-_CHANNELS * width(steps.layer.finish.dtype))
         with counted(asm, "r7" if self._turns else "lr", steps.layer.channels // _CHANNELS):
             for first in range(0, _CHANNELS, steps.together):
                 self._sum(first)
             self._finish()
         return asm
+
+    def _sum_inputs(self) -> None:
+        """Leave -128 times their sum in r12."""
+        asm = self._asm
+        asm("movs r2, #0")
+        with counted(asm, "lr", self._steps.vectors):
+            asm(f"vldrb.u8 q0, [r0], #{VECTOR}", "vaddva.u8 r2, q0")
+        asm("sub r12, r2, r2, lsl #7", "sub r12, r2")
 
     def _load_input(self, register: str, vector: int, pixel: int, moving: bool = False) -> None:
         # Staged inputs are aligned, and a load of words reaches four times as far.
@@ -143,7 +164,8 @@ class _Writer:
         """Loads and multiplications take turns where they can, since the core overlaps them."""
         asm, steps = self._asm, self._steps
         bits = 8 * width(steps.layer.dtype)
-        instruction = f"vmladav{'a' if is_looped or vector else ''}.s{bits}"
+        kind = "u8" if steps.is_unsigned else f"s{bits}"
+        instruction = f"vmladav{'a' if is_looped or vector else ''}.{kind}"
         for pixel in range(self._pixels):
             x = None if is_looped else self._kept.get((vector, pixel))
             if x is None:
@@ -167,10 +189,14 @@ class _Writer:
                 skip, offset = f"q{1 + len(fetched)}", pixel * layer.residual_stride
                 asm.load(skip, self._residual, offset, finish.residual_dtype, 32)
                 asm(f"vshl.s32 {skip}, {skip}, {fetched['lift']}", f"vadd.i32 q0, q0, {skip}")
+            if self._steps.is_unsigned:
+                asm("vadd.i32 q0, q0, r12")
             finisher.apply(asm, "q0", fetched)
             finisher.narrow(asm, "q0")
-            asm.store("q0", self._output, pixel * layer.output_stride, finish.dtype, 32)
-        self._record.advance(finisher.fields.size)
-        self._output.advance(_CHANNELS * width(finish.dtype))
+            offset = pixel * layer.output_stride
+            asm.store("q0", self._output, offset, finish.dtype, 32, moving=pixel == 0)
+        self._record.seek(-self._steps.lanes)
+        self._record.rebase(finisher.fields.size)
+        self._output.seek(0)
         if "lift" in fetched:
             self._residual.advance(_CHANNELS * width(finish.residual_dtype))

@@ -26,8 +26,11 @@ class HeliumRoutine(Routine):
         place = _operand(pointer, offset, dtype, moving)
         self(f"vldr{_KINDS[width(dtype)]}.{sign}{bits} {target}, {place}")
 
-    def store(self, source: str, pointer: Walker, offset: int, dtype: str, bits: int) -> None:
-        self(f"vstr{_KINDS[width(dtype)]}.{bits} {source}, {_operand(pointer, offset, dtype)}")
+    def store(
+        self, source: str, pointer: Walker, offset: int, dtype: str, bits: int, moving: bool = False
+    ) -> None:
+        place = _operand(pointer, offset, dtype, moving)
+        self(f"vstr{_KINDS[width(dtype)]}.{bits} {source}, {place}")
 
     def shift(self, target: str, lift: int) -> None:
         if lift:
@@ -47,7 +50,7 @@ class HeliumRoutine(Routine):
         return [*[f"vpop {saved}"] * bool(saved), *super()._exit()]
 
 
-def _operand(pointer: Walker, offset: int, dtype: str, moving: bool = False) -> str:
+def _operand(pointer: Walker, offset: int, dtype: str, moving: bool) -> str:
     size = width(dtype)
     return (pointer.move_to if moving else pointer.at)(offset, -124 * size, 127 * size, size)
 

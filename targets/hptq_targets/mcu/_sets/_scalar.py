@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial, reduce
 from operator import add, mul, sub
@@ -17,31 +18,42 @@ from .._steps import Channelwise, Dense, Reads, Step, Tile, is_one_pixel, width
 from .._sweep import COPY_BLOCK, copy_strictly, sweep
 
 _BINARY = {"add": add, "sub": sub, "mul": mul, "min": tir.minimum, "max": tir.maximum}
-_PRODUCTS_A_TURN = 32
+_PRODUCTS_A_TURN = 48
+
+_PIN = """\
+/* Keeps products in order. GCC would start so many at once that it runs out of registers. */
+#ifdef __GNUC__
+#define hptq_pin(sum) __asm__ volatile("" : "+r"(sum))
+#else
+#define hptq_pin(sum) (void)0
+#endif"""
 
 
 class Scalar:
     name = "scalar"
     overrun = 0
-    prelude: tuple[str, ...] = (COPY_BLOCK,)
+    prelude: tuple[str, ...] = (COPY_BLOCK, _PIN)
     nibbles = nibbles_in_words(biased=False)
 
-    def __init__(self, dense: Tile, vector: int, channelwise: Tile) -> None:
-        """`vector` is the number of channels in the tile of a layer that has one pixel."""
-        self._dense, self._vector, self._channelwise = dense, Tile((1,), vector), channelwise
+    def __init__(self, dense: Tile, vector: int, depthwise: Tile) -> None:
+        """`vector` is the greatest number of channels in the tile of a layer that has one pixel."""
+        self._dense, self._vector, self._depthwise = dense, vector, depthwise
 
     def copy(self, target: tir.Pointer, source: tir.Pointer, size: int, aligned: bool) -> None:
         copy_strictly(target, source, size, aligned)
 
     def dense_tile(self, request: KernelRequest) -> Tile | None:
-        return self._vector if is_one_pixel(request) else self._dense
+        if is_one_pixel(request):
+            return Tile((1,), max(2, math.gcd(self._vector, request.output.channels)))
+        return self._dense
 
     def dense(self, layer: Dense) -> _DenseSteps:
         return _DenseSteps(layer)
 
     def channelwise_tile(self, request: KernelRequest) -> Tile | None:
-        is_convolution = isinstance(request.node, ir.IntConv)
-        return self._channelwise if is_convolution else Tile((1,), self._channelwise.channels)
+        if isinstance(request.node, ir.IntConv):
+            return self._depthwise
+        return Tile((1,), math.gcd(4, request.output.channels))
 
     def channelwise(self, layer: Channelwise) -> _ChannelwiseSteps:
         return _ChannelwiseSteps(layer)
@@ -51,6 +63,11 @@ def _read(pointer: tir.Pointer, offset: int, dtype: str) -> tir.Value:
     if dtype == "int8":
         return tir.cast(tir.cast(pointer[offset], dtype), "int32")
     return tir.cast(pointer.load(offset, dtype, aligned=True), "int32")
+
+
+def _add_product(total: tir.Register, x: tir.Value, weight: tir.Value) -> None:
+    total.value += x * weight
+    tir.do(tir.call("void", "hptq_pin", total.value))
 
 
 def _lifted(value: tir.Value, lift: int) -> tir.Value:
@@ -140,7 +157,7 @@ class _DenseSteps:
         for channel, totals in enumerate(sums):
             weight = tir.let("weight", _read(weights, channel, "int8"))
             for total, value in zip(totals, inputs, strict=True):
-                total.value += value * weight
+                _add_product(total, value, weight)
 
     def _store(
         self,
@@ -205,23 +222,34 @@ class _ChannelwiseSteps:
         layer, (source, other) = self._layer, inputs
         fields = record + self.records.weights.shape[1]
         bias = self._finisher.fetch(fields, "bias", channel)
-        sums = []
-        for pixel in range(reads.pixels):
-            taps = [_read(source, pixel * reads.stride + t, layer.dtypes[0]) for t in reads.taps]
-            second = other[channel] if other else None
-            sums.append(tir.let("sum", bias + self._combine(taps, record + channel, second)))
-        for pixel, code in enumerate(self._finisher(fields, channel, sums)):
+        sums = [tir.register("sum", bias) for _ in range(reads.pixels)]
+        if isinstance(layer.node, ir.IntConv):
+            self._convolve(reads, source, record + channel, sums)
+        else:
+            taps = [_read(source, tap, layer.dtypes[0]) for tap in reads.taps]
+            sums[0].value += _combine(layer.node, taps, other[channel] if other else None)
+        for pixel, code in enumerate(self._finisher(fields, channel, [s.value for s in sums])):
             y[pixel * layer.channels + channel] = code
 
-    def _combine(self, taps: list[tir.Value], weights: tir.Pointer, second: tir.Value) -> tir.Value:
-        node, spacing = self._layer.node, self._layer.tile.channels
-        match node:
-            case ir.IntConv():
-                terms = (x * _read(weights, n * spacing, "int8") for n, x in enumerate(taps))
-                return reduce(add, terms)
-            case ir.IntPool() if node.weight is not None:
-                return _lifted(reduce(add, taps), node.lift) * int(node.weight.flat[0])
-            case ir.IntBinary():
-                operands = map(_lifted, (taps[0], tir.cast(second, "int32")), node.lifts)
-                return _BINARY[node.kind](*operands)
-        return _lifted(reduce(tir.maximum, taps), node.lift)
+    def _convolve(
+        self, reads: Reads, x: tir.Pointer, weights: tir.Pointer, sums: list[tir.Register]
+    ) -> None:
+        loaded: dict[int, tir.Value] = {}  # neighbouring pixels share inputs
+        for number, tap in enumerate(reads.taps):
+            weight = tir.let("weight", _read(weights, number * self._layer.tile.channels, "int8"))
+            for pixel, total in enumerate(sums):
+                offset = tap + pixel * reads.stride
+                if offset not in loaded:
+                    loaded[offset] = tir.let("x", _read(x, offset, self._layer.dtypes[0]))
+                _add_product(total, loaded[offset], weight)
+
+
+def _combine(
+    node: ir.IntPool | ir.IntBinary | ir.IntMap, taps: list[tir.Value], second: tir.Value
+) -> tir.Value:
+    if isinstance(node, ir.IntBinary):
+        operands = map(_lifted, (taps[0], tir.cast(second, "int32")), node.lifts)
+        return _BINARY[node.kind](*operands)
+    if isinstance(node, ir.IntPool) and node.weight is not None:
+        return _lifted(reduce(add, taps), node.lift) * int(node.weight.flat[0])
+    return _lifted(reduce(tir.maximum, taps), node.lift)
