@@ -141,7 +141,7 @@ def _parts(builder: Builder, view: View, parameters: Mapping[str, Array]) -> lis
             local = {k: np.broadcast_to(p, view.shape)[inside] for k, p in parameters.items()}
         covered = reads_all(tensor, offsets, builder.used.get(tensor.name))
         vectors = _by_channel(offsets, tensor.channels, local) if covered else None
-        if vectors is None or builder.value_of(tensor) is not None:
+        if vectors is None or (len(owners) > 1 and builder.value_of(tensor) is not None):
             return None
         parts.append((tensor, inside, vectors))
     return parts

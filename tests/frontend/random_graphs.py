@@ -97,7 +97,11 @@ class Steps:
         return self.net.batch_norm(self.image(x))
 
     def function(self, x):
-        return self.net(self.pick(*FUNCTIONS), x)
+        kind = self.pick(*FUNCTIONS)
+        # onnxruntime computes exp(x) - 1 in float32, which is no witness for a tiny x.
+        if kind in ("Elu", "Selu", "Celu") and np.abs(self.net.values[x]).max() < 0.01:
+            kind = "Softsign"
+        return self.net(kind, x)
 
     def clip(self, x):
         return self.net("Clip", x, self.pick("", 0.0, -1.5), self.pick("", 6.0, 0.5))
@@ -226,7 +230,7 @@ STEPS = (
 
 def build(seed, plan):
     """The network that takes the named steps, and its outputs."""
-    net = Network(seed=seed)
+    net = Network(opset=22, seed=seed)
     steps = Steps(net, np.random.default_rng(seed))
     shape = [
         steps.pick(1, 1, 1, 2),

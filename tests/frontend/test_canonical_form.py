@@ -229,6 +229,13 @@ def test_each_output_has_a_tensor_of_its_own_that_a_node_writes(net):
     assert [graph.producer(name).op for name in tensors] == ["move", "map", "move", "constant"]
 
 
+def test_a_function_of_nothing_but_padding_is_computed(net):
+    x = net.input(1, 3)
+    border = net("Slice", net("Pad", x, [0, 0, 0, 3], 0.5), [3], [6], [1])
+    net("Mul", x, net("Tanh", border))
+    assert len(net.imported().of_type(ir.Constant)) == 1
+
+
 def test_a_long_chain_of_functions_is_cut_into_a_few_layers(net):
     x = net.input(1, 4)
     for _ in range(1500):
