@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import signal
 import subprocess
-import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .. import ir, plugins
+from .. import plugins
 from ..errors import HptqError
 from ..ir import Array
 from ..target import Board, Target, missing_features
-from ._manifest import Manifest
 from ._tools import Tools, excerpt, require
+
+if TYPE_CHECKING:
+    from ._package import Package
 
 #: Far below the speed of any emulator, in multiply-accumulates or elements a second.
 _SLOWEST_RATE = 500_000
@@ -53,29 +54,15 @@ def _board(target: Target, package: Path) -> Board:
 
 
 class Harness:
-    """Works in a temporary folder, which lasts as long as its `with` block."""
+    """Works in an empty folder."""
 
-    def __init__(
-        self, package: Path, manifest: Manifest, graph: ir.Graph, target: Target, threads: int
-    ) -> None:
-        self._package, self._manifest, self._graph = package.absolute(), manifest, graph
-        self._target, self._threads, self._samples = target, threads, 0
-        self._board = _board(target, package)
+    def __init__(self, package: Package, folder: Path, threads: int) -> None:
+        self._package, self._manifest = package.path.absolute(), package.manifest
+        self._graph, self._target = package.graph, package.target
+        self._folder, self._threads, self._samples = folder, threads, 0
+        self._board = _board(package.target, package.path)
+        self._tools = Tools(package.target, folder)
         self._counts = self._board.clock == "instructions"
-
-    def __enter__(self) -> Self:
-        require(self._target.toolchain.cc, self._target.toolchain.packages, self._target)
-        self._temporary = tempfile.TemporaryDirectory(prefix="hptq-")
-        self._folder = Path(self._temporary.name)
-        return self
-
-    def __exit__(self, kind: object, error: object, trace: object) -> None:
-        self._temporary.cleanup()
-        if isinstance(error, OSError):
-            raise HptqError(
-                f"Cannot run the package in {self._folder.parent}: {error.strerror}."
-                " Set TMPDIR to a folder with room, in which programs may run."
-            ) from error
 
     def feed(self, inputs: Iterable[Mapping[str, Array]]) -> None:
         with (self._folder / "input.bin").open("wb") as file:
@@ -120,7 +107,7 @@ class Harness:
         for source in (files(__package__) / "harness.c", files("hptq_tvm.target") / "hptq_board.h"):
             (self._folder / source.name).write_bytes(source.read_bytes())
         sources = ["-I.", "-iquote", self._package, "harness.c", *self._board.sources, *model]
-        Tools(self._target, self._folder).cc(*sources, "-o", "program", *self._board.flags)
+        self._tools.cc(*sources, "-o", "program", *self._board.flags)
         output = self._folder / "output.bin"
         output.unlink(missing_ok=True)
         self._start(samples + calls)

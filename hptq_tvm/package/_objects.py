@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import tempfile
 import warnings
 from dataclasses import dataclass
-from pathlib import Path
 from string import Template
 
 from ..backend import Program
 from ..errors import HptqWarning
 from ._elf import Sizes, is_elf
-from ._tools import MissingProgram, Tools
+from ._tools import MissingProgram, Tools, workspace
 
 _CONSTANTS = Template("""\
 	.section $section,"a"
@@ -40,21 +38,23 @@ class Compiled:
 
 
 def compile_program(program: Program) -> Compiled:
-    with tempfile.TemporaryDirectory(prefix="hptq-") as temporary:
+    with workspace() as folder:
         try:
-            tools = Tools(program.target, Path(temporary))
+            tools = Tools(program.target, folder)
         except MissingProgram as error:
             if program.target.llvm:
                 raise
             message = f"The flash size counts the constants alone, and not the code. {error}"
             warnings.warn(message, HptqWarning, stacklevel=2)
             return Compiled(None)
-        (tools.folder / f"{program.name}.h").write_text(program.header)
-        (tools.folder / f"{program.name}.c").write_text(program.source)
-        tools.cc("-c", f"{program.name}.c", *(["-fPIC"] if program.target.llvm else []))
+        (folder / f"{program.name}.h").write_text(program.header)
+        (folder / f"{program.name}.c").write_text(program.source)
+        # Link-time optimization leaves no code to measure, and debugging data names the folder.
+        flags = ["-fno-lto", "-g0", *(["-fPIC"] if program.target.llvm else [])]
+        tools.cc("-c", f"{program.name}.c", *flags)
         if program.target.llvm:
             return _library(program, tools)
-        data = (tools.folder / f"{program.name}.o").read_bytes()
+        data = (folder / f"{program.name}.o").read_bytes()
         return Compiled(_measured([data]), object_file=data)
 
 
@@ -68,7 +68,7 @@ def _library(program: Program, tools: Tools) -> Compiled:
         symbol=f"{name}_constants",
     )
     (tools.folder / "constants.s").write_text(assembly)
-    tools.cc("-c", "constants.s", "-o", members[-1])
+    tools.cc("-c", "constants.s", "-o", members[-1], "-g0")
     moved = [f"--rename-section=.text={sections.code}"] if sections.code else []
     for number, data in enumerate(program.objects):
         members.append(f"{name}_kernels{number}.o")

@@ -21,6 +21,7 @@ from ..target import Target, from_dict
 from . import _manifest
 from ._harness import Harness, Timing
 from ._manifest import Manifest
+from ._tools import workspace
 
 _MOST_THREADS, _MOST_REPEATS = 256, 1_000_000
 _MOST_SATURATED = 0.25
@@ -74,7 +75,8 @@ class Package:
             traces = (numpy_reference.trace(self.graph, codes) for codes in inputs)
             return RunResult(self._stacked(traces, len(samples)), figures)
         figures["ram_bytes"] += (threads - 1) * sizes["thread_bytes"]
-        with Harness(self.path, self.manifest, self.graph, self.target, threads) as harness:
+        with workspace() as folder:
+            harness = Harness(self, folder, threads)
             harness.feed(inputs)
             timing = harness.run(repeat, self._object_file)
             outputs = self._stacked(harness.outputs(), len(samples))

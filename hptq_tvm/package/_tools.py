@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import shutil
 import subprocess
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from ..errors import HptqError
@@ -24,6 +26,19 @@ def require(program: str, packages: Sequence[str], target: Target) -> None:
     if packages:
         advice = f"On Debian or Ubuntu: sudo apt-get install {' '.join(packages)}"
     raise MissingProgram(f"Target {target.name!r} needs {program}, which is not found. {advice}")
+
+
+@contextmanager
+def workspace() -> Iterator[Path]:
+    """A temporary folder to build and run in."""
+    try:
+        with tempfile.TemporaryDirectory(prefix="hptq-") as folder:
+            yield Path(folder)
+    except OSError as error:
+        raise HptqError(
+            f"Cannot work in a temporary folder: {error}. Set TMPDIR to a folder with room, in"
+            " which programs may run."
+        ) from error
 
 
 def excerpt(output: str) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from ._manifest import Manifest
 from ._objects import compile_program
 from ._package import Package, RunResult, Samples
 from ._project import project_files
+from ._tools import workspace
 
 
 class FlashExceeded(HptqError):
@@ -69,5 +69,5 @@ def _check_flash(manifest: Manifest, target: Target) -> None:
 
 def run_graph(graph: ir.Graph, target: Target, samples: Samples, **options: Any) -> RunResult:
     """Build an integer graph in a temporary folder, and call `Package.run` with the options."""
-    with tempfile.TemporaryDirectory(prefix="hptq-") as folder:
-        return write(build(graph, target, "model"), Path(folder) / "model").run(samples, **options)
+    with workspace() as folder:
+        return write(build(graph, target, "model"), folder / "model").run(samples, **options)

@@ -3,6 +3,7 @@
 import re
 import subprocess
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -131,6 +132,24 @@ def test_threads_give_the_same_results_in_any_order(library_package, tmp_path):
     for threads in (2, 5):
         np.testing.assert_equal(library_package.run(samples, threads=threads).outputs, expected)
     assert_equals_reference(graph, c_target(*STRICT, *SANITIZED, threads=True), threads=3)
+
+
+def test_the_examples_in_the_manual_compute_what_the_reference_does(tmp_path):
+    built = written(tmp_path, mobile_network(), c_target(threads=True), "kws")
+    manual = (Path(__file__).parents[2] / "docs/c-api.md").read_text()
+    main = """#include <stdio.h>
+        int main(void) {
+          static float features[KWS_INPUT0_COUNT], scores[KWS_OUTPUT0_COUNT];
+          if (!fread(features, sizeof features, 1, stdin)) return 1;
+          classify(features, scores);
+          return !fwrite(scores, sizeof scores, 1, stdout);
+        }\n"""
+    (tmp_path / "app.c").write_text("".join([*re.findall(r"```c\n(.*?)```", manual, re.S), main]))
+    sources = ("app.c", built.path / "kws.c", "-I", built.path)
+    shell("cc", *STRICT, "-Wno-unknown-pragmas", *sources, "-o", "app", "-lm", cwd=tmp_path)
+    sample = hard_samples(built.graph)[0]
+    (expected,) = reference.run(built.graph, sample).values()
+    assert shell(tmp_path / "app", stdin=sample["x"].tobytes()) == expected.tobytes()
 
 
 def test_the_header_states_how_codes_map_to_values(tmp_path):

@@ -89,6 +89,7 @@ def _without_unused(lines: Sequence[_Line]) -> list[str]:
 class _Printer:
     def __init__(self) -> None:
         self.show = Expressions()
+        self._registers: set[str] = set()
 
     def declare(self, variable: Any, scope: Scope, **traits: bool) -> Symbol:
         wanted = identifier(variable.name)
@@ -161,6 +162,7 @@ class _Printer:
     def _variable(self, buffer: Any, scope: Scope) -> _Line:
         length, kind = int(buffer.ty.shape[0]), c_type(str(buffer.ty.dtype.dtype))
         name = self.declare(buffer, scope, is_register=length == 1).name
+        self._registers.add(name)
         return _Line(f"{kind} {name};" if length == 1 else f"{kind} {name}[{length}];", name)
 
     def _assignment(self, place: str, value: Any) -> _Line:
@@ -187,7 +189,7 @@ class _Printer:
             )
             outer.claim(index)
             return text
-        if not (stop.isdigit() or stop == "end"):  # TIR reads its bound once
+        if not stop.isalnum() or stop in self._registers:  # TIR reads its bound once
             name = scope.claim(f"{index}_end")
             start, stop = f"{start}, {name} = {stop}", name
         step = f"++{index}" if node.step is None else f"{index} += {self.show(node.step).text}"

@@ -5,17 +5,19 @@ from __future__ import annotations
 import multiprocessing
 import os
 import signal
+import sys
 import tempfile
+import threading
 import warnings
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import tvm
 from tvm import tirx
 
-from ...errors import HptqError
+from ...errors import HptqError, suggestion
 from ...progress import track
 from ...target import Llvm
 
@@ -28,30 +30,53 @@ _inherited: list[tuple[Mapping[str, Any], Llvm]] = []
 
 def compile_objects(functions: Mapping[str, tirx.PrimFunc], llvm: Llvm) -> tuple[bytes, ...]:
     """`functions` is keyed by symbol."""
+    _check(llvm)
     items, step = list(functions.items()), _FUNCTIONS_IN_AN_OBJECT
     jobs = [(dict(items[i : i + step]), llvm) for i in range(0, len(items), step)]
-    workers = min(len(jobs), _cores(), _MOST_WORKERS)
-    if workers < 2 or multiprocessing.current_process().daemon:
-        return tuple(_compile(*job) for job in track(jobs, "Compiling kernels"))
-    # LLVM's options are global, which rules out threads. A fork need not import TVM again.
-    context = multiprocessing.get_context("fork")
-    pool = ProcessPoolExecutor(workers, context, _start_worker, (jobs,))
+    if not jobs or sys.platform != "linux" or multiprocessing.current_process().daemon:
+        return tuple(_compile(*job) for job in jobs)
+    # LLVM's options are global, which rules out threads, and it aborts on some errors.
+    # A fork need not import TVM again.
+    workers = min(len(jobs), len(os.sched_getaffinity(0)), _MOST_WORKERS)
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _start_worker, (jobs,))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)  # a worker takes no thread's lock
             results = pool.map(_compile_inherited, range(len(jobs)))
         return tuple(track(results, "Compiling kernels", len(jobs)))
+    except BrokenProcessPool:
+        raise HptqError(
+            "LLVM stopped while it compiled the kernels. Check that the target's [llvm] table has"
+            " every feature that its `kernels` use, and that there is memory and disk to spare."
+        ) from None
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
+def _check(llvm: Llvm) -> None:
+    """LLVM would take a generic CPU for one that it does not know."""
+    try:
+        _built({}, Llvm(llvm.triple))  # the list of CPUs crashes on an unknown triple
+    except (ValueError, RuntimeError):
+        message = f"LLVM knows no triple {llvm.triple!r}. Correct the target's [llvm] table."
+        raise HptqError(message) from None
+    known = tvm.target.codegen.llvm_get_cpu_archlist(_target(Llvm(llvm.triple)))
+    if llvm.cpu and llvm.cpu not in known:
+        advice = suggestion(llvm.cpu, map(str, known))
+        raise HptqError(f"LLVM knows no CPU {llvm.cpu!r}, in the target's [llvm] table. {advice}")
 
 
 def _start_worker(jobs: Sequence[tuple[Mapping[str, Any], Llvm]]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends it with no traceback
+    threading.Thread(target=_end_with_parent, daemon=True).start()
     _inherited.extend(jobs)
+
+
+def _end_with_parent() -> None:
+    """A worker whose parent was killed would wait for work for ever."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
 
 
 def _compile_inherited(number: int) -> bytes:
@@ -87,8 +112,4 @@ def _target(llvm: Llvm) -> tvm.target.Target:
     options |= {key: value for key, value in given.items() if value}
     if llvm.triple.endswith("hf"):
         options["mfloat-abi"] = "hard"
-    try:
-        return tvm.target.Target(options)
-    except (ValueError, RuntimeError) as error:
-        reason = str(error).strip().splitlines()[-1]
-        raise HptqError(f"LLVM refuses the target's [llvm] table: {reason}. Correct it.") from error
+    return tvm.target.Target(options)

@@ -1,0 +1,37 @@
+import os
+
+import pytest
+
+from hptq_tvm import backend
+from hptq_tvm.backend.emit import _llvm
+from hptq_tvm.errors import HptqError
+from hptq_tvm.target import Llvm
+from tests.backend.graphs import llvm_target, mobile_network, tiny_network
+
+
+@pytest.mark.parametrize(
+    ("llvm", "message"),
+    [
+        (Llvm("bogus"), "no triple 'bogus'"),
+        (Llvm("x86_64-linux-gnu", "haswel"), "no CPU 'haswel'.*Did you mean 'haswell'"),
+    ],
+)
+def test_an_unknown_triple_or_cpu_is_named(llvm, message):
+    with pytest.raises(HptqError, match=message):
+        backend.build(tiny_network(), llvm_target(llvm=llvm), "net")
+
+
+def test_an_abort_in_llvm_is_an_error_and_no_crash(monkeypatch):
+    monkeypatch.setattr(_llvm, "_compile", lambda *_: os._exit(134))
+    with pytest.raises(HptqError, match="LLVM stopped"):
+        backend.build(tiny_network(), llvm_target(), "net")
+
+
+def test_the_objects_do_not_depend_on_the_number_of_cores(monkeypatch):
+    def objects(cores):
+        monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(cores)))
+        return backend.build(mobile_network(8), llvm_target(), "net").objects
+
+    alone = objects(1)
+    assert len(alone) > 1
+    assert objects(3) == alone
