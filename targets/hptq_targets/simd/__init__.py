@@ -19,10 +19,10 @@ __all__ = ["KERNELS", "RUNNERS"]
 def _kernel(isa: str, request: KernelRequest) -> Kernel | None:
     from ._select import ISAS, select_kernel
 
-    if request.target.llvm is None:
+    if request.target.llvm is None or request.target.alignment < 8:
         raise HptqError(
-            f"target {request.target.name}: the kernel set {isa!r} needs an [llvm] table. "
-            "Extend a target that has one."
+            f"target {request.target.name}: the kernel set {isa!r} needs an [llvm] table and an "
+            "`alignment` of at least 8. Extend a built-in target, and keep those."
         )
     return select_kernel(ISAS[isa], request)
 

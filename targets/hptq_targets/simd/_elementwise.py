@@ -12,13 +12,13 @@ from hptq_tvm.backend.tir import Pointer, Value
 from ._epilogue import Epilogue
 from ._isa import Isa
 from ._vectors import (
-    shifted,
     bytes_of,
     ceil_div,
     copy_converted,
     cover,
     load_parts,
     round_up,
+    shifted,
     type_of,
 )
 from ._work import Work

@@ -29,10 +29,10 @@ def _matrix(name: str, total: Value, x: Value, w: Value) -> Value:
 class Armv7(Isa):
     name = "armv7"
     lanes = 4
-    registers = 12  # of 16: LLVM loads the weights of a whole turn at once
+    registers = 14  # of 16: LLVM loads the weights of a whole turn at once
     load_cycles = 1
     exposed = 0.75
-    address_cycles = 1
+    address_cycles = 0.5
     _multiply = "llvm.arm.neon.vmulls"
     _to_signed = "llvm.arm.neon.vqmovns"
     _to_unsigned = "llvm.arm.neon.vqmovnsu"
@@ -62,7 +62,8 @@ class Neon(Armv7):
     _to_unsigned = "llvm.aarch64.neon.sqxtun"
 
     def dot(self, dtype: str) -> Dot:
-        return Dot("smlal", "int16", "int16", 1, partial(_widening, self._multiply), reach=8)
+        step = partial(_widening, self._multiply)
+        return Dot("smlal", "int16", "int16", 1, step, temporaries=1, reach=8)
 
     def permute(self, table: Pointer, entries: int, index: Sequence[Value]) -> Value:
         pages = []
@@ -91,7 +92,7 @@ class DotProduct(Neon):
     def lanewise_dot(self, dtype: str) -> Dot:
         if dtype == "int16":
             return super().dot(dtype)
-        return Dot("sdot", "int8", "int8", 4, _sdot, cycles=0.5, reach=4)
+        return Dot("sdot", "int8", "int8", 4, _sdot, cycles=0.5, temporaries=1, reach=4)
 
 
 class I8mm(DotProduct):

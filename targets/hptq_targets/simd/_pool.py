@@ -12,7 +12,7 @@ from hptq_tvm.backend.tir import Pointer, Value
 
 from ._epilogue import Epilogue
 from ._isa import Isa
-from ._vectors import shifted, bytes_of, cover, load, part, round_up, split, type_of
+from ._vectors import bytes_of, cover, load, part, round_up, shifted, split, type_of
 
 
 def pool_kernel(isa: Isa, request: KernelRequest) -> Kernel:

@@ -35,7 +35,8 @@ class Products:
         words = [view(pixel, f"int{8 * dot.group * bytes_of(dot.operand)}") for pixel in codes]
         groups = tir.lanes_of(words[0])
         for group in range(groups):
-            row = load_parts(weights, group * self._vectors * size, self._vectors, size, dot.weight)
+            at = group * self._vectors * size
+            row = load_parts(weights, at, self._vectors, size, dot.weight, aligned=True)
             for totals, pixel in zip(self._totals, words, strict=True):
                 word = pixel if groups == 1 else tir.shuffle([pixel], [group])
                 x = tir.let("x", view(tir.broadcast(word, self._lanes), dot.operand))

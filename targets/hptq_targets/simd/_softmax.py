@@ -11,7 +11,7 @@ from hptq_tvm.backend.tir import Pointer, Value
 from ._epilogue import Epilogue
 from ._isa import Isa
 from ._tables import GatheredTable
-from ._vectors import shifted, ceil_div, cover, load, load_parts, type_of
+from ._vectors import ceil_div, cover, load, load_parts, shifted, type_of
 
 
 def softmax_kernel(isa: Isa, request: KernelRequest) -> Kernel | None:

@@ -46,10 +46,24 @@ def split(vector: Value, lanes: int) -> list[Value]:
     return [part(vector, start, lanes) for start in range(0, tir.lanes_of(vector), lanes)]
 
 
-def load_parts(pointer: Pointer, index: Value, count: int, lanes: int, dtype: str) -> list[Value]:
-    """`count` consecutive vectors, widened to `dtype`."""
-    whole = tir.cast(load(pointer, index, count * lanes), dtype)
-    return [tir.let("part", vector) for vector in split(whole, lanes)]
+def load_parts(
+    pointer: Pointer, index: Value, count: int, lanes: int, dtype: str, aligned: bool = False
+) -> list[Value]:
+    """`count` consecutive vectors, widened to `dtype`.
+
+    NEON widens eight bytes at a time, and LLVM finds that only if the loads have that size.
+    ARMv7 also needs to be told where they are `aligned`.
+    """
+    parts = []
+    piece = lanes if pointer.dtype == "int32" else max(lanes, 8)
+    for start in range(0, count * lanes, piece):
+        length = min(piece, count * lanes - start)
+        if aligned and bytes_of(pointer.dtype) * length == 8 and count % 2 == 0:
+            whole = view((pointer + index + start).view("int64")[0], pointer.dtype)
+        else:
+            whole = load(pointer, index + start, length)
+        parts += [tir.let("part", own) for own in split(tir.cast(whole, dtype), lanes)]
+    return parts
 
 
 def view(vector: Value, element: str) -> Value:
