@@ -37,7 +37,7 @@ _BEST = (
     "fit-steps",
     "widen-tails",
     "widen-sensitive",
-    "collect-statistics",
+    "collect-statistics{samples=100}",
     "weight-thresholds{n=3}",
     "narrow-weights",
     "correct-bias",

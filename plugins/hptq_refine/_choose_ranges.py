@@ -33,6 +33,8 @@ class ChooseRanges(Pass):
     A channel's own extremes overfit, so its range is drawn toward the tensor's, the more so the
     less the outputs depend on it. How far, and with what margin, is cross-validated for each
     tensor: every sample is clipped by the range of all the others.
+
+    samples: how many to run at most.
     """
 
     name = "choose-ranges"
@@ -64,7 +66,6 @@ def best_span(extremes: Array, bounds: Array, sensitivity: Array, pixels: int) -
     own = reach[:, :1]
     if reach.shape[1] < 2:
         return anchor + sides[:, 0] * np.minimum(_BLIND_MARGIN * own.max(), room)[:, 0]
-    others = np.concatenate([reach[:, 1:2], own.repeat(reach.shape[1] - 1, axis=1)], axis=1)
 
     # The distance at which a channel would cause as much noise as the average one does.
     exposure = np.maximum(sensitivity[0], 1e-12 * sensitivity[0].max() or 1)
@@ -78,8 +79,12 @@ def best_span(extremes: Array, bounds: Array, sensitivity: Array, pixels: int) -
 
     def noise(candidate: tuple[float, float]) -> float:
         steps = extent(own, *candidate).sum(axis=(0, 1)) / 255
-        excess = np.maximum(reach - extent(others, *candidate), 0)
-        clipped = np.sum(excess**2, axis=(0, 1)) / extremes.shape[1]
+        # The most extreme sample meets the range of the next; all others meet the first's.
+        first = np.maximum(own - extent(reach[:, 1:2], *candidate), 0)
+        rest = (
+            np.maximum(reach[:, 1:] - extent(own, *candidate), 0) if candidate[1] < 0 else 0 * own
+        )
+        clipped = sum(np.sum(part**2, axis=(0, 1)) for part in (first, rest)) / extremes.shape[1]
         return sensitivity[1] @ steps**2 / 12 + exposure @ clipped / max(pixels / _PEAK_PIXELS, 1)
 
     best = min(itertools.product(_SHRINKAGES, _MARGINS), key=noise)

@@ -11,7 +11,8 @@ from hptq_tvm import ir
 from hptq_tvm.ir import Array, Graph
 
 #: A little gradient passes a clamp, since other samples may wake a channel that these leave shut.
-_LEAK = np.float32(0.05)
+#: More would swamp the rest: trained models have dead channels with very large weights.
+_LEAK = np.float32(0.002)
 _NUDGE = 2.0**-8
 
 

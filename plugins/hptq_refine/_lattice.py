@@ -13,7 +13,7 @@ _CONVINCING = 24
 
 
 def find_lattice(levels: Array, count: int) -> tuple[float, float] | None:
-    """The step and origin at which the sorted `levels`, seen in `count` values, are codes 0..255."""
+    """The step and origin that make codes 0..255 of the sorted `levels` of `count` values."""
     if not 2 <= len(levels) <= _TOP + 1 or not np.isfinite(levels).all():
         return None
     if len(levels) < _CONVINCING and count < 8 * len(levels):

@@ -11,7 +11,7 @@ from hptq_tvm.ir import Array, Graph
 
 from ._sweep import Operands
 
-_BLOCK_ROWS = 1024
+_BLOCK_ROWS = 2048
 
 
 def _paddings(graph: Graph, conv: ir.Conv) -> tuple[Array | float, Array | float]:

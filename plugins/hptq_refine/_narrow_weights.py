@@ -48,8 +48,8 @@ class NarrowWeights(Pass):
         savings = [conv.weight.size // 2 for conv in narrow]
         if sum(savings) < size - self.max_flash:
             warnings.warn(
-                f"Even with 4-bit weights the model takes about {size - sum(savings):,} bytes, which"
-                f" is over the budget of {self.max_flash:,}. Allow more flash, or use a smaller model.",
+                f"Even with 4-bit weights the model takes about {size - sum(savings):,} bytes,"
+                f" over the budget of {self.max_flash:,}. Allow more, or use a smaller model.",
                 HptqWarning,
                 stacklevel=1,
             )

@@ -55,8 +55,8 @@ class ReachSqnr(Pass):
         best = max(sqnr(0), sqnr(len(order)))
         if best < self.min_sqnr:
             warnings.warn(
-                f"An SQNR of {self.min_sqnr:g} dB is out of reach: 16-bit tensors give {best:.1f} dB"
-                " at most. Ask for less, give more samples, or allow the weights more flash.",
+                f"An SQNR of {self.min_sqnr:g} dB is out of reach: 16-bit tensors give"
+                f" {best:.1f} dB at most. Ask for less, give more samples, or allow more flash.",
                 HptqWarning,
                 stacklevel=1,
             )
@@ -72,7 +72,7 @@ class ReachSqnr(Pass):
 
 
 class _Judge:
-    """Compares quantized graphs with the float one, on the samples held aside if there are enough."""
+    """Compares quantized graphs with the float one, on the samples held aside if enough are."""
 
     def __init__(self, graph: Graph) -> None:
         from hptq_tvm.calibration import Executor

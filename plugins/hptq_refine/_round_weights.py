@@ -19,7 +19,7 @@ from ._sweep import Operands, sweep, swept_samples
 
 #: The covariance of a layer with more inputs than this is too large, and too little known.
 _MOST_INPUTS = 4608
-_ROWS_AN_INPUT, _LEAST_ROWS, _MOST_ROWS = 64, 4096, 16384
+_ROWS_AN_INPUT, _LEAST_ROWS, _MOST_ROWS = 32, 4096, 12288
 #: The ridge, in units of inputs / rows. Small layers try these others for the refit too.
 _RIDGE, _OTHER_RIDGES, _SMALL_INPUTS = 0.3, (3.0,), 1200
 #: A refit is taken at this share of what the samples held aside bear out, less this many errors.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,49 +10,81 @@ import numpy as np
 from hptq_tvm.ir import Graph
 from hptq_tvm.pipeline import Pass
 
+from ._copies import is_copy
 from ._rescale import rescale
-from ._spans import span_of, with_spans
-from ._steps import covering_exponent, needed_steps
+from ._spans import sensitivity_of, span_of, with_spans
+from ._steps import covering_exponent, needed_steps, noise_weights, spans
 from ._tails import Tails
 from ._ties import Ties
-from ._widths import decibels
+
+#: A plain output is rescaled if its rounding would add this share to the noise of the rest.
+_LEAST_SHARE = 0.25
+#: Parts of one output are brought together if their ranges are this many octaves apart.
+_LEAST_OCTAVES = 6
 
 
 @dataclass(frozen=True)
 class ScaleOutputs(Pass):
-    """Give a large linear output one scale and one offset, where a power of two would cost SQNR.
+    """Give an output a scale and an offset where a bare power of two would cost it much.
 
-    That spares it 16 bits, and keeps the order of its codes. The header and the manifest state
-    both numbers. It goes by `measure-sensitivity`, and does nothing without it.
-
-    enough: leave an output alone if its rounding by itself leaves this SQNR, in dB.
+    A large linear result, which stays at 8 bits, gets one pair, so its codes keep their order.
+    The parts of a concat whose ranges lie far apart, such as boxes and scores, get a power of two
+    each. The header and the manifest state them.
     """
 
     name = "scale-outputs"
 
-    enough: float = 30.0
-
     def apply(self, graph: Graph) -> Graph:
-        if any(tensor.sensitivity is None for tensor in graph.tensors.values()):
-            return graph
-        graph = with_spans(graph)
-        ties, tails = Ties(graph, free_outputs=True), Tails(graph)
-        scale, offset = np.ones(ties.count), np.zeros(ties.count)
-        sizes = np.bincount(ties.scales.root, minlength=ties.count)
-        for family in ties.families:
-            if not (tails.include(family) and tails.is_large_and_plain(family)):
+        units = _OutputUnits(Ties(graph := with_spans(graph), free_outputs=True))
+        tails, outputs = Tails(graph), {port.tensor for port in graph.outputs}
+        for family in units.ties.families:
+            if outputs.isdisjoint(family) or not tails.include(family):
                 continue
-            channels = ties.of(*family)
-            alone = sizes[np.unique(ties.scales.root[channels])].sum() == len(channels)
-            free = ties.scales.free[channels].all() and ties.offsets.free[channels].all()
-            span = np.concatenate([span_of(graph[name]) for name in family], axis=1)
-            low, high = span[0].min(), span[1].max()
-            if alone and free and high > low and self._is_coarse(graph, family, low, high):
-                scale[channels], offset[channels] = (high - low) / 255, low
-        return rescale(ties, scale, offset)
+            if tails.is_large_and_plain(family):
+                units.fill_grid(family)
+            else:
+                units.level_parts(family)
+        roots = units.ties.scales.root
+        return rescale(units.ties, units.scale[roots], units.offset[roots])
 
-    def _is_coarse(self, graph: Graph, family: list[str], low: float, high: float) -> bool:
-        exponent = covering_exponent(needed_steps(np.array([low]), np.array([high]), low < 0))
-        outputs = [graph[name].sensitivity for name in family if graph.is_output(name)]
-        exposure = sum(sensitivity[1].sum() for sensitivity in outputs if sensitivity is not None)
-        return decibels(exposure * 4.0**exponent / 12) < self.enough
+
+class _OutputUnits:
+    """The new scale and offset of each class of channels."""
+
+    def __init__(self, ties: Ties) -> None:
+        self.ties, self._graph = ties, ties.graph
+        self.scale, self.offset = np.ones(ties.count), np.zeros(ties.count)
+        low, high = spans(ties)
+        self._noise = float(noise_weights(ties) @ ((high - low) / 255) ** 2)
+
+    def fill_grid(self, family: list[str]) -> None:
+        ties, (source,) = self.ties, self._sources(family)
+        channels, tensor = ties.of(source), self._graph[source]
+        span = np.concatenate([span_of(self._graph[name]) for name in family], axis=1)
+        low, high = span[0].min(), span[1].max()
+        exponent = covering_exponent(needed_steps(span[0], span[1], low < 0))
+        exposure = sensitivity_of(tensor, np.ptp(span_of(tensor), axis=0))[1].sum()
+        is_coarse = high > low and exposure * 4.0**exponent / 12 >= _LEAST_SHARE * self._noise
+        if is_coarse and self._moves_alone(source, family) and ties.offsets.free[channels].all():
+            classes = ties.scales.root[channels]
+            self.scale[classes], self.offset[classes] = (high - low) / 255, low
+
+    def level_parts(self, family: list[str]) -> None:
+        peaks = {n: np.abs(span_of(self._graph[n])).max() for n in self._sources(family)}
+        peaks = {name: peak for name, peak in peaks.items() if peak > 0}
+        movable = [name for name in peaks if self._moves_alone(name, family)]
+        unmoved = [peak for name, peak in peaks.items() if name not in movable]
+        for name in movable:
+            octaves = int(math.log2(peaks[name] / max(unmoved or peaks.values())))
+            if abs(octaves) >= _LEAST_OCTAVES:
+                self.scale[self.ties.scales.root[self.ties.of(name)]] = 2.0**octaves
+
+    def _sources(self, family: list[str]) -> list[str]:
+        return [name for name in family if not is_copy(self._graph.producer(name))]
+
+    def _moves_alone(self, source: str, family: list[str]) -> bool:
+        """Whether a new scale for the tensor would reach nothing but its copies in the family."""
+        scales, channels = self.ties.scales, self.ties.of(source)
+        reached = np.isin(scales.root, scales.root[channels])
+        reached[self.ties.of(source, *(set(family) - set(self._sources(family))))] = False
+        return not reached.any() and not scales.fixed[channels].any()

@@ -33,8 +33,10 @@ _LEVELS_AN_OCTAVE = 8
 class ScaleTables(Pass):
     """Sort the channels that come out of a table into a few classes, each with its own range.
 
-    A layer gets one table for each class, up to `classes`. It gets another only if that takes
-    `gain`, divided by the number of such layers, off the noise of the whole model.
+    A layer gets one table for each class, so it gets only the classes that earn their flash.
+
+    classes: the most that a layer may have, up to 16.
+    gain: the share of the model's noise that one more class in every layer would have to remove.
     """
 
     name = "scale-tables"

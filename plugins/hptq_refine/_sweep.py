@@ -18,7 +18,7 @@ from ._sampling import Selection
 #: Past this size a tensor's values go to a temporary file, so memory is flat in the sample count.
 _BYTES_IN_MEMORY = 4 << 20
 #: Fewer samples are taken where the largest tensor would pass this size over them all.
-_MOST_BYTES = 800 << 20
+_MOST_BYTES = 400 << 20
 _LEAST_SAMPLES = 16
 _VALUES_A_BATCH = 1 << 17
 
@@ -59,7 +59,7 @@ class _Stash:
 
 
 class _Model:
-    """The float or the quantized model part of the way through: its tensors that are still needed."""
+    """The float or the quantized model part of the way through: the tensors still needed."""
 
     def __init__(self, graph: Graph, samples: Selection, quantized: bool) -> None:
         self._graph, self._count, self._quantized = graph, len(samples), quantized
@@ -94,7 +94,9 @@ class _Model:
 
 def swept_samples(graph: Graph, most: int) -> Selection:
     largest = max(tensor.size for tensor in graph.tensors.values())
-    return Selection.of(min(most, max(_MOST_BYTES // (4 * largest), _LEAST_SAMPLES)))
+    narrow = any(c.quantization and c.quantization.bits == 4 for c in graph.of_type(ir.Conv))
+    room = _MOST_BYTES * (2 if narrow else 1)  # coarse weights gain the most from more samples
+    return Selection.of(min(most, max(room // (4 * largest), _LEAST_SAMPLES)))
 
 
 def sweep(graph: Graph, samples: Selection, fit: Fit, description: str) -> Graph:

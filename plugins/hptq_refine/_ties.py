@@ -18,6 +18,9 @@ from hptq_tvm.ir import Array, Graph
 from ._components import Links, components, over_components
 from ._copies import copied_channels, families, is_copy
 
+#: The caller applies an input's scales, so an input with more channels than this gets just one.
+_MOST_INPUT_SCALES = 1024
+
 
 @dataclass(frozen=True)
 class Classes:
@@ -56,6 +59,9 @@ class Ties:
 
         self._fix(port.tensor for port in graph.outputs if not free_outputs)
         self._fix(name for name, tensor in graph.tensors.items() if tensor.quantizer)
+        for channels in (self.of(port.tensor) for port in graph.inputs):
+            if len(channels) > _MOST_INPUT_SCALES:
+                self._offset_links.append((channels[1:], channels[:-1]))
         for node in graph.nodes:
             self._constrain(node)
         self.scales = self._classes(self._scale_links + self._offset_links, self._unit_scale)
