@@ -6,6 +6,7 @@ Each output row is cut into runs of pixels, and a step computes a run from its s
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,12 +18,15 @@ from ._scratch import Scratch
 from ._steps import Channelwise, InstructionSet, Reads, Tile, width
 from ._strips import Strips
 
-# Steps unroll their taps. A pool's sum of 8-bit codes must also fit 15 bits and a sign.
+# Steps unroll their taps. A pool's sum of unrolled 8-bit codes must also fit 15 bits and a sign.
 _MOST_WEIGHTED_TAPS = 81
 _MOST_POOLED_TAPS = 128
+_MOST_TAPS_A_TURN = 32
 
 
 def channelwise_kernel(isa: InstructionSet, request: KernelRequest) -> Kernel | None:
+    if _commutes(request) and request.inputs[0].shape != request.output.shape:
+        return _with_inputs_swapped(isa, request)
     tile = isa.channelwise_tile(request) if _is_channelwise(request) else None
     if tile is None:
         return None
@@ -33,19 +37,56 @@ def channelwise_kernel(isa: InstructionSet, request: KernelRequest) -> Kernel | 
     return nest.kernel()
 
 
+def _commutes(request: KernelRequest) -> bool:
+    return isinstance(request.node, ir.IntBinary) and request.node.kind != "sub"
+
+
+def _with_inputs_swapped(isa: InstructionSet, request: KernelRequest) -> Kernel | None:
+    """Steps repeat only their second input."""
+    node, (first, second) = request.node, request.inputs
+    assert isinstance(node, ir.IntBinary)
+    if second.shape != request.output.shape:
+        return None
+    node = replace(node, inputs=node.inputs[::-1], lifts=node.lifts[::-1])
+    kernel = channelwise_kernel(isa, replace(request, node=node, inputs=(second, first)))
+    if kernel is None:
+        return None
+    write = kernel.body
+    return replace(kernel, body=lambda given: write(replace(given, inputs=given.inputs[::-1])))
+
+
 def _is_channelwise(request: KernelRequest) -> bool:
     node, shape = request.node, request.output.shape
     match node:
         case ir.IntConv():
-            return node.is_depthwise and node.window.taps <= _MOST_WEIGHTED_TAPS
+            return node.window.taps <= _MOST_WEIGHTED_TAPS
         case ir.IntPool():
             one_weight = node.weight is None or node.weight.min() == node.weight.max()
-            narrow = request.inputs[0].grid.bits == 8
-            return one_weight and narrow and node.window.taps <= _MOST_POOLED_TAPS
+            fits = _can_loop(node) or node.window.taps <= _MOST_POOLED_TAPS
+            return one_weight and fits and request.inputs[0].grid.bits == 8
         case ir.IntBinary():
             first, second = (tensor.shape for tensor in request.inputs)
             return first == shape and second in (shape, (1, 1, shape[2]))
     return isinstance(node, ir.IntMap)
+
+
+def _can_loop(node: ir.Node) -> bool:
+    """Whether parts of a window's sum can be scaled one by one."""
+    if not isinstance(node, ir.IntPool) or node.weight is None:
+        return False
+    return node.lift >= 0 and node.window.size[1] <= _MOST_POOLED_TAPS
+
+
+def _looped(reads: Reads, columns: int) -> Reads:
+    """The same taps in equal turns, each of at least a row of the window."""
+    taps = np.array(reads.taps)
+    for count in (*range(min(_MOST_TAPS_A_TURN, len(taps) - 1), columns, -1), columns):
+        if len(taps) % count == 0 and count < len(taps):
+            moves = np.diff(taps.reshape(-1, count), axis=0)
+            if moves.min() == moves.max():
+                turns, stride = len(taps) // count, int(moves.min())
+                return replace(reads, taps=reads.taps[:count], turns=turns, turn_stride=stride)
+    return reads
 
 
 class _ChannelwiseNest:
@@ -65,9 +106,11 @@ class _ChannelwiseNest:
         steps = isa.channelwise(self._layer)
         self._records = steps.records
         counts = {pixels for group in strips.runs() for pixels, _, _ in self._cut(group.step)}
+        reads = Reads(1, strips.taps, strips.stride)
+        if _can_loop(node) and window.taps > 2 * _MOST_TAPS_A_TURN:
+            reads = _looped(reads, window.size[1])
         self._steps = {
-            pixels: steps.step(Reads(pixels, strips.taps, strips.stride))
-            for pixels in sorted(counts, reverse=True)
+            n: steps.step(replace(reads, pixels=n)) for n in sorted(counts, reverse=True)
         }
         self._overread = max(isa.overrun, (channels - x.channels) * width(x.grid.dtype))
         self._scratch = scratch = Scratch()

@@ -1,7 +1,7 @@
 """The loop nest of dense convolutions: tiles of pixels, and for each, all the channels.
 
 A tile's patches are staged before any of its outputs is written, so the output may follow closely
-behind the input in memory.
+behind the input in memory. A grouped convolution is one such pass for each group.
 """
 
 from __future__ import annotations
@@ -20,14 +20,17 @@ from ._steps import Dense, InstructionSet, Staging, Step, Tile, is_one_pixel, wi
 
 # Channels in one call of a step, where its sums or its unpacked weights need scratch memory.
 _MOST_BUFFERED_SUMS = 32
-_MOST_UNPACKED_BYTES = 512
+_FEWEST_UNPACKED, _MOST_UNPACKED_BYTES = 4, 512
 
 _MOST_UNROLLED_BYTES = 16  # of a patch
 
 
 def dense_kernel(isa: InstructionSet, request: KernelRequest) -> Kernel | None:
-    tile = isa.dense_tile(request)
-    return _DenseNest(isa, request, tile).kernel() if tile else None
+    assert isinstance(request.node, ir.IntConv)
+    tile, groups = isa.dense_tile(request), request.node.groups
+    if tile is None or (groups > 1 and request.output.channels % (groups * tile.channels)):
+        return None
+    return _DenseNest(isa, request, tile).kernel()
 
 
 def _needed(tile: Tile, request: KernelRequest) -> tuple[int, ...]:
@@ -50,8 +53,8 @@ class _DenseNest:
     def __init__(self, isa: InstructionSet, request: KernelRequest, tile: Tile) -> None:
         node, x = request.node, request.inputs[0]
         assert isinstance(node, ir.IntConv)
-        self._isa, self._request = isa, request
-        self._patches = Patches(x, node.window, node.pad_value, isa.overrun)
+        self._isa, self._request, self._groups = isa, request, node.groups
+        self._patches = Patches(x, node, isa.overrun)
         self._nibbles = isa.nibbles if node.weight_bits <= 4 else None
         self._layer = self._plan(node, replace(tile, pixels=_needed(tile, request)))
         steps = isa.dense(self._layer)
@@ -68,8 +71,8 @@ class _DenseNest:
         finish, self._aftermath = split(request, len(weight), with_residual=True)
         most = _MOST_BUFFERED_SUMS if self._aftermath else len(weight)
         if self._nibbles:
-            most = min(most, _MOST_UNPACKED_BYTES // weight.shape[1])
-        channels = _largest_divisor(len(weight), tile.channels, most)
+            most = min(most, max(_FEWEST_UNPACKED, _MOST_UNPACKED_BYTES // weight.shape[1]))
+        channels = _largest_divisor(len(weight) // node.groups, tile.channels, most)
         return Dense(
             weight=weight,
             weight_bits=node.weight_bits,
@@ -113,7 +116,7 @@ class _DenseNest:
             body=self._body,
             constants=constants | (aftermath.constants if aftermath else {}),
             scratch=self._scratch.size,
-            lag=self._lag(),
+            lag=self._lag() if self._groups == 1 else None,
             overread=self._isa.overrun + tile.channels * 2 * bool(aftermath),
             prelude=(*self._isa.prelude, *preludes),
         )
@@ -127,9 +130,13 @@ class _DenseNest:
         return 0
 
     def _body(self, operands: Operands) -> None:
+        with tir.loop(self._groups, name="group") as group:
+            self._pass(operands, group)
+
+    def _pass(self, operands: Operands, group: tir.Value) -> None:
         columns = self._request.output.shape[1]
         if is_one_pixel(self._request):
-            self._tile(operands, 1, 0, None)
+            self._tile(operands, group, 1, 0, None)
             return
         place = None
         if not self._patches.are_in_place:
@@ -143,33 +150,37 @@ class _DenseNest:
                 if not tiles:
                     continue
             with tir.while_(pixel.value <= stop - pixels):
-                self._tile(operands, pixels, pixel.value, place)
+                self._tile(operands, group, pixels, pixel.value, place)
                 pixel.value += pixels
 
     def _tile(
         self,
         operands: Operands,
+        group: tir.Value,
         pixels: int,
         pixel: tir.Value,
         place: tuple[tir.Register, tir.Register] | None,
     ) -> None:
         step, patches = self._steps[pixels], self._patches
-        x, staged = operands.inputs[0].view("uint8", "x"), operands.scratch + self._staged
-        if patches.are_in_place and step.staging is None:
-            staged = x + pixel * patches.size
-        elif patches.are_in_place and step.staging:
-            self._stage_in_place(step.staging, staged, x + pixel * patches.size, pixels)
+        staged = operands.scratch + self._staged
+        if patches.are_in_place:
+            first = operands.inputs[0].view("uint8", "x") + pixel * patches.size
+            if step.staging:
+                self._stage_in_place(step.staging, staged, first, pixels)
+            else:
+                staged = first
         elif place is None:
-            self._gather(operands, x, step, 0, (0, 0))
+            self._gather(operands, group, step, 0, (0, 0))
         else:
             row, column = place
             with tir.loop(pixels, name="lane") as lane:
-                self._gather(operands, x, step, lane, (row.value, column.value))
+                self._gather(operands, group, step, lane, (row.value, column.value))
                 column.value += 1
                 with tir.when(column.value == self._request.output.shape[1]):
                     row.value, column.value = row.value + 1, 0
-        with tir.loop(len(self._layer.weight) // self._layer.channels, name="part") as part:
-            self._multiply(operands, pixels, staged, pixel, part)
+        parts = len(self._layer.weight) // self._groups // self._layer.channels
+        with tir.loop(parts, name="part") as part:
+            self._multiply(operands, pixels, staged, pixel, group * parts + part)
 
     def _stage_in_place(
         self, staging: Staging, staged: tir.Pointer, first: tir.Pointer, pixels: int
@@ -183,7 +194,7 @@ class _DenseNest:
     def _gather(
         self,
         operands: Operands,
-        x: tir.Pointer,
+        group: tir.Value,
         step: Step,
         lane: tir.Value,
         place: tuple[tir.Value, tir.Value],
@@ -198,7 +209,9 @@ class _DenseNest:
             else:
                 self._isa.copy(patch + offset, source, size, patches.aligned)
 
-        patches.gather(x, operands.constants.get("padding"), place, take)
+        x, first = operands.inputs[0].view("uint8", "x"), group * patches.pixel_size
+        padding = operands.constants["padding"] + first if patches.constants else None
+        patches.gather(x + first, padding, place, take)
         if staging and detour:
             staging.write(staged, lane, 0, patch, patches.size)
 

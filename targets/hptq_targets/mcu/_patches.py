@@ -28,11 +28,14 @@ _MOST_EDGE_COLUMNS = 4
 
 
 class Patches:
-    """A patch is all that one output pixel reads: (tap row, tap column, channel), as bytes."""
+    """A patch is all that one pixel of one group reads: (tap row, tap column, channel), as bytes."""
 
-    def __init__(self, x: ir.Tensor, window: ir.Window, pad_value: Array, overrun: int) -> None:
-        self._window, self._shape = window, x.shape
-        self.pixel_size = x.channels * width(x.grid.dtype)
+    def __init__(self, x: ir.Tensor, conv: ir.IntConv, overrun: int) -> None:
+        self._window = window = conv.window
+        self._shape, self._is_grouped = x.shape, conv.groups > 1
+        self._pitch = x.channels * width(x.grid.dtype)
+        self.pixel_size = self._pitch // conv.groups
+        self._has_runs = window.dilations[1] == 1 and not self._is_grouped
         self.size = window.taps * self.pixel_size
         self.aligned = self.pixel_size % 4 == 0
         self._run = window.size[1] * self.pixel_size
@@ -41,25 +44,25 @@ class Patches:
         self._is_short = (
             self._run <= _LONGEST_SHORT_RUN
             and len(self._edge_columns) <= _MOST_EDGE_COLUMNS
-            and window.dilations[1] == 1
+            and self._has_runs
         )
         self.constants: dict[str, Array] = {}
         if any(window.pads):
             pixels = window.size[1] if self._is_short else 1
-            self.constants["padding"] = padding_bytes(x, pad_value, pixels, overrun)
+            self.constants["padding"] = padding_bytes(x, conv.pad_value, pixels, overrun)
 
     @property
     def are_in_place(self) -> bool:
         """Whether the input already holds the patches, end to end."""
         window = self._window
-        if any(window.pads) or window.dilations != (1, 1):
+        if any(window.pads) or window.dilations != (1, 1) or self._is_grouped:
             return False
         return window.size == self._shape[:2] or (window.taps == 1 and window.strides == (1, 1))
 
     def _offset(self, tap_row: tir.Value, tap_column: tir.Value) -> tir.Value:
         down, across = self._window.dilations
-        row_size = self._shape[1] * self.pixel_size
-        return tap_row * (down * row_size) + tap_column * (across * self.pixel_size)
+        row_size = self._shape[1] * self._pitch
+        return tap_row * (down * row_size) + tap_column * (across * self._pitch)
 
     def _inner(self, axis: int) -> range:
         """The output rows, or the output columns, whose windows hold no padding."""
@@ -84,7 +87,7 @@ class Patches:
         row, column = place
         (down, across), (top, left) = self._window.strides, self._window.pads[:2]
         pixel = row * (down * self._shape[1]) + column * across - (top * self._shape[1] + left)
-        corner = x + tir.let("corner", pixel * self.pixel_size)
+        corner = x + tir.let("corner", pixel * self._pitch)
         if padding is None:
             self._gather_inner(corner, take)
             return
@@ -105,7 +108,7 @@ class Patches:
                 self._gather_row(corner, tap_row, take)
 
     def _gather_row(self, corner: tir.Pointer, tap_row: tir.Value, take: Take) -> None:
-        if self._window.dilations[1] == 1:
+        if self._has_runs:
             take(tap_row * self._run, corner + self._offset(tap_row, 0), self._run)
             return
         with tir.loop(self._window.size[1], name="tap") as tap:

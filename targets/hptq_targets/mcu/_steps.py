@@ -113,6 +113,9 @@ class Reads:
     pixels: int
     taps: tuple[int, ...]
     stride: int
+    #: A pool's sum is a loop of so many turns, and its taps move this far in each.
+    turns: int = 1
+    turn_stride: int = 0
 
 
 class DenseSteps(Protocol):

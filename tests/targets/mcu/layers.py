@@ -103,6 +103,8 @@ def dense(dtype):
     conv((1, 7, 2), 1100)
     conv((3, 3, 12), 70, activation="swish")
     conv((3, 3, 12), 8, activation="prelu", skip="int8")
+    conv((4, 5, 15), 12, window=window(3), groups=3, skip="int8")
+    conv((3, 3, 16), 80, groups=2, activation="swish")
     conv((1, 1, 650), 12)
     conv((1, 1, 7), 68, skip="int8")
     conv((1, 1, 128), 10, activation="sigmoid")
@@ -157,6 +159,10 @@ def pools_and_elementwise(dtype):
         b.pool("mean", x(25, 5, 16)),
         b.pool("mean", x(4, 6, 8), 2, 2),
         b.pool("mean", x(3, 3, 5)),
+        b.pool("mean", x(17, 19, 8)),
+        b.pool("mean", x(9, 16, 8), window=window(9, 3, pads=(0, 0, 0, 0))),
+        b.binary("mul", x(1, 1, 8), x(3, 2, 8)),
+        b.binary("sub", x(1, 1, 8), x(3, 2, 8)),
         b.pool("max", x(7, 7, 8), 3, 2),
         b.pool("max", x(4, 4, 6), 2, 2),
         b.map(x(2, 3, 8), "relu"),
@@ -167,3 +173,17 @@ def pools_and_elementwise(dtype):
     outputs.append(b.binary("mul", x(3, 2, 8), layers.input((1, 1, 8), next(others))))
     layers.types |= dict(zip(outputs, cycle([dtype, *TYPES])))
     return layers.graph()
+
+
+def network():
+    """Layers that feed each other, so that they overwrite their inputs and stream rows."""
+    b = Builder(4)
+    stem = b.conv(b.input(41, 13, 3), 8, size=3, activation="relu")
+    wide = b.conv(stem, 32, activation="relu6")
+    block = b.conv(b.depthwise(wide, activation="relu"), 8, residual=stem)
+    small = b.depthwise(b.conv(block, 16, size=3, activation="swish"), size=5, stride=2)
+    gate = b.conv(b.pool("mean", small), 16, activation="sigmoid")
+    packed = b.conv(b.pool("max", b.binary("mul", gate, small), 3, 2), 16, activation="prelu")
+    features = b.conv(b.binary("add", packed, b.depthwise(packed)), 6, size=3)
+    graph = b.graph(features, b.softmax(b.conv(b.pool("mean", features), 5)))
+    return integer(graph, types={packed: "int16"}, weight_bits={packed: 4})

@@ -13,7 +13,7 @@ from hptq_tvm import ir
 
 from .._records import Records, as_words
 from .._steps import Channelwise, Reads, Step, width
-from ._assembly import SUFFIXES, Routine, Walker
+from ._assembly import SUFFIXES, Routine, Walker, counted
 from ._dsp_dense import widening
 from ._dsp_finish import Finisher
 
@@ -47,7 +47,11 @@ class ChannelwiseSteps:
 
         top, x = asm.label(), Walker(asm, "r0")
         asm.load_many(_SUMS, "r1")
-        self._accumulate(asm, x, reads.taps)
+        with counted(asm, "r8", reads.turns):
+            self._accumulate(asm, x, reads.taps)
+            if reads.turns > 1:
+                x.advance(reads.turn_stride)
+        x.rebase(-reads.turns * reads.turn_stride)
         x.advance(len(_SUMS) * width(self._dtype))
         self._finisher.store(asm, [[register] for register in _SUMS], "lr", 0)
         asm(f"ldr r12, [sp, #{end}]", "cmp r1, r12", f"bne {top}")
@@ -57,7 +61,9 @@ class ChannelwiseSteps:
         if is_binary:
             asm.add("r9", "r9", layer.second_stride - layer.channels * width(layer.dtypes[1]))
         asm(f"ldr r12, [sp, #{count}]", "subs r12, #1", f"str r12, [sp, #{count}]", f"bne {top}")
-        purpose = f"{layer.node.op} of {len(reads.taps)} taps in {layer.channels} channels"
+        purpose = (
+            f"{layer.node.op} of {reads.turns * len(reads.taps)} taps in {layer.channels} channels"
+        )
         parameters = ["x", "records", "output", "count", *["second"] * is_binary]
         return asm.step("channelwise_dsp", purpose, parameters)
 

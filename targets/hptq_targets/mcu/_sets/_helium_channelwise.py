@@ -48,6 +48,8 @@ class ChannelwiseSteps:
                     self._convolve(asm, x, record, reads)
                 case ir.IntBinary():
                     self._binary(asm, x, second, node)
+                case _ if reads.turns > 1:
+                    self._pool_in_turns(asm, x, reads, node)
                 case _:
                     self._pool(asm, x, reads, node)
             record.rebase(self.records.weights.shape[1])
@@ -59,7 +61,7 @@ class ChannelwiseSteps:
         if is_binary:
             asm.add("r4", "r4", layer.second_stride - layer.channels * width(layer.dtypes[1]))
         asm("subs r3, #1", f"bne {top}")
-        purpose = f"{node.op} of {len(reads.taps)} taps in {layer.channels} channels"
+        purpose = f"{node.op} of {reads.turns * len(reads.taps)} taps in {layer.channels} channels"
         parameters = ["x", "records", "output", "count", *["second"] * is_binary]
         return asm.step("channelwise_helium", purpose, parameters)
 
@@ -92,6 +94,17 @@ class ChannelwiseSteps:
         if weight is not None:
             asm.set("r5", int(weight.flat[0]))
             asm("vmul.i32 q0, q0, r5", "vmul.i32 q1, q1, r5")
+
+    def _pool_in_turns(
+        self, asm: HeliumRoutine, x: Walker, reads: Reads, node: ir.IntPool | ir.IntMap
+    ) -> None:
+        asm("vmov.i32 q2, #0", "vmov.i32 q3, #0")
+        with counted(asm, "r7", reads.turns):
+            self._pool(asm, x, reads, node)
+            asm("vadd.i32 q2, q2, q0", "vadd.i32 q3, q3, q1")
+            x.advance(reads.turn_stride)
+        x.rebase(-reads.turns * reads.turn_stride)
+        asm("vmov q0, q2", "vmov q1, q3")
 
     def _binary(self, asm: HeliumRoutine, x: Walker, second: Walker, node: ir.IntBinary) -> None:
         dtype, instruction = self._layer.dtypes[1], _BINARY[node.kind]

@@ -2,7 +2,8 @@
 
 Both of its operands have the same sign, so unsigned inputs have their top bit flipped, and the
 bias makes up for it. A layer of one pixel uses each input too few times for that: it stores its
-weights plus 128, and takes 128 times the inputs' sum away. The sums go through the stack into vectors of four channels, for the epilogue.
+weights plus 128, and takes 128 times the inputs' sum away. The sums go through the stack into
+vectors of four channels, for the epilogue.
 
 The even registers hold the sums. r1 walks the records, r3 the output and r5 the residual.
 """

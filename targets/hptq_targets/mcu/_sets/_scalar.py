@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import partial, reduce
-from operator import add, mul, sub
+from operator import add
 
 import numpy as np
 
@@ -17,7 +17,6 @@ from .._records import Fields, Records, nibbles_in_words
 from .._steps import Channelwise, Dense, Reads, Step, Tile, is_one_pixel, width
 from .._sweep import COPY_BLOCK, copy_strictly, sweep
 
-_BINARY = {"add": add, "sub": sub, "mul": mul, "min": tir.minimum, "max": tir.maximum}
 _PRODUCTS_A_TURN = 48
 
 _PIN = """\
@@ -53,7 +52,9 @@ class Scalar:
     def channelwise_tile(self, request: KernelRequest) -> Tile | None:
         if isinstance(request.node, ir.IntConv):
             return self._depthwise
-        return Tile((1,), math.gcd(4, request.output.channels))
+        # The portable elementwise kernels are as fast as scalar code gets.
+        is_pool = isinstance(request.node, ir.IntPool)
+        return Tile((1,), math.gcd(4, request.output.channels)) if is_pool else None
 
     def channelwise(self, layer: Channelwise) -> _ChannelwiseSteps:
         return _ChannelwiseSteps(layer)
@@ -184,52 +185,43 @@ class _ChannelwiseSteps:
         return Step(partial(self._run, reads))
 
     def _run(
-        self,
-        reads: Reads,
-        x: tir.Pointer,
-        records: tir.Pointer,
-        output: tir.Pointer,
-        tiles: int,
-        second: tir.Pointer | None = None,
+        self, reads: Reads, x: tir.Pointer, records: tir.Pointer, output: tir.Pointer, tiles: int
     ) -> None:
         layer, channels = self._layer, self._layer.tile.channels
         size = width(layer.dtypes[0])
         source, y = tir.cursor("source", x), tir.cursor("y", output)
-        other = None if second is None else tir.cursor("other", second)
         with tir.repeat(tiles):
             record = tir.cursor("record", records)
             with tir.until(record, records + layer.channels // channels * self.records.size):
                 for channel in range(channels):
-                    self._channel(reads, channel, (source + channel * size, other), record, y)
+                    self._channel(reads, channel, source + channel * size, record, y)
                 record.advance(self.records.size)
                 source.advance(channels * size)
                 y.advance(channels)
-                if other:
-                    other.advance(channels)
             source.advance(reads.pixels * reads.stride - layer.channels * size)
             y.advance((reads.pixels - 1) * layer.channels)
-            if other and not layer.second_stride:
-                other.advance(-layer.channels)
 
     def _channel(
-        self,
-        reads: Reads,
-        channel: int,
-        inputs: tuple[tir.Pointer, tir.Pointer | None],
-        record: tir.Pointer,
-        y: tir.Pointer,
+        self, reads: Reads, channel: int, x: tir.Pointer, record: tir.Pointer, y: tir.Pointer
     ) -> None:
-        layer, (source, other) = self._layer, inputs
-        fields = record + self.records.weights.shape[1]
+        layer, fields = self._layer, record + self.records.weights.shape[1]
         bias = self._finisher.fetch(fields, "bias", channel)
         sums = [tir.register("sum", bias) for _ in range(reads.pixels)]
-        if isinstance(layer.node, ir.IntConv):
-            self._convolve(reads, source, record + channel, sums)
+        if isinstance(layer.node, ir.IntPool):
+            self._pool(reads, x, layer.node, sums[0])
         else:
-            taps = [_read(source, tap, layer.dtypes[0]) for tap in reads.taps]
-            sums[0].value += _combine(layer.node, taps, other[channel] if other else None)
+            self._convolve(reads, x, record + channel, sums)
         for pixel, code in enumerate(self._finisher(fields, channel, [s.value for s in sums])):
             y[pixel * layer.channels + channel] = code
+
+    def _pool(self, reads: Reads, x: tir.Pointer, node: ir.IntPool, total: tir.Register) -> None:
+        with tir.loop(reads.turns, name="turn") as turn:
+            first = tir.let("first", x + turn * reads.turn_stride)
+            taps = [_read(first, tap, self._layer.dtypes[0]) for tap in reads.taps]
+            if node.weight is None:
+                total.value += _lifted(reduce(tir.maximum, taps), node.lift)
+            else:
+                total.value += _lifted(reduce(add, taps), node.lift) * int(node.weight.flat[0])
 
     def _convolve(
         self, reads: Reads, x: tir.Pointer, weights: tir.Pointer, sums: list[tir.Register]
@@ -242,14 +234,3 @@ class _ChannelwiseSteps:
                 if offset not in loaded:
                     loaded[offset] = tir.let("x", _read(x, offset, self._layer.dtypes[0]))
                 _add_product(total, loaded[offset], weight)
-
-
-def _combine(
-    node: ir.IntPool | ir.IntBinary | ir.IntMap, taps: list[tir.Value], second: tir.Value
-) -> tir.Value:
-    if isinstance(node, ir.IntBinary):
-        operands = map(_lifted, (taps[0], tir.cast(second, "int32")), node.lifts)
-        return _BINARY[node.kind](*operands)
-    if isinstance(node, ir.IntPool) and node.weight is not None:
-        return _lifted(reduce(add, taps), node.lift) * int(node.weight.flat[0])
-    return _lifted(reduce(tir.maximum, taps), node.lift)

@@ -1,0 +1,95 @@
+import re
+import shlex
+import subprocess
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import pytest
+
+from hptq_tvm import backend
+from hptq_tvm.target import load_target
+from hptq_tvm.testing import assert_equals_reference
+from tests.targets.mcu import layers
+from tests.targets.mcu.cores import EVERY_CORE, core
+
+STRICT = ("-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror")
+ONE_OF_EACH_KIND = [core(name) for name in ("cortex-m0plus", "cortex-m4", "cortex-m55", "rv32imc")]
+FLOAT_INSTRUCTION = re.compile(r"\s(v\w+(\.\w+)*\.f(16|32|64)|f(add|sub|mul|div|cvt|madd)\.[sd])\b")
+
+network = cache(layers.network)
+
+
+def output_of(*command, **options):
+    return subprocess.run(command, check=True, capture_output=True, text=True, **options).stdout
+
+
+def clang_for(toolchain):
+    """Clang with the same flags, and with the C library's headers that GCC uses."""
+    listing = output_of(
+        toolchain.cc, *toolchain.flags, "-M", "-xc", "-", input="#include <string.h>"
+    )
+    headers = Path(re.search(r"\S+/string\.h", listing)[0]).parent
+    triple = "riscv32-unknown-elf" if "riscv" in toolchain.cc else "arm-none-eabi"
+    flags = [flag for flag in toolchain.flags if not flag.startswith("--specs")]
+    return ["clang", f"--target={triple}", "-isystem", str(headers), *flags]
+
+
+def compiling_with(target, compiler, folder):
+    """The target, with the model alone built by this command. Its own GCC still links."""
+    script = folder / "cc"
+    script.write_text(
+        "#!/bin/sh\n"
+        f'case " $* " in *" -c "*) exec {shlex.join(compiler)} -c model.c;; esac\n'
+        f'exec {target.toolchain.cc} "$@"\n'
+    )
+    script.chmod(0o755)
+    return replace(target, toolchain=replace(target.toolchain, cc=str(script)))
+
+
+def write_source(name, folder):
+    program = backend.build(network(), load_target(name), "model")
+    (folder / "model.h").write_text(program.header)
+    (folder / "model.c").write_text(program.source)
+
+
+@pytest.mark.parametrize("level", ["-O0", "-Os", "-O2"])
+@pytest.mark.parametrize("family", ["gcc", pytest.param("clang", marks=pytest.mark.needs("clang"))])
+@pytest.mark.parametrize("name", ONE_OF_EACH_KIND)
+def test_any_compiler_and_level_gives_no_warning_and_exact_results(name, family, level, tmp_path):
+    target = load_target(name)
+    toolchain = target.toolchain
+    compiler = [toolchain.cc, *toolchain.flags] if family == "gcc" else clang_for(toolchain)
+    assert_equals_reference(
+        network(), compiling_with(target, [*compiler, *STRICT, level], tmp_path)
+    )
+
+
+@pytest.mark.parametrize("name", EVERY_CORE)
+def test_the_object_has_no_floating_point_and_needs_no_heap(name, tmp_path):
+    write_source(name, tmp_path)
+    toolchain = load_target(name).toolchain
+    prefix = toolchain.cc.removesuffix("gcc")
+    output_of(toolchain.cc, *toolchain.flags, "-c", "model.c", cwd=tmp_path)
+    needed = set(output_of(f"{prefix}nm", "-uj", tmp_path / "model.o").split())
+    integer_division = {"__aeabi_idiv", "__aeabi_uidiv"}  # the softmax's, without the instruction
+    assert needed <= {"memcpy", "memset", *integer_division}
+    listing = output_of(f"{prefix}objdump", "-d", "--no-show-raw-insn", tmp_path / "model.o")
+    assert "<model_run>:" in listing
+    assert not FLOAT_INSTRUCTION.search(listing)
+
+
+@pytest.mark.needs("arm-none-eabi-gcc")
+def test_the_search_for_floating_point_finds_some(tmp_path):
+    (tmp_path / "half.c").write_text("float half(int x) { return x * 0.5f; }")
+    toolchain = load_target("cortex-m55").toolchain
+    output_of(toolchain.cc, *toolchain.flags, "-c", "half.c", cwd=tmp_path)
+    assert FLOAT_INSTRUCTION.search(output_of("arm-none-eabi-objdump", "-d", tmp_path / "half.o"))
+
+
+@pytest.mark.parametrize("name", [core("cortex-m4"), core("cortex-m55")])
+def test_a_build_for_a_lesser_core_says_what_is_missing(name, tmp_path):
+    write_source(name, tmp_path)
+    with pytest.raises(subprocess.CalledProcessError) as failure:
+        output_of("arm-none-eabi-gcc", "-mcpu=cortex-m3", "-c", "model.c", cwd=tmp_path)
+    assert "This model was compiled for" in failure.value.stderr
