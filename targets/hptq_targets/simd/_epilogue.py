@@ -17,13 +17,11 @@ from hptq_tvm.backend.tir import Value
 from hptq_tvm.ir import Array
 
 from ._isa import Isa, Tile
-from ._tables import GatheredTable, PermutedTable
+from ._tables import DirectTable, InterpolatedTable, PermutedTable
 from ._vectors import load, load_parts, part, type_of
 
 #: The most vectors of channels in a tile.
 MOST_VECTORS = 8
-#: Vectors of one pixel's channels, by their numbers in the tile.
-Cell = tuple[int, int]
 
 
 class Epilogue:
@@ -42,8 +40,7 @@ class Epilogue:
         self._length = max(period, request.output.channels) + MOST_VECTORS * isa.lanes
         self._uniform: dict[str, int] = {}
         self.constants: dict[str, Array] = {}
-        self._permuted: PermutedTable | None = None
-        self._gathered: GatheredTable | None = None
+        self._table: DirectTable | InterpolatedTable | PermutedTable | None = None
         self._add("bias", node.epilogue.bias + np.asarray(bias, np.int64))
         self._add_shift("shift", -node.epilogue.shift)
         self._has_residual = isinstance(node, ir.IntConv) and node.residual_lift is not None
@@ -52,19 +49,21 @@ class Epilogue:
         if leak := node.epilogue.leak:
             for name in ("slope", "floor", "offset"):
                 self._add(name, getattr(leak, name))
-        clamped = self._plan_table(node.epilogue.table) if node.epilogue.table else self._dtype
-        self._add("low", node.epilogue.low, clamped)
-        self._add("high", node.epilogue.high, clamped)
+        #: The type in which values are clamped.
+        self._clamped = (
+            self._plan_table(node.epilogue.table) if node.epilogue.table else self._dtype
+        )
+        self._add("low", node.epilogue.low, self._clamped)
+        self._add("high", node.epilogue.high, self._clamped)
 
     def _plan_table(self, table: ir.Table) -> str:
         """Choose how to read it, and return the type of its indices."""
-        self._permuted = PermutedTable.plan(self._isa, table)
-        if self._permuted:
-            self.constants |= self._permuted.constants
-            return "int16"
-        self._gathered = GatheredTable(self._isa, table)
-        self.constants |= self._gathered.constants
-        return "int32"
+        if table.fraction_bits:
+            self._table = InterpolatedTable(table)
+        else:
+            self._table = PermutedTable.plan(self._isa, table) or DirectTable(table)
+        self.constants |= self._table.constants
+        return "int32" if table.fraction_bits or len(table.values) > 2**15 else "int16"
 
     def _add(self, name: str, values: Array, dtype: str = "int32") -> None:
         values = values.astype(dtype)
@@ -130,21 +129,12 @@ class Epilogue:
         `adjacent` says that each place follows on the codes of the one before it.
         """
         count, lanes = len(tile[0]), self._isa.lanes
-        names = ["shift_left", "shift_right"]
-        names += ["slope", "floor", "offset"] if self._source.leak else []
-        names += ["low", "high"] if self._gathered else []
-        fetched = {name: self._fetch(operands, name, channel, count) for name in names}
-        bounds = {} if self._gathered else self._bounds(operands, channel, count)
         cells = [(pixel, v) for pixel in range(len(tile)) for v in range(count)]
         joined = adjacent and width == count * lanes
-        for first in range(0, len(cells), 4):
-            group = cells[first : first + 4]
-            values = [
-                self._scale(operands, tile[pixel][v], {n: f[v] for n, f in fetched.items()})
-                for pixel, v in group
-            ]
-            codes = tir.let("codes", self._pack(operands, values, bounds, group))
-            done = 0
+        for group, codes in zip(
+            _in_fours(cells), self._codes(operands, tile, channel), strict=True
+        ):
+            codes, done = tir.let("codes", codes), 0
             for _, same in groupby(group, lambda cell: 0 if joined else cell[0]):
                 (pixel, v), *rest = same
                 length = (1 + len(rest)) * lanes
@@ -152,44 +142,59 @@ class Epilogue:
                 operands.output.store(places[pixel] + v * lanes, part(codes, done, valid))
                 done += length
 
-    def _scale(self, operands: Operands, value: Value, own: dict[str, Value]) -> Value:
+    def _codes(self, operands: Operands, tile: Tile, channel: Value) -> list[Value]:
+        """A vector for each four accumulators."""
+        count = len(tile[0])
+        names = ["shift_left", "shift_right"]
+        names += ["slope", "floor", "offset"] if self._source.leak else []
+        names += ["low", "high"] if self._clamped == "int32" else []
+        fetched = {name: self._fetch(operands, name, channel, count) for name in names}
+        by_vector = [{name: own[v] for name, own in fetched.items()} for v in range(count)]
+        values = [self._scale(row[v], by_vector[v]) for row in tile for v in range(count)]
+        if self._clamped == "int32":
+            assert self._table
+            results = (
+                tir.cast(value, "int32") for value in self._table(operands.constants, values)
+            )
+            return [self._narrow(four, self._dtype) for four in _in_fours(list(results))]
+        narrowed = [self._narrow(four, self._clamped) for four in _in_fours(values)]
+        clamped = self._clamp(operands, narrowed, channel, count)
+        return self._table(operands.constants, clamped) if self._table else clamped
+
+    def _scale(self, value: Value, own: dict[str, Value]) -> Value:
         """The steps that need 32 bits."""
         if self._uniform.get("shift_left") != 0:
-            limit = tir.let(
-                "limit", tir.const(ir.INT32_MAX, tir.dtype_of(value)) >> own["shift_left"]
-            )
+            limit = tir.const(ir.INT32_MAX, tir.dtype_of(value)) >> own["shift_left"]
             value = tir.clamp(value, -limit, limit) << own["shift_left"]
-        value = tir.let("value", value >> own["shift_right"])
+        value = value >> own["shift_right"]
         if leak := self._source.leak:
+            value = tir.let("value", value)
             negative = (tir.clamp(value, own["floor"], 0) * own["slope"]) >> leak.slope_bits
             value = (tir.clamp(value, 0, 1 << 30) + negative + own["offset"]) >> leak.shift
-        if self._gathered:
-            value = self._gathered(operands.constants, tir.clamp(value, own["low"], own["high"]))
-        return tir.let("value", value)
+        return tir.clamp(value, own["low"], own["high"]) if "low" in own else value
 
-    def _bounds(self, operands: Operands, channel: Value, count: int) -> dict[str, Value]:
-        return {
-            name: load(operands.constants[name], channel, count * self._isa.lanes)
-            for name in ("low", "high")
-            if name in self.constants
-        }
+    def _narrow(self, values: list[Value], dtype: str) -> Value:
+        values = [tir.let("value", value) for value in values]
+        return self._isa.narrow(values + values[-1:] * (4 - len(values)), dtype)
 
-    def _pack(
-        self, operands: Operands, values: list[Value], bounds: dict[str, Value], group: list[Cell]
-    ) -> Value:
-        spare, lanes = 4 - len(values), self._isa.lanes
-        dtype = "int16" if self._permuted else self._dtype
-        codes = self._isa.narrow(values + values[-1:] * spare, dtype)
-        if self._gathered:
-            return codes
-        order = [v * lanes + lane for _, v in group + group[-1:] * spare for lane in range(lanes)]
-        limits = np.iinfo(dtype)
+    def _clamp(
+        self, operands: Operands, codes: list[Value], channel: Value, count: int
+    ) -> list[Value]:
+        """Only where saturation has not done it."""
+        limits, width = np.iinfo(self._clamped), 4 * self._isa.lanes
         for name, clamp, limit in (
             ("low", tir.maximum, limits.min),
             ("high", tir.minimum, limits.max),
         ):
-            if name in bounds:
-                codes = clamp(codes, tir.shuffle([bounds[name]] * 4, order))
+            if name in self.constants:
+                own = load(operands.constants[name], channel, count * self._isa.lanes)
+                lanes = np.arange(len(codes) * width).reshape(-1, width) % tir.lanes_of(own)
+                bounds = [tir.shuffle([own] * 4, order) for order in lanes]
+                codes = list(map(clamp, codes, bounds))
             elif self._uniform[name] != limit:
-                codes = clamp(codes, self._uniform[name])
-        return self._permuted(operands.constants, codes) if self._permuted else codes
+                codes = [clamp(vector, self._uniform[name]) for vector in codes]
+        return codes
+
+
+def _in_fours(items: list[Value]) -> list[list[Value]]:
+    return [items[first : first + 4] for first in range(0, len(items), 4)]

@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from hptq_tvm.backend import tir
 from hptq_tvm.backend.tir import Pointer, Value
 
 from ._vectors import zip_lanes
@@ -52,7 +51,7 @@ class Isa(ABC):
     #: Bytes of the first two data caches that a loop nest may count on.
     near_cache: int = 24 << 10
     far_cache: int = 128 << 10
-    #: The entries of a table that one `permute` reads, and the most for which that beats `gather`.
+    #: The entries of a table that one `permute` reads, and the most for which that pays.
     permute_entries: int = 0
     most_permuted: int = 0
 
@@ -76,11 +75,6 @@ class Isa(ABC):
     def interleave(self, vectors: Sequence[Value]) -> Value:
         """Lane 0 of each vector, then lane 1 of each, and so on."""
         return zip_lanes(vectors)
-
-    def gather(self, table: Pointer, index: Value) -> Value:
-        """Entries as int32. It may read three bytes past one."""
-        index = tir.let("index", index)
-        return tir.vector([table[tir.shuffle([index], [lane])] for lane in range(self.lanes)])
 
     def permute(self, table: Pointer, entries: int, index: Sequence[Value]) -> Value:
         """A register of bytes from a table that is padded to a multiple of `permute_entries`.

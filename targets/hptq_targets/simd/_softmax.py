@@ -10,8 +10,10 @@ from hptq_tvm.backend.tir import Pointer, Value
 
 from ._epilogue import Epilogue
 from ._isa import Isa
-from ._tables import GatheredTable
+from ._tables import DirectTable, InterpolatedTable
 from ._vectors import ceil_div, cover, load, load_parts, shifted, type_of
+
+_MOST_VECTORS = 6
 
 
 def softmax_kernel(isa: Isa, request: KernelRequest) -> Kernel | None:
@@ -24,7 +26,8 @@ class _Softmax:
         self.isa, self.node = isa, request.node
         _, self.columns, self.channels = request.output.shape
         self.epilogue = Epilogue(isa, request)
-        self.exponential = GatheredTable(isa, self.node.exponential, "exponential")
+        kind = InterpolatedTable if self.node.exponential.fraction_bits else DirectTable
+        self.exponential = kind(self.node.exponential, "exponential")
 
     def kernel(self) -> Kernel:
         constants = self.epilogue.constants | self.exponential.constants
@@ -80,15 +83,16 @@ class _Softmax:
 
     def _total(self, operands: Operands, x: Pointer, greatest: Value, kept: Pointer) -> Value:
         """The sum of the exponentials, which it leaves in `kept`."""
-        lanes = self.isa.lanes
+        lanes, count = self.isa.lanes, min(self.channels // self.isa.lanes, _MOST_VECTORS)
         zeros = tir.const(0, type_of("int32", lanes))
         total, lane = tir.register("total", zeros), load(operands.constants["lane"], 0, lanes)
-        with tir.loop(0, self.channels, lanes) as start:
-            channel = tir.let("channel", tir.minimum(start, self.channels - lanes))
-            distance = greatest - tir.cast(load(x, channel, lanes), "int32")
-            term = self.exponential(operands.constants, tir.minimum(distance, self.node.reach))
-            term = tir.let("term", term)
-            kept.store(channel, term)
-            is_new = lane >= tir.broadcast(start - channel, lanes)
-            total.value += tir.select(is_new, term >> self.node.sum_shift, zeros)
+        with tir.loop(0, self.channels, count * lanes) as start:
+            channel = tir.let("channel", tir.minimum(start, self.channels - count * lanes))
+            codes = load_parts(x, channel, count, lanes, "int32")
+            distances = [tir.minimum(greatest - own, self.node.reach) for own in codes]
+            for number, value in enumerate(self.exponential(operands.constants, distances)):
+                term = tir.let("term", tir.cast(value, "int32"))
+                kept.store(channel + number * lanes, term)
+                is_new = lane >= tir.broadcast(start - channel - number * lanes, lanes)
+                total.value += tir.select(is_new, term >> self.node.sum_shift, zeros)
         return tir.let("total", tir.intrinsic("int32", "llvm.vector.reduce.add", total.value))

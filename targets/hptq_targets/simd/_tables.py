@@ -1,8 +1,9 @@
-"""Reads a table for a register's worth of bytes at a time."""
+"""Reads a table for all the vectors of a tile at once."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -11,44 +12,74 @@ from hptq_tvm.backend.tir import Pointer, Value
 from hptq_tvm.ir import Array, Table
 
 from ._isa import Isa
-from ._vectors import shifted, split, view
+from ._vectors import element_of, load, shifted, split, view
 
 Constants = Mapping[str, Pointer]
-_GATHER_SLACK = 3
+_UNROLLED = 16
 
 
-class GatheredTable:
-    """Any table, for one int32 vector of indices."""
+def _fetch(entry: Callable[[Value], Value], indices: Sequence[Value], dtype: str) -> Pointer:
+    """The entries for all lanes, in an array. Plain loads beat most cores' gather instructions."""
+    lanes = tir.lanes_of(indices[0])
+    count = len(indices) * lanes
+    stored, found = (
+        tir.array("indices", element_of(indices[0]), count),
+        tir.array("found", dtype, count),
+    )
+    for number, index in enumerate(indices):
+        stored.store(number * lanes, index)
+    step = math.gcd(count, _UNROLLED)
+    with tir.loop(0, count, step) as at:
+        for lane in range(step):
+            found[at + lane] = entry(tir.cast(stored[at + lane], "int32"))
+    return found
 
-    def __init__(self, isa: Isa, table: Table, name: str = "table") -> None:
-        self._isa, self._table, self._name = isa, table, name
+
+class DirectTable:
+    """A table without fraction bits. It gives vectors of its own type."""
+
+    def __init__(self, table: Table, name: str = "table") -> None:
+        self._name, self.constants = name, {name: table.values >> table.shift}
+
+    def __call__(self, constants: Constants, indices: Sequence[Value]) -> list[Value]:
+        values, lanes = constants[self._name], tir.lanes_of(indices[0])
+        found = _fetch(values.__getitem__, indices, values.dtype)
+        return [load(found, number * lanes, lanes) for number in range(len(indices))]
+
+
+class InterpolatedTable:
+    """From int32 vectors to int32 vectors. One load gets a knot and the rise to the next."""
+
+    def __init__(self, table: Table, name: str = "table") -> None:
+        self._table, self._name = table, name
         values = table.values.astype(np.int64)
         rises = np.diff(values, append=values[-1])
-        #: The bits of a rise, where it shares a word with its knot so that one gather gets both.
-        self._rise_bits = 0
-        if table.fraction_bits:
-            bits = int(np.abs(rises).max()).bit_length() + 1
-            if int(np.abs(values).max()).bit_length() + 1 + bits <= 32:
-                self._rise_bits = bits
-                values = values << bits | rises & ((1 << bits) - 1)
-            values = values.astype(np.int32)
-        self.constants = {name: np.pad(tir.narrowest(values), (0, _GATHER_SLACK))}
-        if table.fraction_bits:
-            self.constants[name] = self.constants[name].astype(np.int32)
+        bits = int(np.abs(rises).max()).bit_length() + 1
+        #: The low bits of a word, which hold the rise; 0 where the two do not fit one word.
+        self._rise_bits = bits if int(np.abs(values).max()).bit_length() + 1 + bits <= 32 else 0
+        words = values << self._rise_bits | rises & ((1 << self._rise_bits) - 1)
+        self.constants = {name: words.astype(np.int32)}
 
-    def __call__(self, constants: Constants, index: Value) -> Value:
-        values, bits = constants[self._name], self._table.fraction_bits
-        if not bits:
-            return self._isa.gather(values, index) >> self._table.shift
-        index = tir.let("index", index)
-        entry = tir.let("entry", index >> bits)
-        below = tir.let("below", self._isa.gather(values, entry))
-        if self._rise_bits:
-            spare = 32 - self._rise_bits
-            below, rise = below >> self._rise_bits, (below << spare) >> spare
-        else:
-            rise = self._isa.gather(values + 1, entry) - below
-        return (below + ((rise * (index & ((1 << bits) - 1))) >> bits)) >> self._table.shift
+    def __call__(self, constants: Constants, indices: Sequence[Value]) -> list[Value]:
+        bits = self._table.fraction_bits
+        indices = [tir.let("index", index) for index in indices]
+        segments = self._segments(constants[self._name], [index >> bits for index in indices])
+        return [
+            (knot + ((rise * (index & ((1 << bits) - 1))) >> bits)) >> self._table.shift
+            for index, (knot, rise) in zip(indices, segments, strict=True)
+        ]
+
+    def _segments(self, words: Pointer, entries: list[Value]) -> Iterator[tuple[Value, Value]]:
+        lanes, spare = tir.lanes_of(entries[0]), 32 - self._rise_bits
+        dtype = "int32" if self._rise_bits else "int64"
+        found = _fetch(lambda entry: words.load(entry, dtype), entries, dtype)
+        for number in range(len(entries)):
+            both = view(load(found, number * lanes, lanes), "int32")
+            if self._rise_bits:
+                yield both >> self._rise_bits, (both << spare) >> spare
+            else:
+                knot, following = (tir.shuffle([both], range(n, 2 * lanes, 2)) for n in (0, 1))
+                yield knot, following - knot
 
 
 class PermutedTable:
@@ -73,7 +104,7 @@ class PermutedTable:
 
     @classmethod
     def plan(cls, isa: Isa, table: Table) -> PermutedTable | None:
-        """None where gathers do better."""
+        """None where plain loads do better."""
         direct = not table.fraction_bits and table.values.itemsize == 1
         if not (isa.permute_entries and direct and len(table.values) <= 2**15):
             return None
@@ -83,7 +114,10 @@ class PermutedTable:
     def _permutes(self, arrays: Mapping[str, Array]) -> int:
         return sum(-(-len(array) // self._isa.permute_entries) for array in arrays.values())
 
-    def __call__(self, constants: Constants, indices: Value) -> Value:
+    def __call__(self, constants: Constants, indices: Sequence[Value]) -> list[Value]:
+        return [self._look_up(constants, index) for index in indices]
+
+    def _look_up(self, constants: Constants, indices: Value) -> Value:
         halves = split(indices, 2 * self._isa.lanes)
 
         def read(name: str, *index: Value) -> Value:

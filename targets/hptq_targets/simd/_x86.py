@@ -48,7 +48,7 @@ class Avx2(Isa):
             return tir.concatenate([self._in_order(half, 2) for half in halves])
         return self._in_order(self._pack(*halves, dtype), 4)
 
-    def _pack(self, a: Value, b: Value, dtype: str) -> Value:  # type: ignore[misc]
+    def _pack(self, a: Value, b: Value, dtype: str) -> Value:
         name = {"int16": "packssdw", "int8": "packsswb", "uint8": "packuswb"}[dtype]
         result = type_of(dtype, self.width // bytes_of(dtype))
         return tir.intrinsic(result, self._intrinsic.format(name), a, b)
@@ -57,21 +57,6 @@ class Avx2(Isa):
         """Packing works within 128-bit lanes, so it leaves its sources interleaved."""
         order = np.arange(self.lanes).reshape(-1, sources, 4 // sources).transpose(1, 0, 2)
         return view(tir.shuffle([view(packed, "int32")], order.ravel()), element_of(packed))
-
-    def gather(self, table: Pointer, index: Value) -> Value:
-        size = bytes_of(table.dtype)
-        words, spare = (
-            self._gather_words(table, index, tir.const(size, "int8"), size),
-            32 - 8 * size,
-        )
-        if table.dtype.startswith("u"):
-            return words & ((1 << 8 * size) - 1)
-        return (words << spare) >> spare if spare else words
-
-    def _gather_words(self, table: Pointer, index: Value, scale: Value, size: int) -> Value:
-        zeros, every = tir.const(0, "int32x8"), tir.const(-1, "int32x8")
-        name = "llvm.x86.avx2.gather.d.d.256"
-        return tir.intrinsic("int32x8", name, zeros, table, index, every, scale)
 
     def permute(self, table: Pointer, entries: int, index: Sequence[Value]) -> Value:
         result = tir.const(0, "uint8x32")
@@ -100,18 +85,13 @@ class Vnni(Avx2):
             return Dot("vpdpwssd", "int16", "int16", 2, _vpdpwssd)
         return Dot("vpdpbusd", "uint8", "int8", 4, _vpdpbusd)
 
-    def _gather_words(self, table: Pointer, index: Value, scale: Value, size: int) -> Value:
-        zeros, every = tir.const(0, "int32x16"), tir.const(-1, "int16")
-        name = "llvm.x86.avx512.gather.dpi.512"
-        return tir.intrinsic("int32x16", name, zeros, table, index, every, size)
-
 
 class Vbmi(Vnni):
-    """VNNI with byte permutes, which read a table several times faster than gathers do."""
+    """VNNI with byte permutes, which read a table several times faster than loads do."""
 
     name = "vbmi"
     permute_entries = 128
-    most_permuted = 4096
+    most_permuted = 2560
 
     def permute(self, table: Pointer, entries: int, index: Sequence[Value]) -> Value:
         def choose(first: int, count: int) -> Value:

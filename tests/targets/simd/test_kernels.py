@@ -7,9 +7,11 @@ from itertools import cycle
 import numpy as np
 import pytest
 
-from hptq_tvm import ir
+from hptq_targets.simd import KERNELS
+from hptq_tvm import backend, ir, package
+from hptq_tvm.errors import HptqError
 from hptq_tvm.target import load_target, missing_features, target_names
-from hptq_tvm.testing import Builder, assert_equals_reference, integer
+from hptq_tvm.testing import Builder, assert_equals_reference, hard_samples, integer
 
 NATIVE = [
     name
@@ -190,3 +192,55 @@ def graph_of(family):
 @pytest.mark.parametrize("target", [*NATIVE, *EMULATED])
 def test_kernels_equal_the_reference(target, family):
     assert_equals_reference(graph_of(family), target)
+
+
+@pytest.mark.parametrize("target", ["host", pytest.param("cortex-a53", marks=AARCH64)])
+def test_results_do_not_depend_on_the_number_of_threads(target, tmp_path):
+    b = Layers()
+    b.conv(b.source(30, 30, 3), 40, 3)
+    b.conv(b.source(33, 3, 100), 100)
+    b.conv(b.source(5, 5, 128, dtype="uint8"), 200, 3)
+    b.conv(b.source(15, 14, 32, dtype="uint8"), 32, 3)
+    b.depthwise(b.source(31, 30, 24), 5)
+    b.depthwise(b.source(6, 20, 700))
+    b.binary("add", b.source(2000, 1, 5), b.source(2000, 1, 5))
+    b.pool("max", b.source(40, 40, 16), 3, 2)
+    graph = b.lowered()
+    program = backend.build(graph, load_target(target), "model")
+    built, samples = package.write(program, tmp_path / "model"), hard_samples(graph)[1:2]
+    expected = built.run(samples, reference=True).outputs
+    for threads in 2, 7:
+        np.testing.assert_equal(built.run(samples, threads=threads).outputs, expected)
+
+
+@AARCH64
+def test_a_layer_whose_winograd_sums_could_overflow_is_still_exact():
+    b = Builder()
+    x = b.input(8, 8, 2048)
+    b.conv(x, 16, 3, weight=np.full((16, 3, 3, 2048), 0.99))
+    graph = integer(b.graph(), {x: "uint8"})
+    brightest = {x: np.full((1, 8, 8, 2048), 1000, np.float32)}
+    assert 4 * 255 * int(graph.nodes[0].weight[0].sum()) > ir.INT32_MAX
+    assert_equals_reference(graph, "cortex-a53", [brightest])
+
+
+@pytest.mark.parametrize("isa", KERNELS)
+def test_weights_of_four_bits_take_half_the_bytes(isa):
+    def stored_bytes(bits):
+        b = Builder()
+        b.conv(b.input(8, 8, 64), 192, 3)
+        graph = integer(b.graph(), weight_bits=bits)
+        (node,) = graph.nodes
+        target = load_target("cortex-a53")
+        request = backend.KernelRequest(node, (graph[node.input],), graph[node.output], target)
+        return KERNELS[isa](request).constants["weights"].nbytes / node.weight.size
+
+    assert stored_bytes(4) == pytest.approx(0.5, rel=0.1)
+    assert stored_bytes(8) == pytest.approx(1, rel=0.1)
+
+
+@pytest.mark.parametrize("change", [{"llvm": None}, {"alignment": 4}])
+def test_a_descriptor_that_the_kernels_cannot_serve_is_refused(change):
+    target = replace(load_target("cortex-a53"), **change)
+    with pytest.raises(HptqError, match="kernel set 'neon' needs"):
+        backend.build(graph_of(moves), target, "model")
