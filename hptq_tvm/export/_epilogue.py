@@ -7,7 +7,6 @@ from ..errors import HptqError
 from ._builder import Builder, is_uniform
 
 
-
 def accumulator_step(node: ir.IntLayer, output: ir.Tensor) -> ir.Array:
     """The real value of one unit of the accumulator, by channel."""
     return _shifted_step(node, output) / np.exp2(node.epilogue.shift.astype(float))

@@ -1,6 +1,7 @@
 """Each integer layer as float ONNX operators on dequantized values."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -106,7 +107,11 @@ def _pool(builder: Builder, node: ir.IntPool, x: str, tensor: ir.Tensor, wanted_
     if any(pad >= size for pad, size in zip(pads, window.size * 2, strict=True)):
         fill = grid.lowest * grid.step if node.weight is None else 0  # runtimes refuse such pads
         x, pads = _pad(builder, x, pads, np.array([fill])), (0, 0, 0, 0)
-    geometry = {"kernel_shape": window.size, "strides": window.strides, "pads": pads}
+    geometry: dict[str, Any] = {
+        "kernel_shape": window.size,
+        "strides": window.strides,
+        "pads": pads,
+    }
     if window.dilations != (1, 1):
         builder.require_opset(19)
         geometry["dilations"] = window.dilations

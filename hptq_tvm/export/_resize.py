@@ -1,5 +1,6 @@
 """Interpolation as ONNX's Resize where one of its modes matches, and as Gathers elsewhere."""
 
+import math
 from itertools import product
 
 import numpy as np
@@ -25,7 +26,7 @@ def resize(builder: Builder, node: ir.IntResize, x: str, shape: ir.Shape) -> tup
         if all(_is_standard(matrix, mode, coordinates) for matrix in matrices):
             sizes = builder.integers([1, shape[2], *map(len, matrices)])
             options = {"coordinate_transformation_mode": coordinates, "nearest_mode": "floor"}
-            return builder.op("Resize", x, "", "", sizes, mode=mode, **options), np.prod(gains)
+            return builder.op("Resize", x, "", "", sizes, mode=mode, **options), math.prod(gains)
     for number, (axis, gain) in enumerate(zip(axes, gains, strict=True)):
         terms = []
         for indices, weights in zip(axis.indices.T, axis.weights.T / gain, strict=True):
@@ -33,7 +34,7 @@ def resize(builder: Builder, node: ir.IntResize, x: str, shape: ir.Shape) -> tup
             factors = builder.constant(weights.reshape((-1, 1) if number == 0 else -1))
             terms.append(builder.op("Mul", taken, factors))
         x = builder.op("Sum", *terms)
-    return x, np.prod(gains)
+    return x, math.prod(gains)
 
 
 def _matrix(axis: ir.Interpolation, old: int) -> ir.Array:

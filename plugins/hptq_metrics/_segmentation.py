@@ -70,9 +70,8 @@ def _read_mask(path: Path, frame: Frame) -> np.ndarray:
     if not path.is_file():
         raise HptqError(f"{path} is missing. Each picture needs a PNG mask of its own name.")
     mask = open_picture(path)
-    values = np.atleast_3d(
-        mask.resize(frame.size, Image.Resampling.NEAREST, frame.window(mask.size))
-    )
+    resized = mask.resize(frame.size, Image.Resampling.NEAREST, frame.window(mask.size))
+    values = np.atleast_3d(np.asarray(resized))
     if values.shape[2] >= 3 and (values[..., :3] != values[..., :1]).any():
         raise HptqError(
             f"{path} is in colour. Save class numbers as grey levels or palette indices."

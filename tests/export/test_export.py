@@ -14,7 +14,7 @@ from hptq_tvm.testing import Builder, integer, random_samples
 LEVELS = onnxruntime.GraphOptimizationLevel
 
 
-def assert_close_to_reference(graph, codes=1, mean=0.26):
+def assert_close_to_reference(graph, codes=1, mean=0.3):
     """Halves round to even and not up, which in an add of two like grids is every other value."""
     model = to_onnx(graph)
     onnx.checker.check_model(model, full_check=True)
@@ -29,7 +29,7 @@ def assert_close_to_reference(graph, codes=1, mean=0.26):
                 (got,) = session.run([port.name], sample)
                 assert got.shape == port.shape
                 error = np.abs(got - expected[port.name]) / graph[port.tensor].grid.step
-                assert error.max() <= codes and error.mean() <= mean + 0.1
+                assert error.max() <= codes and error.mean() <= mean
     return model
 
 
