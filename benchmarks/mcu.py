@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hptq_tvm import api
+from hptq_tvm.ir import Graph
 
 
 class Peer(NamedTuple):
@@ -39,7 +40,7 @@ CMSIS_NN = {
 }
 
 
-def measure(graph: api.Graph, samples: Path, target: str) -> dict[str, float]:
+def measure(graph: Graph, samples: Path, target: str) -> dict[str, float]:
     with np.load(samples) as arrays:
         first = {name: values[:1] for name, values in arrays.items()}
     with tempfile.TemporaryDirectory() as folder:
@@ -55,7 +56,7 @@ def print_row(*cells: object) -> None:
     print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
-def report(target: str, graphs: dict[str, api.Graph], folder: Path) -> None:
+def report(target: str, graphs: dict[str, Graph], folder: Path) -> None:
     speedups, rams = [], []
     for name, graph in graphs.items():
         ours, peer = measure(graph, folder / f"{name}.npz", target), CMSIS_NN[name]

@@ -28,7 +28,7 @@ _MOST_EDGE_COLUMNS = 4
 
 
 class Patches:
-    """A patch is all that one pixel of one group reads: (tap row, tap column, channel), as bytes."""
+    """A patch is what one pixel of one group reads: (tap row, tap column, channel), as bytes."""
 
     def __init__(self, x: ir.Tensor, conv: ir.IntConv, overrun: int) -> None:
         self._window = window = conv.window

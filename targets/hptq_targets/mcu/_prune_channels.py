@@ -93,7 +93,7 @@ def _chain(graph: Graph, tensor: str) -> _Chain | None:
 
 def _constants(graph: Graph, chain: _Chain) -> dict[str, tuple[Array, Array]]:
     """For each tensor: which channels hold one code whatever the input, and a code of each."""
-    idle = ~chain.start.weight.any(axis=(1, 2, 3))
+    idle = np.logical_not(chain.start.weight.any(axis=(1, 2, 3))).ravel()
     writers, x = [chain.start, *chain.links], graph[chain.start.input]
     if not idle.any():
         return {node.output: (idle, np.zeros(len(idle), np.int64)) for node in writers}

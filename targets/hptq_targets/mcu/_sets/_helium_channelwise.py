@@ -41,6 +41,9 @@ class ChannelwiseSteps:
         is_binary, tiles = isinstance(node, ir.IntBinary), layer.channels // CHANNELS
         if is_binary:
             asm(f"ldr r4, [sp, #{_SAVED_BYTES}]")
+        # These pointers trail by a tile, and their first access moves them on for free.
+        record.seek(-self.records.size)
+        output.seek(-CHANNELS * width(layer.finish.dtype))
         top = asm.label()
         with counted(asm, "lr" if len(reads.taps) <= _MOST_LOOPED_TAPS else "r6", tiles):
             match node:
@@ -68,7 +71,7 @@ class ChannelwiseSteps:
     def _convolve(self, asm: HeliumRoutine, x: Walker, record: Walker, reads: Reads) -> None:
         loaded = None  # one pixel's last input is often its neighbour's next
         for number, tap in enumerate(reads.taps):
-            asm.load("q4", record, number * CHANNELS, "int8", 16)
+            asm.load("q4", record, number * CHANNELS, "int8", 16, moving=number == 0)
             for pixel in range(reads.pixels):
                 offset = tap + pixel * reads.stride
                 if offset != loaded:
@@ -129,9 +132,10 @@ class ChannelwiseSteps:
                 asm(*(f"vst2{part}.32 {{{even}, {odd}}}, [r2]" for part in range(2)))
             else:
                 finisher.narrow(asm, even, odd)
-                asm.store(even, output, offset, dtype, 16)
-        record.advance(finisher.fields.size)
-        output.advance(CHANNELS * width(dtype))
+                asm.store(even, output, offset, dtype, 16, moving=pixel == 0)
+        record.seek(-self.records.weights.shape[1])
+        record.rebase(finisher.fields.size)
+        output.seek(0)
 
 
 def _widen(asm: HeliumRoutine, even: str, odd: str, lift: int) -> None:

@@ -99,7 +99,9 @@ class _Writer:
 
     def write(self) -> HeliumRoutine:
         asm, steps = self._asm, self._steps
-        asm("mov r5, r3", "mov r3, r2")
+        if steps.layer.finish.lift is not None:
+            asm("mov r5, r3")
+        asm("mov r3, r2")
         for pixel, pointer in enumerate(self._inputs):
             asm.add(pointer.register, "r0", pixel * steps.vectors * VECTOR)
         if steps.is_unsigned:
