@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from numbers import Integral
 from typing import Any
 
@@ -48,6 +48,7 @@ def lanes_of(value: Value) -> int:
     return split_type(dtype_of(value))[1]
 
 
+@lru_cache(maxsize=4096)  # a shuffle needs one for every lane
 def const(value: int, dtype: str = "int32") -> Value:
     """A literal of any type, wrapped to its bits; a vector type has it in every lane."""
     element, lanes = split_type(dtype)
