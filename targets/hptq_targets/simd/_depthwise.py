@@ -27,6 +27,7 @@ from ._vectors import (
     load,
     load_parts,
     part,
+    zip_lanes,
 )
 from ._work import stepping_back
 
@@ -133,9 +134,7 @@ class _Depthwise:
 
         def move(run: Value, at: Value, count: int) -> None:
             rows = [load(source, run * self.x.channels + at, step) for source in sources]
-            mixed = tir.let(
-                "mixed", plan.isa.interleave([convert(row, line.dtype) for row in rows])
-            )
+            mixed = tir.let("mixed", zip_lanes([convert(row, line.dtype) for row in rows]))
             line.store(((self.left + run) * plan.chunk + at) * group, part(mixed, 0, count * group))
 
         with tir.loop(runs, name="column") as run:

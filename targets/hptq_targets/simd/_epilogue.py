@@ -17,7 +17,7 @@ from hptq_tvm.backend.tir import Value
 from hptq_tvm.ir import Array
 
 from ._isa import Isa, Tile
-from ._tables import DirectTable, InterpolatedTable, PermutedTable
+from ._tables import plan_table
 from ._vectors import load, load_parts, part, type_of
 
 #: The most vectors of channels in a tile.
@@ -40,7 +40,6 @@ class Epilogue:
         self._length = max(period, request.output.channels) + MOST_VECTORS * isa.lanes
         self._uniform: dict[str, int] = {}
         self.constants: dict[str, Array] = {}
-        self._table: DirectTable | InterpolatedTable | PermutedTable | None = None
         self._add("bias", node.epilogue.bias + np.asarray(bias, np.int64))
         self._add_shift("shift", -node.epilogue.shift)
         self._has_residual = isinstance(node, ir.IntConv) and node.residual_lift is not None
@@ -49,21 +48,14 @@ class Epilogue:
         if leak := node.epilogue.leak:
             for name in ("slope", "floor", "offset"):
                 self._add(name, getattr(leak, name))
-        #: The type in which values are clamped.
-        self._clamped = (
-            self._plan_table(node.epilogue.table) if node.epilogue.table else self._dtype
-        )
+        #: The type in which values are clamped: that of the output, or of the table's indices.
+        self._clamped, self._table = self._dtype, None
+        if table := node.epilogue.table:
+            self._clamped = "int32" if table.fraction_bits or len(table.values) > 2**15 else "int16"
+            self._table = plan_table(isa, table, self._clamped)
+            self.constants |= self._table.constants
         self._add("low", node.epilogue.low, self._clamped)
         self._add("high", node.epilogue.high, self._clamped)
-
-    def _plan_table(self, table: ir.Table) -> str:
-        """Choose how to read it, and return the type of its indices."""
-        if table.fraction_bits:
-            self._table = InterpolatedTable(table)
-        else:
-            self._table = PermutedTable.plan(self._isa, table) or DirectTable(table)
-        self.constants |= self._table.constants
-        return "int32" if table.fraction_bits or len(table.values) > 2**15 else "int16"
 
     def _add(self, name: str, values: Array, dtype: str = "int32") -> None:
         values = values.astype(dtype)

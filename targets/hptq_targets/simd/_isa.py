@@ -8,8 +8,6 @@ from dataclasses import dataclass
 
 from hptq_tvm.backend.tir import Pointer, Value
 
-from ._vectors import zip_lanes
-
 #: Accumulators by pixel, then by vector of channels.
 Tile = list[list[Value]]
 
@@ -71,10 +69,6 @@ class Isa(ABC):
     @abstractmethod
     def narrow(self, vectors: Sequence[Value], dtype: str) -> Value:
         """The lanes of four int32 or two int16 registers, in order, saturated to a smaller type."""
-
-    def interleave(self, vectors: Sequence[Value]) -> Value:
-        """Lane 0 of each vector, then lane 1 of each, and so on."""
-        return zip_lanes(vectors)
 
     def permute(self, table: Pointer, entries: int, index: Sequence[Value]) -> Value:
         """A register of bytes from a table that is padded to a multiple of `permute_entries`.

@@ -10,10 +10,11 @@ from hptq_tvm.backend.tir import Pointer, Value
 
 from ._epilogue import Epilogue
 from ._isa import Isa
-from ._tables import DirectTable, InterpolatedTable
+from ._tables import plan_table
 from ._vectors import ceil_div, cover, load, load_parts, shifted, type_of
 
 _MOST_VECTORS = 6
+_PREFIX = "exponential_"  # the epilogue may have a table too
 
 
 def softmax_kernel(isa: Isa, request: KernelRequest) -> Kernel | None:
@@ -26,11 +27,11 @@ class _Softmax:
         self.isa, self.node = isa, request.node
         _, self.columns, self.channels = request.output.shape
         self.epilogue = Epilogue(isa, request)
-        kind = InterpolatedTable if self.node.exponential.fraction_bits else DirectTable
-        self.exponential = kind(self.node.exponential, "exponential")
+        self.exponential = plan_table(isa, self.node.exponential, "int32")
 
     def kernel(self) -> Kernel:
-        constants = self.epilogue.constants | self.exponential.constants
+        own = {_PREFIX + name: array for name, array in self.exponential.constants.items()}
+        constants = self.epilogue.constants | own
         constants["lane"] = np.arange(self.isa.lanes, dtype=np.int32)
         if self.node.logarithm:
             constants["logarithm"] = self.node.logarithm.values
@@ -84,13 +85,14 @@ class _Softmax:
     def _total(self, operands: Operands, x: Pointer, greatest: Value, kept: Pointer) -> Value:
         """The sum of the exponentials, which it leaves in `kept`."""
         lanes, count = self.isa.lanes, min(self.channels // self.isa.lanes, _MOST_VECTORS)
+        table = {name: operands.constants[_PREFIX + name] for name in self.exponential.constants}
         zeros = tir.const(0, type_of("int32", lanes))
         total, lane = tir.register("total", zeros), load(operands.constants["lane"], 0, lanes)
         with tir.loop(0, self.channels, count * lanes) as start:
             channel = tir.let("channel", tir.minimum(start, self.channels - count * lanes))
             codes = load_parts(x, channel, count, lanes, "int32")
             distances = [tir.minimum(greatest - own, self.node.reach) for own in codes]
-            for number, value in enumerate(self.exponential(operands.constants, distances)):
+            for number, value in enumerate(self.exponential(table, distances)):
                 term = tir.let("term", tir.cast(value, "int32"))
                 kept.store(channel + number * lanes, term)
                 is_new = lane >= tir.broadcast(start - channel - number * lanes, lanes)

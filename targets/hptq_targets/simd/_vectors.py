@@ -114,3 +114,11 @@ def copy_converted(destination: Pointer, source: Pointer, count: int, width: int
     width = min(width, count)
     with cover(0, count, width) as at:
         destination.store(at, convert(load(source, at, width), destination.dtype))
+
+
+def on_stack(vectors: Sequence[Value]) -> Pointer:
+    lanes = tir.lanes_of(vectors[0])
+    array = tir.array("spilled", element_of(vectors[0]), len(vectors) * lanes)
+    for number, vector in enumerate(vectors):
+        array.store(number * lanes, vector)
+    return array

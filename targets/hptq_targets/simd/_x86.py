@@ -91,7 +91,7 @@ class Vbmi(Vnni):
 
     name = "vbmi"
     permute_entries = 128
-    most_permuted = 2560
+    most_permuted = 3072
 
     def permute(self, table: Pointer, entries: int, index: Sequence[Value]) -> Value:
         def choose(first: int, count: int) -> Value:
