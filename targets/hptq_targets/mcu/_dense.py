@@ -14,7 +14,7 @@ from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
 
 from ._epilogue import split
-from ._patches import Patches
+from ._patches import Patches, Place
 from ._scratch import Scratch
 from ._steps import Dense, InstructionSet, Staging, Step, Tile, is_one_pixel, width
 
@@ -134,13 +134,14 @@ class _DenseNest:
             self._pass(operands, group)
 
     def _pass(self, operands: Operands, group: tir.Value) -> None:
-        columns = self._request.output.shape[1]
+        patches, place, columns = self._patches, None, self._request.output.shape[1]
+        if not patches.are_in_place:
+            x, first = operands.inputs[0].view("uint8", "x"), group * patches.pixel_size
+            padding = operands.constants["padding"] + first if patches.constants else None
+            place = patches.start(x + first, padding, operands.begin)
         if is_one_pixel(self._request):
-            self._tile(operands, group, 1, 0, None)
+            self._tile(operands, group, 1, 0, place)
             return
-        place = None
-        if not self._patches.are_in_place:
-            place = tir.register("row", operands.begin), tir.register("column", 0)
         pixel = tir.register("pixel", operands.begin * columns)
         stop = tir.let("stop", operands.end * columns)
         left = stop - operands.begin * columns
@@ -159,25 +160,20 @@ class _DenseNest:
         group: tir.Value,
         pixels: int,
         pixel: tir.Value,
-        place: tuple[tir.Register, tir.Register] | None,
+        place: Place | None,
     ) -> None:
         step, patches = self._steps[pixels], self._patches
         staged = operands.scratch + self._staged
-        if patches.are_in_place:
+        if place is None:
             first = operands.inputs[0].view("uint8", "x") + pixel * patches.size
             if step.staging:
                 self._stage_in_place(step.staging, staged, first, pixels)
             else:
                 staged = first
-        elif place is None:
-            self._gather(operands, group, step, 0, (0, 0))
         else:
-            row, column = place
             with tir.loop(pixels, name="lane") as lane:
-                self._gather(operands, group, step, lane, (row.value, column.value))
-                column.value += 1
-                with tir.when(column.value == self._request.output.shape[1]):
-                    row.value, column.value = row.value + 1, 0
+                self._gather(operands.scratch, step, lane, place)
+                patches.advance(place)
         parts = len(self._layer.weight) // self._groups // self._layer.channels
         with tir.loop(parts, name="part") as part:
             self._multiply(operands, pixels, staged, pixel, group * parts + part)
@@ -191,17 +187,10 @@ class _DenseNest:
             for lane in (start + number for number in range(unroll)):
                 staging.write(staged, lane, 0, first + lane * size, size)
 
-    def _gather(
-        self,
-        operands: Operands,
-        group: tir.Value,
-        step: Step,
-        lane: tir.Value,
-        place: tuple[tir.Value, tir.Value],
-    ) -> None:
+    def _gather(self, scratch: tir.Pointer, step: Step, lane: tir.Value, place: Place) -> None:
         patches, staging, detour = self._patches, step.staging, self._needs_detour(step)
-        staged = operands.scratch + self._staged
-        patch = operands.scratch + self._patch if detour else staged + lane * patches.size
+        staged = scratch + self._staged
+        patch = scratch + self._patch if detour else staged + lane * patches.size
 
         def take(offset: tir.Value, source: tir.Pointer, size: int) -> None:
             if staging and not detour:
@@ -209,9 +198,7 @@ class _DenseNest:
             else:
                 self._isa.copy(patch + offset, source, size, patches.aligned)
 
-        x, first = operands.inputs[0].view("uint8", "x"), group * patches.pixel_size
-        padding = operands.constants["padding"] + first if patches.constants else None
-        patches.gather(x + first, padding, place, take)
+        patches.gather(place, take)
         if staging and detour:
             staging.write(staged, lane, 0, patch, patches.size)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,6 +26,17 @@ _MOST_UNROLLED_BYTES = 192
 # gets its own code, if there are few.
 _LONGEST_SHORT_RUN = 48
 _MOST_EDGE_COLUMNS = 4
+
+
+@dataclass(frozen=True)
+class Place:
+    """An output pixel, as variables of the kernel."""
+
+    row: tir.Register
+    column: tir.Register
+    #: The input at its window's first tap.
+    corner: tir.Cursor
+    padding: tir.Pointer | None
 
 
 class Patches:
@@ -76,27 +88,35 @@ class Patches:
             return bool(inner)
         return within(index - inner.start, len(inner))
 
-    def gather(
-        self,
-        x: tir.Pointer,
-        padding: tir.Pointer | None,
-        place: tuple[tir.Value, tir.Value],
-        take: Take,
-    ) -> None:
-        """Hand the patch of the output pixel at `place` to `take`, piece by piece and in order."""
-        row, column = place
-        (down, across), (top, left) = self._window.strides, self._window.pads[:2]
-        pixel = row * (down * self._shape[1]) + column * across - (top * self._shape[1] + left)
-        corner = x + tir.let("corner", pixel * self._pitch)
-        if padding is None:
-            self._gather_inner(corner, take)
+    def start(self, x: tir.Pointer, padding: tir.Pointer | None, row: tir.Value) -> Place:
+        """The first pixel of an output row."""
+        top, left = self._window.pads[:2]
+        pixel = (row * self._window.strides[0] - top) * self._shape[1] - left
+        corner = tir.cursor("corner", x + pixel * self._pitch)
+        return Place(tir.register("row", row), tir.register("column", 0), corner, padding)
+
+    def advance(self, place: Place) -> None:
+        down, across = self._window.strides
+        columns = self._window.output_size(self._shape)[1]
+        place.column.value += 1
+        place.corner.advance(across * self._pitch)
+        with tir.when(place.column.value == columns):
+            place.row.value, place.column.value = place.row.value + 1, 0
+            place.corner.advance((down * self._shape[1] - across * columns) * self._pitch)
+
+    def gather(self, place: Place, take: Take) -> None:
+        """Hand an output pixel's patch to `take`, piece by piece and in order."""
+        window, row, column = self._window, place.row.value, place.column.value
+        if place.padding is None:
+            self._gather_inner(place.corner, take)
             return
         with tir.when(tir.all_of(self._is_inner(0, row), self._is_inner(1, column))):
-            self._gather_inner(corner, take)
-        with tir.otherwise(), tir.loop(self._window.size[0], name="tap_row") as tap_row:
-            inside = within(row * down - top + tap_row * self._window.dilations[0], self._shape[0])
+            self._gather_inner(place.corner, take)
+        with tir.otherwise(), tir.loop(window.size[0], name="tap_row") as tap_row:
+            input_row = row * window.strides[0] - window.pads[0] + tap_row * window.dilations[0]
             edge = self._gather_short_edge if self._is_short else self._gather_edge
-            edge((corner, padding), (tap_row, inside), column, take)
+            inside = within(input_row, self._shape[0])
+            edge((place.corner, place.padding), (tap_row, inside), column, take)
 
     def _gather_inner(self, corner: tir.Pointer, take: Take) -> None:
         rows = self._window.size[0]
