@@ -5,6 +5,7 @@ from __future__ import annotations
 from hptq_tvm.hookspecs import hookimpl
 from hptq_tvm.pipeline import Pass
 
+from ._balance_channels import BalanceChannels
 from ._choose_ranges import ChooseRanges
 from ._correct_drift import CorrectDrift
 from ._exact_inputs import ExactInputs
@@ -32,6 +33,7 @@ _BEST = (
     "scale-tables",
     "shift-channels",
     "scale-channels",
+    "balance-channels",
     "fill-weights",
     "scale-outputs",
     "fit-steps",
@@ -55,6 +57,7 @@ def hptq_passes() -> tuple[type[Pass], ...]:
         ScaleTables,
         ShiftChannels,
         ScaleChannels,
+        BalanceChannels,
         FillWeights,
         ScaleOutputs,
         FitSteps,

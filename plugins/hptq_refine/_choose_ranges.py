@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from hptq_tvm import ir
-from hptq_tvm.ir import Array, Graph, Tensor
+from hptq_tvm.ir import Array, Graph
 from hptq_tvm.pipeline import Pass
 
 from ._sampling import Selection, check_positive
 from ._spans import MOST_SAMPLES, envelope, estimate_spans, sensitivity_of
+from ._tails import Tails
 
 _SHRINKAGES = (1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2)
 #: In units of a channel's tail: the distance from a common extreme to its greatest one.
@@ -23,6 +25,9 @@ _BLIND_MARGIN = 2.0
 _PEAK_PIXELS = 1.5
 #: Samples whose extreme is below this many others' are too mild to be clipped by much.
 _RANKS = 48
+#: A channel that has shown few values may yet show far larger ones. Its tensor's range is stretched
+#: for as long as that causes less than this share of the average tensor's noise.
+_INSURANCE, _FEW_VALUES, _MOST_STRETCH = 0.25, 2048, 16
 _PROBES = np.concatenate([np.linspace(0, 8, 1025), np.geomspace(8, 1e30, 256)])
 
 
@@ -45,13 +50,31 @@ class ChooseRanges(Pass):
         check_positive(self.name, samples=self.samples)
 
     def apply(self, graph: Graph) -> Graph:
-        def estimate(tensor: Tensor, extremes: Array) -> Array:
-            low, high = envelope(extremes)
-            bounds = _bounds(graph.producer(tensor.name), low, high)
-            pixels = tensor.size // tensor.channels
-            return best_span(extremes, bounds, sensitivity_of(tensor, high - low), pixels)
+        return estimate_spans(graph, Selection.of(self.samples), partial(_estimate, graph))
 
-        return estimate_spans(graph, Selection.of(self.samples), estimate)
+
+def _estimate(graph: Graph, extremes: dict[str, Array]) -> dict[str, Array]:
+    spans, bounds, noises, tails = {}, {}, {}, Tails(graph)
+    for name, seen in extremes.items():
+        tensor, (low, high) = graph[name], envelope(seen)
+        sensitivity, pixels = sensitivity_of(tensor, high - low), tensor.size // tensor.channels
+        bounds[name] = _bounds(graph.producer(name), low, high)
+        spans[name] = best_span(seen.astype(np.float64), bounds[name], sensitivity, pixels)
+        if tensor.quantizer is None and not tails.include([name]):
+            noises[name] = sensitivity @ np.ptp(spans[name], axis=0) ** 2
+    allowance = _INSURANCE * sum(noise[1] for noise in noises.values()) / max(len(noises), 1)
+    for name, noise in noises.items():
+        values = extremes[name].shape[1] * graph[name].size // graph[name].channels
+        if values < _FEW_VALUES and noise[0] < allowance:
+            factor = np.sqrt(allowance / max(noise[0], allowance / _MOST_STRETCH**2))
+            spans[name] = _stretched(spans[name], factor, bounds[name])
+    return spans
+
+
+def _stretched(span: Array, factor: float, bounds: Array) -> Array:
+    width = np.ptp(span, axis=0)
+    low = np.maximum(span[0] - (factor - 1) * width / 2, bounds[0])
+    return np.stack([low, np.minimum(low + factor * width, bounds[1])])
 
 
 def best_span(extremes: Array, bounds: Array, sensitivity: Array, pixels: int) -> Array:

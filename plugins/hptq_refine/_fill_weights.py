@@ -9,13 +9,11 @@ import numpy as np
 from hptq_tvm.ir import Array, Conv, Graph
 from hptq_tvm.pipeline import Pass
 
+from ._noise import TOP_CODE, class_noise, exposure, variances
 from ._rescale import rescale
-from ._spans import sensitivity_of, span_of, with_spans
-from ._steps import needed_steps, noise_weights, signed_families, spans
+from ._spans import span_of, with_spans
 from ._ties import Ties
 
-_TOP_CODE = 127
-_DEVIATIONS_A_SPAN = 12
 #: Neighbouring pixels of a picture are alike, so weight errors there do not average out.
 _PICTURE_GAIN = 8
 
@@ -32,10 +30,9 @@ class FillWeights(Pass):
 
     def apply(self, graph: Graph) -> Graph:
         ties = Ties(graph := with_spans(graph))
-        low, high = spans(ties)
-        steps, root = needed_steps(low, high, signed_families(ties, low < 0)), ties.scales.root
+        root = ties.scales.root
         # These three go by class. A class is settled by the first layer that reads or writes it.
-        rounding = np.bincount(root, noise_weights(ties) * steps**2, ties.count)
+        rounding = class_noise(ties)
         factors, unsettled = np.ones(ties.count), ties.scales.free
         for conv in graph.of_type(Conv):
             own, read = root[ties.of(conv.output)], root[ties.of(conv.input)]
@@ -43,7 +40,7 @@ class FillWeights(Pass):
             factor, noise = _finer_step(graph, conv, factors[read])
             pays = (rounding[own] + noise / 4) * factor**2 < rounding[own] + noise
             if conv.activation.high is not None:  # a bound inside the grid costs instructions
-                pays &= factor * high[ties.of(conv.output)] <= conv.activation.high
+                pays &= factor * span_of(graph[conv.output])[1] <= conv.activation.high
             chosen = pays & unsettled[own]
             factors[own[chosen]], unsettled[own] = factor[chosen], False
         return rescale(ties, scale=factors[root])
@@ -56,9 +53,8 @@ def _finer_step(graph: Graph, conv: Conv, input_factors: Array) -> tuple[Array, 
     peaks = (np.abs(conv.weight).max(axis=(1, 2), keepdims=True) * conv.spread(input_factors)).max(
         3
     )
-    needed = np.maximum(peaks.ravel(), 1e-30) / _TOP_CODE
+    needed = np.maximum(peaks.ravel(), 1e-30) / TOP_CODE
     step = 2 ** np.ceil(np.log2(needed))
-    deviations = np.ptp(span_of(x), axis=0) / input_factors / _DEVIATIONS_A_SPAN
-    variance = conv.window.taps * conv.spread(deviations**2).sum(axis=(1, 2, 3))
-    exposure = sensitivity_of(y, np.ptp(span_of(y), axis=0))[1] * (_PICTURE_GAIN if x.exact else 1)
-    return 2 * needed / step, exposure * variance * step**2 / 12
+    variance = conv.spread(variances(x) / input_factors**2).sum(axis=(1, 2, 3)) * conv.window.taps
+    gain = exposure(y) * (_PICTURE_GAIN if x.exact else 1)
+    return 2 * needed / step, gain * variance * step**2 / 12

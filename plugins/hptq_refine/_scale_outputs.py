@@ -11,8 +11,9 @@ from hptq_tvm.ir import Graph
 from hptq_tvm.pipeline import Pass
 
 from ._copies import is_copy
+from ._noise import exposure
 from ._rescale import rescale
-from ._spans import sensitivity_of, span_of, with_spans
+from ._spans import span_of, with_spans
 from ._steps import covering_exponent, needed_steps, noise_weights, spans
 from ._tails import Tails
 from ._ties import Ties
@@ -63,8 +64,8 @@ class _OutputUnits:
         span = np.concatenate([span_of(self._graph[name]) for name in family], axis=1)
         low, high = span[0].min(), span[1].max()
         exponent = covering_exponent(needed_steps(span[0], span[1], low < 0))
-        exposure = sensitivity_of(tensor, np.ptp(span_of(tensor), axis=0))[1].sum()
-        is_coarse = high > low and exposure * 4.0**exponent / 12 >= _LEAST_SHARE * self._noise
+        noise = exposure(tensor).sum() * 4.0**exponent / 12
+        is_coarse = high > low and noise >= _LEAST_SHARE * self._noise
         if is_coarse and self._moves_alone(source, family) and ties.offsets.free[channels].all():
             classes = ties.scales.root[channels]
             self.scale[classes], self.offset[classes] = (high - low) / 255, low

@@ -18,34 +18,42 @@ from ._sampling import Selection
 
 MOST_SAMPLES = 512
 
-#: From a tensor and its extremes, of shape (2, samples, channels), to its span.
-Estimate = Callable[[Tensor, Array], Array]
+#: By tensor: from its extremes, of shape (2, samples, channels), to its span.
+Estimate = Callable[[dict[str, Array]], dict[str, Array]]
 
 
 def with_spans(graph: Graph) -> Graph:
     """The graph as it is if it has spans, or else with each channel's minimum and maximum."""
     if all(tensor.span is not None for tensor in graph.tensors.values()):
         return graph
-    return estimate_spans(graph, Selection.of(MOST_SAMPLES), lambda _, seen: envelope(seen))
+    return estimate_spans(graph, Selection.of(MOST_SAMPLES), lambda _: {})
 
 
 def envelope(extremes: Array) -> Array:
-    return np.stack([extremes[0].min(axis=0), extremes[1].max(axis=0)])
+    return np.stack([extremes[0].min(axis=0), extremes[1].max(axis=0)], dtype=np.float64)
 
 
 def estimate_spans(graph: Graph, samples: Selection, estimate: Estimate) -> Graph:
-    """A copy holds what its sources hold, and every tensor holds what it is padded with."""
+    """A copy holds what its sources hold, and every tensor holds what it is padded with.
+
+    A tensor that the estimate leaves out gets its extremes.
+    """
     extremes, spans = _extremes(graph, samples), dict[str, Array]()
+    estimated = estimate(
+        {
+            n: seen
+            for n, seen in extremes.items()
+            if not isinstance(graph.producer(n), ir.Constant | ir.ArgMax)
+        }
+    )
     for name in [port.tensor for port in graph.inputs] + [node.output for node in graph.nodes]:
         tensor, node = graph[name], graph.producer(name)
         if grid := tensor.quantizer:
             span = np.outer([grid.lowest, grid.highest], np.full(tensor.channels, grid.step))
         elif node and is_copy(node):
             span = _copied_span(graph, node, spans)
-        elif isinstance(node, ir.Constant | ir.ArgMax):
-            span = envelope(extremes[name]).astype(np.float64)
         else:
-            span = estimate(tensor, extremes[name].astype(np.float64))
+            span = estimated[name] if name in estimated else envelope(extremes[name])
         for reader in graph.consumers(name):
             if isinstance(reader, ir.Conv) and reader.input == name and any(reader.window.pads):
                 span = _including(span, reader.pad_value)

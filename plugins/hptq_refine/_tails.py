@@ -32,6 +32,8 @@ class Tails:
         sources = [node for node in map(graph.producer, family) if not is_copy(node)]
         if len(sources) != 1 or not isinstance(source := sources[0], ir.Conv | ir.Resize):
             return False
+        if isinstance(source, ir.Conv) and not _mixes(source):
+            return False
         readers = [node for name in family for node in graph.consumers(name)]
         passed_on = all(is_copy(node) or isinstance(node, ir.Resize) for node in readers)
         large = any(graph[name].size > self._small for name in family)

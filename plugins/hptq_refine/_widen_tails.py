@@ -9,7 +9,7 @@ from hptq_tvm.pipeline import Pass
 
 from ._spans import with_spans
 from ._tails import Tails
-from ._widths import describe, grid_families, widened
+from ._widths import TAIL_HEADROOM, describe, grid_families, widened
 
 
 @dataclass(frozen=True)
@@ -34,5 +34,5 @@ class WidenTails(Pass):
         ]
         if not chosen:
             return graph
-        result = widened(graph, chosen)
+        result = widened(graph, chosen, TAIL_HEADROOM)
         return result.with_note(f"Widened the tails {describe(graph, result, chosen)}.")

@@ -12,9 +12,11 @@ from hptq_tvm import ir
 from hptq_tvm.ir import Graph, Quantizer
 
 from ._copies import families, is_copy
-from ._spans import sensitivity_of, span_of
+from ._noise import exposure
+from ._spans import span_of
 
-_HEADROOM = 1.25
+#: How far a 16-bit grid reaches past the span. Inside the model, clipping is the greater risk.
+_HEADROOM, TAIL_HEADROOM = 4.0, 1.25
 _NAMED = 4
 
 
@@ -23,12 +25,14 @@ def requested_bits(graph: Graph, tensor: str) -> int | None:
     return None if text is None else int(text)
 
 
-def wide_grid(graph: Graph, tensors: Iterable[str], narrow: Quantizer) -> Quantizer:
+def wide_grid(
+    graph: Graph, tensors: Iterable[str], narrow: Quantizer, headroom: float = _HEADROOM
+) -> Quantizer:
     """The 16-bit grid for tensors with this grid. It holds all the codes that they use."""
     peak = max(np.abs(span_of(graph[name])).max() for name in tensors)
     if narrow.bits == 16 or not peak:
         return replace(narrow, bits=16, signed=True)
-    return Quantizer.for_threshold(_HEADROOM * peak, bits=16)
+    return Quantizer.for_threshold(headroom * peak, bits=16)
 
 
 @dataclass(frozen=True)
@@ -80,8 +84,7 @@ def _is_rounded(graph: Graph, tensor: str, family: set[str]) -> bool:
 
 
 def _noise(graph: Graph, name: str) -> float:
-    low, high = span_of(graph[name])
-    return float(sensitivity_of(graph[name], high - low)[1].sum()) * graph[name].grid.step ** 2 / 12
+    return float(exposure(graph[name]).sum()) * graph[name].grid.step ** 2 / 12
 
 
 def by_merit(candidates: Iterable[Family]) -> list[Family]:
@@ -89,10 +92,10 @@ def by_merit(candidates: Iterable[Family]) -> list[Family]:
     return sorted((f for f in candidates if f.may_widen), key=lambda f: -f.noise / f.work)
 
 
-def widened(graph: Graph, chosen: Iterable[Family]) -> Graph:
+def widened(graph: Graph, chosen: Iterable[Family], headroom: float = _HEADROOM) -> Graph:
     tensors = []
     for family in chosen:
-        grid = wide_grid(graph, family.tensors, graph[family.tensors[0]].grid)
+        grid = wide_grid(graph, family.tensors, graph[family.tensors[0]].grid, headroom)
         tensors += [replace(graph[name], quantizer=grid) for name in family.tensors]
     return graph.update(tensors=tensors)
 

@@ -1,0 +1,126 @@
+import numpy as np
+import pytest
+
+from hptq_refine._narrow_weights import cheapest_cover
+from hptq_tvm import ir
+from hptq_tvm.errors import HptqWarning
+from hptq_tvm.testing import Builder, small_network
+from tests.plugins.refine.running import gain_of, preset, run, sqnr, with_setting
+
+
+def _wide(graph):
+    return {name for name, tensor in graph.tensors.items() if tensor.grid.bits == 16}
+
+
+def _narrow(graph):
+    return {conv.name for conv in graph.of_type(ir.Conv) if conv.quantization.bits == 4}
+
+
+def test_the_logits_and_the_softmax_are_the_only_wide_tensors():
+    result = run(small_network(), preset(without=["widen-sensitive"]))
+    assert _wide(result) == {node.output for node in result.nodes[-2:]}
+    assert "tails" in result.notes[0]
+
+
+def test_box_decoding_is_part_of_the_tail():
+    b = Builder()
+    hidden = b.conv(b.input(4, 4, 3), 8, activation="relu")
+    raw = b.conv(hidden, 4)
+    scaled = b.binary("mul", raw, anchors := b.constant(b.rng.uniform(1, 9, (4, 4, 4))))
+    boxes = b.batch_norm(scaled)
+    assert _wide(run(b.graph(boxes), preset())) == {raw, anchors, scaled, boxes}
+
+
+def test_a_large_linear_output_stays_at_8_bits():
+    b = Builder()
+    graph = b.graph(b.conv(b.conv(b.input(1, 1, 64), 16, activation="relu"), 64))
+    assert not _wide(run(graph, preset()))
+
+
+def test_an_index_stays_a_byte():
+    b = Builder()
+    index = b.argmax(b.conv(b.input(4, 4, 3), 5))
+    assert run(b.graph(index), preset())[index].grid.bits == 8
+
+
+def _cancelling():
+    """The output hangs on a small difference between two large channels."""
+    b = Builder()
+    hidden = b.conv(b.input(4, 4, 16), 32, size=3)
+    common, small = b.rng.normal(size=(2, 32))
+    pair = b.conv(hidden, 2, weight=[common * 60 + small, common * 60], name="pair")
+    return b.graph(b.conv(b.conv(pair, 1, weight=[1, -1]), 4))
+
+
+def test_a_tensor_that_ruins_the_output_is_widened_and_named():
+    result = run(_cancelling(), preset())
+    assert "pair" in _wide(result)
+    assert any("'pair'" in note and "MACs" in note and "bytes" in note for note in result.notes)
+    assert gain_of(_cancelling(), "widen-sensitive") > 2
+
+
+def test_nothing_is_widened_past_the_share_of_the_macs():
+    assert "pair" not in _wide(run(_cancelling(), preset(macs=0.0)))
+
+
+def test_widths_by_name_overrule_the_passes():
+    graph = with_setting(_cancelling(), "pair", "activation-thresholds.bits", "8")
+    graph = with_setting(graph, "conv0", "activation-thresholds.bits", "16")
+    assert {"pair", "conv0"} & _wide(run(graph, preset())) == {"conv0"}
+
+
+def _deep():
+    b = Builder()
+    x = b.input(4, 4, 8)
+    for _ in range(6):
+        x = b.conv(x, 8, activation="relu")
+    return b.graph(b.conv(x, 2))
+
+
+def test_a_minimum_sqnr_is_reached_by_widening_only_some_tensors():
+    graph = _deep()
+    goal = sqnr(graph, plain := run(graph, preset())) + 1
+    result = run(graph, preset(min_sqnr=goal))
+    assert sqnr(graph, result) >= goal - 0.5
+    assert _wide(plain) < _wide(result) < set(graph.tensors)
+    assert "MACs" in result.notes[-1]
+
+
+def test_a_minimum_that_is_met_widens_nothing():
+    assert _wide(run(_deep(), preset(min_sqnr=5.0))) == _wide(run(_deep(), preset()))
+
+
+def test_a_minimum_out_of_reach_warns():
+    with pytest.warns(HptqWarning, match="120 dB is out of reach"):
+        run(_deep(), preset(min_sqnr=120.0))
+
+
+def _two_branches():
+    b = Builder()
+    x = b.input(2, 2, 64)
+    loud, quiet = (b.conv(x, 64, name=name, activation="relu") for name in ("loud", "quiet"))
+    weight = b.rng.normal(size=(2, 128)) * np.repeat([1, 0.05], 64)
+    return b.graph(b.conv(b.concat(quiet, loud), 2, weight=weight[:, ::-1]))
+
+
+@pytest.mark.parametrize(
+    ("budget", "narrowed"), [(10_000, set()), (8000, {"quiet"}), (5500, {"quiet", "loud"})]
+)
+def test_the_least_sensitive_weights_are_narrowed_first(budget, narrowed):
+    result = run(_two_branches(), preset(max_flash=budget))
+    assert _narrow(result) == narrowed
+    assert all(any(repr(name) in note for note in result.notes) for name in narrowed)
+
+
+def test_weights_set_to_8_bits_are_not_narrowed():
+    graph = with_setting(_two_branches(), "quiet", "weight-thresholds.bits", "8")
+    assert _narrow(run(graph, preset(max_flash=8000))) == {"loud"}
+
+
+def test_a_budget_out_of_reach_warns():
+    with pytest.warns(HptqWarning, match="over the budget of 1,000"):
+        run(_two_branches(), preset(max_flash=1000))
+
+
+def test_a_small_item_finishes_a_cover_before_a_large_one_of_a_better_rate():
+    assert cheapest_cover(savings=[10, 100, 5], costs=[1.0, 20.0, 3.0], needed=14) == [0, 2]
