@@ -70,6 +70,8 @@ def from_memory(value: Any, where: str) -> Array:
         raise HptqError(f"{where} is a Pillow image. Give the pictures' paths, or arrays.")
     if hasattr(value, "detach"):
         value = value.detach().cpu()
+        if "bfloat16" in str(getattr(value, "dtype", "")):  # numpy has no such type
+            value = value.float()
     try:
         array = np.asarray(value)
     except (TypeError, ValueError) as error:

@@ -73,7 +73,10 @@ def _columns(source: Any, targets: Sequence[Input], recipe: PictureRecipe) -> Co
     head = list(itertools.islice(items, 1))
     items = itertools.chain(head, items)
     if head and _is_path(head[0]):
-        return _from_files([Path(item) for item in items], targets, recipe, _IN_MEMORY)
+        paths = list(items)
+        if not all(map(_is_path, paths)):
+            raise HptqError(f"{_IN_MEMORY} mixes paths with other things. Give only one kind.")
+        return _from_files([Path(path) for path in paths], targets, recipe, _IN_MEMORY)
     return _from_items(((item, f"Item {i} of the data") for i, item in enumerate(items)), targets)
 
 
@@ -153,10 +156,7 @@ def _from_items(items: Iterable[tuple[Any, str]], targets: Sequence[Input]) -> C
 def _split_item(item: Any, targets: Sequence[Input], where: str) -> dict[str, Array]:
     """Each input's array in one sample or batch."""
     if isinstance(item, Mapping):
-        names = [target.name for target in targets]
-        keys = names if all(name in item for name in names) else list(item)
-        arrays = {str(key): from_memory(_entry(item, key), f"{where}, {key!r}") for key in keys}
-        return _by_key(arrays, targets, where)
+        return _by_key(_arrays_of(item, targets, where), targets, where)
     if not isinstance(item, tuple | list) or not item or not _holds_arrays(item[0]):
         return {_only_input(targets, where).name: from_memory(item, where)}
     if not hasattr(item[0], "__array__"):  # (inputs, labels)
@@ -169,6 +169,14 @@ def _split_item(item: Any, targets: Sequence[Input], where: str) -> dict[str, Ar
             "Stack a batch into one array."
         )
     return {t.name: from_memory(part, where) for t, part in zip(targets, item, strict=False)}
+
+
+def _arrays_of(item: Mapping[Any, Any], targets: Sequence[Input], where: str) -> dict[str, Array]:
+    """The entries that could be inputs: a data set's own extras may be anything."""
+    keys = [target.name for target in targets]
+    if not all(key in item for key in keys):
+        keys = [key for key in item if hasattr(_entry(item, key), "__array__")] or list(item)
+    return {str(key): from_memory(_entry(item, key), f"{where}, {key!r}") for key in keys}
 
 
 def _holds_arrays(value: Any) -> bool:

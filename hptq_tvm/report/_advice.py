@@ -14,6 +14,7 @@ from ..ir import Fidelity, Graph, IntConv, Level, Node, Tensor
 _WORST_COUNT, _AMPLIFIER_COUNT = 5, 2
 _GOOD_DB = 40  # about what 8 bits give a well-behaved tensor
 _AMPLIFIED_DB = 6
+_SAMPLING_DB = 4  # the two figures come from different numbers of samples
 _UNEVEN = 8  # three bits lost
 
 #: What a pass gives, one of its options for single layers, and the value.
@@ -40,11 +41,14 @@ def worst_layers(graph: Graph) -> list[Advice]:
         return []
     amplified = sorted(_amplified(graph, fidelity), key=lambda found: -found[0])
     causes = {name: cause for _, name, cause in amplified[:_AMPLIFIER_COUNT]}
-    poor = sorted(
-        (n for n in fidelity if fidelity[n].own < _GOOD_DB), key=lambda n: fidelity[n].own
-    )
+    poor = sorted((n for n in fidelity if _is_poor(fidelity[n])), key=lambda n: fidelity[n].own)
     names = list(dict.fromkeys([*causes, *poor]))[:_WORST_COUNT]
     return [_advise(graph, graph[name], causes.get(name, "")) for name in names]
+
+
+def _is_poor(fidelity: Fidelity) -> bool:
+    """A layer that does worse alone than in the model has weights that cancel earlier errors."""
+    return fidelity.accumulated - _SAMPLING_DB < fidelity.own < _GOOD_DB
 
 
 def _amplified(graph: Graph, fidelity: Mapping[str, Fidelity]) -> Iterator[tuple[float, str, str]]:

@@ -68,6 +68,7 @@ ITERABLES = {
     "generator": lambda: (sample[None] for sample in X),
     "nested lists": X.tolist,
     "dicts": lambda: [{"x": sample, "id": object()} for sample in X],
+    "ragged extras": lambda: [{"image": sample, "boxes": [[1], [2, 3]]} for sample in X],
     "dict of lists": lambda: {"x": list(X)},
     "pairs": lambda: zip(X, LABELS, strict=True),
     "loader": lambda: [[Tensor(X[i : i + 4]), Tensor(LABELS[i : i + 4])] for i in (0, 4)],
@@ -162,6 +163,7 @@ MISTAKES = {
     "each of 'train', 'test' fits": {"train": X, "test": X},
     "from a NoneType": None,
     "Stack a batch": [list(X)],
+    "mixes paths": ["a.npy", X],
     "No such file": "missing.npz",
 }
 

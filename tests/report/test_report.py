@@ -85,6 +85,15 @@ def test_a_tensor_that_clips_is_said_to(package):
     assert page.within("code")[0].endswith("error=no-clipping'")
 
 
+def test_a_layer_that_cancels_earlier_errors_is_not_blamed(package):
+    figures = {"x": (50, 50), NAME: (45, 45), "reader": (20, 42)}
+    tensors = [
+        replace(package.graph[name], fidelity=ir.Fidelity(own=own, accumulated=accumulated))
+        for name, (own, accumulated) in figures.items()
+    ]
+    assert "worst layers" not in render(package.graph.update(tensors=tensors), package.manifest)
+
+
 def test_a_graph_with_no_measurements_still_has_a_report(package):
     bare = [replace(t, statistics=None, fidelity=None) for t in package.graph.tensors.values()]
     page = Page(render(package.graph.update(tensors=bare), package.manifest))
