@@ -25,6 +25,7 @@ class FitSteps(Pass):
 
     name = "fit-steps"
     gives = Level.ACTIVATIONS
+    adopts = ("activation-thresholds.bits",)
 
     def apply(self, graph: Graph) -> Graph:
         graph, tensors = with_spans(graph), []
