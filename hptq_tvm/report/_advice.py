@@ -69,7 +69,7 @@ def _advise(graph: Graph, tensor: Tensor, preface: str) -> Advice:
     cause, remedies = _diagnose(node, tensor)
     is_unique = node and node.name and sum(other.name == node.name for other in graph.nodes) == 1
     layer = node.name if node and is_unique else tensor.name
-    flags = (_flag(layer, remedy) for remedy in remedies)
+    flags = (_flag(graph, layer, remedy) for remedy in remedies)
     return Advice(tensor, preface + cause, tuple(flag for flag in flags if flag))
 
 
@@ -98,10 +98,14 @@ def _mostly_clips(tensor: Tensor) -> bool:
     return bool(np.sum(bins.counts * excess**2) > bins.counts.sum() * grid.step**2 / 12)
 
 
-def _flag(layer: str, remedy: Remedy) -> str | None:
-    """Ask the plugins which pass has the option, since the core knows none by name."""
+def _flag(graph: Graph, layer: str, remedy: Remedy) -> str | None:
+    """Ask the plugins for a setting that the graph's passes read: the core knows none by name."""
     level, option, value = remedy
-    for name, offer in sorted(plugins.offers("hptq_passes").items()):
-        if level in offer.value.gives and option in offer.value.layer_options:
-            return "--layer-config " + shlex.quote(f"{glob.escape(layer)}:{name}.{option}={value}")
+    passes = {name: offer.value for name, offer in sorted(plugins.offers("hptq_passes").items())}
+    ran = passes.keys() & {step.text.partition("{")[0] for step in graph.history}
+    adopted = {key for name in ran for key in passes[name].adopts}
+    for name, kind in passes.items():
+        key = f"{name}.{option}"
+        if level in kind.gives and option in kind.layer_options and (name in ran or key in adopted):
+            return "--layer-config " + shlex.quote(f"{glob.escape(layer)}:{key}={value}")
     return None

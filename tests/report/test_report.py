@@ -85,6 +85,13 @@ def test_a_tensor_that_clips_is_said_to(package):
     assert page.within("code")[0].endswith("error=no-clipping'")
 
 
+def test_only_settings_that_the_pipeline_reads_are_offered(package):
+    narrow = replace(package.graph[NAME], quantizer=ir.Quantizer.for_threshold(16))
+    graph = replace(package.graph.update(tensors=[narrow]), history=(ir.Step(text="fit-steps"),))
+    flags = Page(render(graph, package.manifest)).within("code")
+    assert flags and all("activation-thresholds.bits=16" in flag for flag in flags)
+
+
 def test_a_layer_that_cancels_earlier_errors_is_not_blamed(package):
     figures = {"x": (50, 50), NAME: (45, 45), "reader": (20, 42)}
     tensors = [
