@@ -3,19 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
 import onnx
+import onnx.version_converter
 import onnxruntime
 from onnx import helper
 
 from ..ir import Array
-from ._limits import Unsupported
+from ._limits import OLDEST_OPSET, Unsupported
 
 
 def open_session(model: onnx.ModelProto) -> Any:
     """A quiet session on one thread. It runs each node as written, with no rewrite of its own."""
+    opset = next((entry.version for entry in model.opset_import if not entry.domain), 0)
+    if opset > _newest_opset():
+        model = onnx.version_converter.convert_version(model, _newest_opset())
+    return _session(model)
+
+
+@cache
+def _newest_opset() -> int:
+    """onnxruntime lags behind the `onnx` package, and has no call that says by how much."""
+    value = helper.make_tensor_value_info("x", onnx.TensorProto.FLOAT, [1])
+    graph = helper.make_graph([], "probe", [value], [value])
+    for opset in range(onnx.defs.onnx_opset_version(), OLDEST_OPSET, -1):
+        with suppress(Exception):  # onnxruntime's errors share no narrower class
+            imports = [helper.make_opsetid("", opset)]
+            _session(helper.make_model(graph, opset_imports=imports, ir_version=10))
+            return opset
+    return OLDEST_OPSET
+
+
+def _session(model: onnx.ModelProto) -> Any:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = options.inter_op_num_threads = 1
     options.log_severity_level = 4
