@@ -19,7 +19,7 @@ import pluggy
 from . import hookspecs
 from .errors import HptqError, HptqWarning, suggestion
 
-__all__ = ["Offer", "find", "offers", "requests", "status", "using"]
+__all__ = ["find", "using"]
 
 _BLOCK = "no:"
 

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from rich.console import Console
     from rich.progress import Progress
 
-__all__ = ["showing", "track"]
+__all__ = ["track"]
 
 T = TypeVar("T")
 

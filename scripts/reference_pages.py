@@ -4,10 +4,13 @@ A part lies between `<!-- generated: NAME -->` and `<!-- end -->`.
 """
 
 import inspect
+import pkgutil
 import re
 from collections.abc import Callable, Iterable, Sequence
+from importlib import import_module
 from pathlib import Path
 
+import hptq_tvm
 from hptq_tvm import hookspecs, plugins
 from hptq_tvm.cli._config import KEYS
 from hptq_tvm.cli._listings import describe_pass
@@ -87,8 +90,28 @@ def targets() -> str:
     return _table(["target", "for", "code", "compiler"], rows)
 
 
+def public_modules() -> dict[str, list[str]]:
+    """The names in the `__all__` of each top-level package, and of each module of the core."""
+    core = [f"hptq_tvm.{module.name}" for module in pkgutil.iter_modules(hptq_tvm.__path__)]
+    names = [
+        *core,
+        "hptq_tvm.backend.tir",
+        "hptq_metrics",
+        "hptq_refine",
+        "hptq_stages",
+        "hptq_targets",
+    ]
+    modules = {name: import_module(name) for name in sorted(names) if "__" not in name}
+    return {name: listed for name, m in modules.items() if (listed := getattr(m, "__all__", []))}
+
+
+def surface() -> str:
+    rows = [(f"`{module}`", ", ".join(names)) for module, names in public_modules().items()]
+    return _table(["module", "public names"], rows)
+
+
 _PARTS: dict[str, Callable[[], str]] = {
-    part.__name__: part for part in (flags, config, presets, passes, hooks, targets)
+    part.__name__: part for part in (flags, config, presets, passes, hooks, targets, surface)
 }
 
 

@@ -4,13 +4,4 @@ from ._build import build, listing
 from ._kernel import Kernel, KernelFactory, KernelRequest, Operands
 from ._program import LayerFacts, Program
 
-__all__ = [
-    "Kernel",
-    "KernelFactory",
-    "KernelRequest",
-    "LayerFacts",
-    "Operands",
-    "Program",
-    "build",
-    "listing",
-]
+__all__ = ["Kernel", "KernelFactory", "KernelRequest", "Operands"]

@@ -60,8 +60,8 @@ def _add_model_flags(parser: ArgumentParser) -> None:
     ).add_argument
     add("--resize", choices=["crop", "stretch"], help="crop the centre, or stretch (default)")
     add("--scale", type=values.number, metavar="S", help="default: 1/255")
-    add("--mean", type=values.numbers, metavar="R,G,B", help="default: 0")
-    add("--std", type=values.numbers, metavar="R,G,B", help="default: 1")
+    add("--mean", type=values.numbers, metavar="R,G,B", help="in the model's order; default: 0")
+    add("--std", type=values.numbers, metavar="R,G,B", help="in the model's order; default: 1")
     add("--bgr", action="store_true", default=None, help="the model takes blue first")
 
 

@@ -9,20 +9,12 @@ from ._schema import Bytes, Schema, hints_of, parse_bytes
 from ._text import line_of_key, read_text, read_toml
 
 __all__ = [
-    "Bytes",
     "PictureRecipe",
     "SampleSource",
     "Samples",
-    "Schema",
     "channel_axis",
-    "check_calibration",
-    "find_labels",
-    "hints_of",
-    "line_of_key",
     "load_labels",
     "load_samples",
     "open_picture",
-    "parse_bytes",
     "read_text",
-    "read_toml",
 ]

@@ -93,7 +93,7 @@ class Schema:
         if origin is Literal and value in members:
             return value
         expected = {tuple: "a [list]", Mapping: "a [table]", Literal: f"one of {list(members)}"}
-        wanted = _WORDS.get(hint) or expected[origin]  # type: ignore[index]
+        wanted = _WORDS.get(hint) or expected[origin]
         raise self.error(keys, f"{'.'.join(keys)} must be {wanted}, not {value!r}.")
 
 

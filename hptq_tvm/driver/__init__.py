@@ -1,4 +1,4 @@
-"""What the API does before and around the passes. Private: use `hptq_tvm.api`."""
+"""What the API does before and around the passes."""
 
 from ..hookspecs import hookimpl
 from ..pipeline import Pass
@@ -9,19 +9,7 @@ from ._passes import ImportRelax, Lower, MeasureFidelity
 from ._plan import plan_passes, whole_preset, with_settings
 from ._source import read_source, samples_for
 
-__all__ = [
-    "DUMP_FORMATS",
-    "Options",
-    "build_package",
-    "check_dump",
-    "dump",
-    "plan_passes",
-    "read_source",
-    "samples_for",
-    "whole_preset",
-    "with_settings",
-    "within_flash",
-]
+__all__: list[str] = []
 
 
 @hookimpl

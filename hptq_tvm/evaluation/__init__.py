@@ -3,4 +3,4 @@
 from ._compare import Evaluation, Score, compare
 from ._tasks import Decoder, Metric
 
-__all__ = ["Decoder", "Evaluation", "Metric", "Score", "compare"]
+__all__ = ["Decoder", "Evaluation", "Metric", "Score"]

@@ -2,4 +2,4 @@
 
 from ._model import to_onnx
 
-__all__ = ["to_onnx"]
+__all__: list[str] = []

@@ -3,4 +3,4 @@
 from ._check import check_import
 from ._model import Frontend, Model, import_relax, read_model
 
-__all__ = ["Frontend", "Model", "check_import", "import_relax", "read_model"]
+__all__ = ["Frontend"]

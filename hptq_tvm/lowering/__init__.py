@@ -2,4 +2,4 @@
 
 from ._graph import lower
 
-__all__ = ["lower"]
+__all__: list[str] = []

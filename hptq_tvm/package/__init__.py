@@ -4,12 +4,4 @@ from ._destination import check_destination
 from ._package import Package, RunResult, load
 from ._write import FlashExceeded, run_graph, write
 
-__all__ = [
-    "FlashExceeded",
-    "Package",
-    "RunResult",
-    "check_destination",
-    "load",
-    "run_graph",
-    "write",
-]
+__all__: list[str] = []

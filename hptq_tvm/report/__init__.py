@@ -2,4 +2,4 @@
 
 from ._page import package_files, render
 
-__all__ = ["package_files", "render"]
+__all__: list[str] = []

@@ -11,10 +11,6 @@ __all__ = [
     "Sections",
     "Target",
     "Toolchain",
-    "cpu_features",
-    "from_dict",
     "load_target",
-    "missing_features",
     "target_names",
-    "to_dict",
 ]
