@@ -18,7 +18,8 @@ from ._tails import Tails
 
 _SHRINKAGES = (1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2)
 #: In units of a channel's tail: the distance from a common extreme to its greatest one.
-_MARGINS = (-0.4, -0.2, 0.0, 0.25, 0.5, 1.0, 2.0)
+_MARGINS = (-0.6, -0.4, -0.2, 0.0, 0.25, 0.5, 1.0, 2.0)
+_NARROW_MARGIN = 0.25
 #: With one sample there is nothing to validate on.
 _BLIND_MARGIN = 2.0
 #: A clipped peak counts for this many pixels, since its neighbours are often clipped too.
@@ -96,22 +97,25 @@ def best_span(extremes: Array, bounds: Array, sensitivity: Array, pixels: int) -
     widest = own.max(axis=2, keepdims=True)
     common = reach[:, min(extremes.shape[1] // 2, _RANKS - 1), None]
 
-    def extent(seen: Array, shrinkage: float, margin: float) -> Array:
+    def extent(rank: int, shrinkage: float, margin: float) -> Array:
+        """The range if the `rank` most extreme samples are left out."""
+        first, second = (reach[:, min(r, reach.shape[1] - 1), None] for r in (rank, rank + 1))
+        # A wide margin starts from the second extreme, since the first may be an outlier already.
+        drawn = first + min(margin, _NARROW_MARGIN) * (first - common)
+        drawn = np.maximum(drawn, second + margin * (second - common))
         floor = np.minimum(np.sqrt(shrinkage * typical), widest)
-        return np.minimum(np.maximum(seen + margin * (seen - common), floor), room)
+        return np.minimum(np.maximum(drawn, floor), room)
 
     def noise(candidate: tuple[float, float]) -> float:
-        steps = extent(own, *candidate).sum(axis=(0, 1)) / 255
+        steps = extent(0, *candidate).sum(axis=(0, 1)) / 255
         # The most extreme sample meets the range of the next; all others meet the first's.
-        first = np.maximum(own - extent(reach[:, 1:2], *candidate), 0)
-        rest = (
-            np.maximum(reach[:, 1:] - extent(own, *candidate), 0) if candidate[1] < 0 else 0 * own
-        )
+        first = np.maximum(own - extent(1, *candidate), 0)
+        rest = np.maximum(reach[:, 1:] - extent(0, *candidate), 0) if candidate[1] < 0 else 0 * own
         clipped = sum(np.sum(part**2, axis=(0, 1)) for part in (first, rest)) / extremes.shape[1]
         return sensitivity[1] @ steps**2 / 12 + exposure @ clipped / max(pixels / _PEAK_PIXELS, 1)
 
     best = min(itertools.product(_SHRINKAGES, _MARGINS), key=noise)
-    return anchor + sides[:, 0] * extent(own, *best)[:, 0]
+    return anchor + sides[:, 0] * extent(0, *best)[:, 0]
 
 
 def _bounds(node: ir.Node | None, low: Array, high: Array) -> Array:

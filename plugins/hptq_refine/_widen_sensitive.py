@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from hptq_tvm.errors import HptqError
-from hptq_tvm.ir import Graph, Level
+from hptq_tvm.ir import Conv, Graph, Level
 from hptq_tvm.pipeline import Pass
 
 from ._spans import with_spans
@@ -15,11 +15,15 @@ from ._widths import Family, by_merit, decibels, describe, grid_families, widene
 _LEAST_SHARE, _LEAST_MERIT = 0.02, 8
 #: The largest tensors set the RAM. They widen only if they alone keep the outputs under this SQNR.
 _RUINED_DB = 22.0
+_NEGLIGIBLE_WORK = 0.001
 
 
 @dataclass(frozen=True)
 class WidenSensitive(Pass):
     """Widen to 16 bits the few tensors whose rounding ruins the outputs.
+
+    In such a model it also widens the hidden layers of gates, which cost next to nothing: a unit
+    there that no sample woke can flip a whole channel if it is clipped.
 
     It goes by `measure-sensitivity`, and does nothing without it.
 
@@ -58,7 +62,16 @@ class WidenSensitive(Pass):
                 break
             stands_out = family.noise >= max(least, noise * min(_LEAST_MERIT * family.work, 0.5))
             fits = 2 * family.size <= largest or decibels(family.noise) < _RUINED_DB
-            if stands_out and fits and spent + family.macs <= self.macs * macs:
+            worth = stands_out or _may_wake(graph, family)
+            if worth and fits and spent + family.macs <= self.macs * macs:
                 chosen.append(family)
                 spent, noise = spent + family.macs, noise - family.noise
         return chosen
+
+
+def _may_wake(graph: Graph, family: Family) -> bool:
+    """Whether it is a cheap vector of ReLU units, which show only one value a sample."""
+    tensor, layer = graph[family.tensors[0]], graph.producer(family.tensors[0])
+    if not isinstance(layer, Conv) or layer.activation.low is None:
+        return False
+    return tensor.size == tensor.channels and family.work < _NEGLIGIBLE_WORK

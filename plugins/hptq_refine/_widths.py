@@ -16,7 +16,7 @@ from ._noise import exposure
 from ._spans import span_of
 
 #: How far a 16-bit grid reaches past the span. Inside the model, clipping is the greater risk.
-_HEADROOM, TAIL_HEADROOM = 4.0, 1.25
+_HEADROOM, TAIL_HEADROOM = 8.0, 1.25
 _NAMED = 4
 
 
