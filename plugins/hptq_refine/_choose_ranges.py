@@ -29,6 +29,8 @@ _RANKS = 48
 #: A channel that has shown few values may yet show far larger ones. Its tensor's range is stretched
 #: for as long as that causes less than this share of the average tensor's noise.
 _INSURANCE, _FEW_VALUES, _MOST_STRETCH = 0.25, 2048, 16
+#: A tail whose bounds are this close is a score: it keeps them, however low the samples scored.
+_SCORE_WIDTH = 2
 _PROBES = np.concatenate([np.linspace(0, 8, 1025), np.geomspace(8, 1e30, 256)])
 
 
@@ -61,7 +63,10 @@ def _estimate(graph: Graph, extremes: dict[str, Array]) -> dict[str, Array]:
         sensitivity, pixels = sensitivity_of(tensor, high - low), tensor.size // tensor.channels
         bounds[name] = _bounds(graph.producer(name), low, high)
         spans[name] = best_span(seen.astype(np.float64), bounds[name], sensitivity, pixels)
-        if tensor.quantizer is None and not tails.include([name]):
+        if tails.include([name]):
+            if np.ptp(bounds[name], axis=0).max() <= _SCORE_WIDTH:
+                spans[name] = bounds[name]
+        elif tensor.quantizer is None:
             noises[name] = sensitivity @ np.ptp(spans[name], axis=0) ** 2
     allowance = _INSURANCE * sum(noise[1] for noise in noises.values()) / max(len(noises), 1)
     for name, noise in noises.items():

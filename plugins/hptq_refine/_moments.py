@@ -72,7 +72,8 @@ class Moments:
         groups, inputs, outputs = self._weight.shape
         self.count = 0
         self._origin: Array | None = None
-        self._x, self._error = np.zeros((groups, 1, inputs)), np.zeros((groups, 1, outputs))
+        self._x: Array = np.zeros((groups, 1, inputs))
+        self._error: Array = np.zeros((groups, 1, outputs))
         self._xx = np.zeros((groups, inputs, inputs), np.float32)
         self._xe = np.zeros((groups, inputs, outputs), np.float32)
 

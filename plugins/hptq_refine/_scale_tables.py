@@ -78,7 +78,7 @@ def _groups(ties: Ties, tables: list[str]) -> Iterator[tuple[Array, int]]:
     group = components(ties.count, links)
     order = np.argsort(group, kind="stable")
     roots, layers = np.unique(group[firsts], return_counts=True)
-    starts, stops = (np.searchsorted(group[order], roots, side) for side in ("left", "right"))  # type: ignore[call-overload]
+    starts, stops = (np.searchsorted(group[order], roots, side) for side in ("left", "right"))
     for start, stop, count in zip(starts, stops, layers, strict=True):
         yield order[start:stop], int(count)
 

@@ -98,6 +98,12 @@ def test_a_gate_that_barely_fired_has_room_for_far_more():
     assert run(graph, "measure-sensitivity,choose-ranges")[rare].span[1, 0] > 0.3
 
 
+def test_a_score_keeps_its_whole_range_though_no_sample_scored():
+    b = Builder()
+    score = b.conv(b.input(2, 2, 3), 2, bias=[-9, -9], activation="sigmoid")
+    assert run(b.graph(score), "choose-ranges")[score].span.tolist() == [[0, 0], [1, 1]]
+
+
 def test_a_model_that_overflows_is_refused_by_name():
     b = Builder()
     exp = ir.Activation(function=ir.Function(program="exp %0"))

@@ -59,6 +59,15 @@ def test_a_tensor_that_ruins_the_output_is_widened_and_named():
     assert gain_of(_cancelling(), "widen-sensitive") > 2
 
 
+def test_the_hidden_layer_of_a_gate_is_widened_in_a_fragile_model():
+    b = Builder()
+    x = b.conv(b.input(16, 16, 3), 8, size=3)
+    hidden = b.conv(b.pool("mean", x), 2, activation="relu", bias=[1, 1])
+    graph = b.graph(b.conv(b.binary("mul", x, b.conv(hidden, 8, activation="sigmoid")), 2))
+    assert hidden in _wide(run(graph, preset(enough=90.0)))
+    assert hidden not in _wide(run(graph, preset(enough=10.0)))
+
+
 def test_nothing_is_widened_past_the_share_of_the_macs():
     assert "pair" not in _wide(run(_cancelling(), preset(macs=0.0)))
 
