@@ -169,7 +169,8 @@ def test_poor_fidelity_is_warned_of(paper):
     assert "poor fidelity" in paper().err
 
 
-def test_a_flash_budget_narrows_weights_until_the_measured_size_fits(hptq):
+@pytest.mark.parametrize("excess", [3000, 10])
+def test_a_flash_budget_narrows_weights_until_the_measured_size_fits(hptq, excess):
     rng, model = np.random.default_rng(1), onnx.load("net.onnx")
     for tensor, shape in zip(
         model.graph.initializer, [(512, 3, 3, 3), (4, 512, 1, 1)], strict=True
@@ -179,8 +180,8 @@ def test_a_flash_budget_narrows_weights_until_the_measured_size_fits(hptq):
         )
     onnx.save(model, "net.onnx")
     hptq("compile net.onnx -c data.npy --target c -o wide")
-    budget = api.load("wide").manifest["sizes"]["flash_bytes"] - 3000
+    budget = api.load("wide").manifest["sizes"]["flash_bytes"] - excess
     hptq(f"compile net.onnx -c data.npy --target c -o narrow --max-flash {budget}")
     narrow = api.load("narrow")
     assert narrow.manifest["sizes"]["flash_bytes"] <= budget
-    assert narrow.graph.nodes[0].weight_bits == 4
+    assert 4 in [getattr(node, "weight_bits", 8) for node in narrow.graph.nodes]
