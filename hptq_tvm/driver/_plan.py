@@ -13,6 +13,7 @@ from ..pipeline import (
     Pass,
     configured,
     find_pass,
+    float_part,
     format_value,
     options_of,
     parse_pipeline,
@@ -45,8 +46,10 @@ def plan_passes(graph: ir.Graph, options: Options, has_samples: bool, finish: bo
         passes = _finished(passes, measure=has_samples and not fresh)
     passes = _configure(passes, options)
     disabled = {find_pass(name).name for name in options.disabled_passes}
-    if finish and Lower.name in disabled:
-        raise HptqError(f"A package cannot be built without the pass {Lower.name!r}.")
+    if Lower.name in disabled and not lowered:
+        if finish:
+            raise HptqError(f"A package cannot be built without the pass {Lower.name!r}.")
+        passes = passes[: float_part(passes)]
     return _with_goals([step for step in passes if step.name not in disabled], options)
 
 
@@ -60,8 +63,7 @@ def _not_yet_run(passes: Sequence[Pass], graph: ir.Graph) -> list[Pass]:
 
 
 def _finished(passes: list[Pass], measure: bool) -> list[Pass]:
-    ends = [number for number, step in enumerate(passes) if ir.Level.INTEGER in step.gives]
-    before, after = (passes[: ends[0]], passes[ends[0] :]) if ends else (passes, [Lower()])
+    before, after = passes[: float_part(passes)], passes[float_part(passes) :] or [Lower()]
     if measure and not any(isinstance(step, MeasureFidelity) for step in before):
         before = [*before, MeasureFidelity()]
     return before + after

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .. import plugins
 from ..errors import HptqWarning
+from ..ir import Level
 from ._pass import Pass
 from ._text import parse_pipeline
 
 
 @dataclass(frozen=True)
 class Placement:
-    """Puts pipeline `text` into a preset: `before` or `after` a pass of it, or else at its end.
+    """Puts pipeline `text` into a preset: `before` or `after` a pass of it.
 
-    Where that pass runs more than once, it goes before the first run or after the last.
+    Where that pass runs more than once, the text goes before the first run or after the last.
+    With neither, it goes after the last pass on float layers.
     """
 
     text: str
@@ -26,6 +29,12 @@ class Placement:
     @property
     def name(self) -> str:
         return f"{self.text} in {self.preset}"
+
+
+def float_part(passes: Sequence[Pass]) -> int:
+    """How many passes come before the graph is lowered."""
+    lowering = (number for number, step in enumerate(passes) if Level.INTEGER in step.gives)
+    return next(lowering, len(passes))
 
 
 def preset_passes(preset: str) -> list[Pass]:
@@ -41,6 +50,8 @@ def preset_passes(preset: str) -> list[Pass]:
             message = f"Plugin {offer.plugin!r} places {placement.name} next to {anchor!r}"
             warnings.warn(f"{message}, which is not there. Left out.", HptqWarning, stacklevel=2)
             continue
-        at = places[0] if placement.before else places[-1] + 1 if places else len(passes)
+        at = float_part(passes)
+        if anchor:
+            at = places[0] if placement.before else places[-1] + 1
         passes[at:at] = parse_pipeline(placement.text)
     return passes

@@ -57,6 +57,11 @@ def test_opt_prints_text_and_runs_nothing_unasked(hptq):
     assert "--input-shapes 'in/put:0:[1,3,N,N]'" in hptq("opt net.onnx", status=2).err
 
 
+def test_without_lowering_a_preset_stops_at_the_quantized_graph(hptq):
+    text = hptq("opt net.onnx -c data.npy --preset best --disabled-pass lower").out
+    assert "hptq.conv" in text and "step 2^" in text
+
+
 def test_options_of_passes_reach_the_manifest(paper):
     paper("--pass-config", "remove-outliers.z=7", "--disabled-pass", "equalize,shift-negative")
     pipeline = json.loads(Path("out/manifest.json").read_text())["pipeline"]
