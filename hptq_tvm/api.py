@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -127,17 +127,19 @@ def evaluate(
     decoder: str | None = None,
     reference: bool = False,
     report: _Path | None = None,
+    input_shapes: Mapping[str, Sequence[int]] | None = None,
 ) -> Evaluation:
     """Compare a package with the float model that it was compiled from.
 
     `labels` is a file or an array; by default they come with the samples, or else the float
-    model's answers serve. `report` is where to write the HTML report.
+    model's answers serve. `report` is where to write the HTML report. Repeat here the
+    `input_shapes` that replaced fixed ones of the model.
     """
     from .evaluation import compare
     from .frontend import read_model
 
     opened = _opened(package)
-    source = read_model(model, [port.name for port in opened.graph.outputs])
+    source = read_model(model, [port.name for port in opened.graph.outputs], input_shapes)
     result = compare(
         opened.graph,
         source,

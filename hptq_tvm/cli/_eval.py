@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from .. import api
 from ._terminal import console, printable, table
+from ._values import input_shapes
 
 if TYPE_CHECKING:
     from ..evaluation import Evaluation
@@ -26,6 +27,7 @@ def command(parser: ArgumentParser) -> None:
     add("package", metavar="DIR", help="a package that `hptq compile` wrote")
     add("--model", required=True, metavar="MODEL", help="the model that it was compiled from")
     add("-i", "--inputs", required=True, metavar="DATA", help="an .npz, an .npy or a folder")
+    add("--input-shapes", type=input_shapes, metavar="SHAPES", help="as given to `compile`")
     add("--labels", metavar="FILE", help="default: those with the samples, or the float answers")
     add(
         "--metric",
@@ -51,6 +53,7 @@ def _run(arguments: Namespace) -> None:
         decoder=arguments.decoder,
         reference=arguments.reference,
         report=arguments.report,
+        input_shapes=arguments.input_shapes,
     )
     if arguments.json:
         print(json.dumps({"version": JSON_VERSION, **asdict(result)}))

@@ -46,7 +46,7 @@ def _add_model_flags(parser: ArgumentParser) -> None:
         type=values.input_shapes,
         action="append",
         metavar="SHAPES",
-        help="such as 'x:[1,3,224,224] y:[1,8]'",
+        help="in place of the model's: 'x:[1,3,224,224] y:[1,8]'",
     )
     add(
         "--outputs",

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from ..errors import HptqError
-from ..ir import Graph, Level
+from ..ir import Graph, Level, from_module, in_dialect
 from ..lowering import lower
 from ..pipeline import Pass, calibration_samples
 
@@ -29,7 +29,7 @@ class ImportRelax(Pass):
     def read(self, module: IRModule) -> Graph:
         from ..frontend import import_relax
 
-        return import_relax(module)
+        return from_module(module) if in_dialect(module) else import_relax(module)
 
     def apply(self, graph: Graph) -> Graph:
         return graph

@@ -41,6 +41,11 @@ def plan_passes(graph: ir.Graph, options: Options, has_samples: bool, finish: bo
         passes = parse_pipeline(options.pass_pipeline)
     else:
         passes = _not_yet_run(preset_passes(preset), graph) if preset else []
+        if lowered and any(ir.Level.FLOAT in step.needs for step in passes):
+            raise HptqError(
+                f"This IR is already lowered, so preset {preset!r} cannot run on it. Leave the"
+                " preset out, or start from the ONNX model."
+            )
     if (finish or options.preset) and not lowered:
         fresh = not passes and all(tensor.fidelity for tensor in graph.tensors.values())
         passes = _finished(passes, measure=has_samples and not fresh)

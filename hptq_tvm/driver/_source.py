@@ -80,7 +80,7 @@ def _import(
     from ..calibration import run_float
     from ..frontend import check_import, read_model
 
-    model = read_model(source, list(options.outputs) or None)
+    model = read_model(source, list(options.outputs) or None, options.input_shapes)
     declared = _with_shapes(model.inputs, options.input_shapes)
     samples = None if calibration is None else load_samples(calibration, declared, options.pictures)
     shapes = _settled(declared) if samples is None else samples.shapes

@@ -147,7 +147,7 @@ def _check_inputs(graph: Graph, model: Model) -> None:
     if shapes.keys() != model.inputs.keys() or not all(map(fits, shapes)):
         raise HptqError(
             f"{model} has the inputs {model.inputs}, and the package has {shapes}. "
-            "Give the model that the package was compiled from."
+            "Give the model that the package was compiled from, and the same --input-shapes."
         )
 
 

@@ -94,14 +94,24 @@ class Model:
 
 
 def read_model(
-    model: str | os.PathLike[str] | onnx.ModelProto, outputs: Sequence[str] | None = None
+    model: str | os.PathLike[str] | onnx.ModelProto,
+    outputs: Sequence[str] | None = None,
+    input_shapes: Mapping[str, Sequence[int]] | None = None,
 ) -> Model:
-    """Read a model, cut it at the tensors in `outputs`, and refuse what cannot be compiled."""
+    """Read a model, cut it at the tensors in `outputs`, and refuse what cannot be compiled.
+
+    `input_shapes` replace the declared shapes that have as many axes, even fixed ones.
+    """
     if isinstance(model, onnx.ModelProto):
         source, proto = "The model", model
     else:
         source, proto = os.fspath(model), _read_file(Path(model))
     proto = prepare(proto, outputs, source)
+    for value in proto.graph.input:
+        dims, lengths = value.type.tensor_type.shape.dim, (input_shapes or {}).get(value.name, ())
+        if len(lengths) == len(dims) and all(length > 0 for length in lengths):
+            for dim, length in zip(dims, lengths, strict=True):
+                dim.dim_value = length
     result, reasons = Model(proto, source), obstacles(proto.graph)
     # An import finds more than the wiring tells, but a guess at a shape must not cause a refusal.
     shapes = result.inputs.values()

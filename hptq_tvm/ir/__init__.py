@@ -134,3 +134,9 @@ def read_call(call: Any) -> tuple[Any, Any]:
     from . import _relax
 
     return _relax.read_call(call)
+
+
+def in_dialect(module: IRModule) -> bool:
+    from . import _relax
+
+    return _relax.in_dialect(module)

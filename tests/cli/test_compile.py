@@ -62,6 +62,22 @@ def test_without_lowering_a_preset_stops_at_the_quantized_graph(hptq):
     assert "hptq.conv" in text and "step 2^" in text
 
 
+def test_input_shapes_replace_those_that_the_model_fixed(hptq, paper):
+    model = onnx.load("net.onnx")
+    for dim, length in zip(
+        model.graph.input[0].type.tensor_type.shape.dim, (8, 3, 9, 9), strict=True
+    ):
+        dim.dim_value = length
+    onnx.save(model, "net.onnx")
+    paper("--input-shapes", "in/put:0:[1,3,6,6]")
+    scores = json.loads(
+        hptq(
+            "eval out --model net.onnx -i data.npy --json --input-shapes", "in/put:0:[1,3,6,6]"
+        ).out
+    )
+    assert scores["sqnr_db"]["scores"] > 20
+
+
 def test_options_of_passes_reach_the_manifest(paper):
     paper("--pass-config", "remove-outliers.z=7", "--disabled-pass", "equalize,shift-negative")
     pipeline = json.loads(Path("out/manifest.json").read_text())["pipeline"]
