@@ -32,10 +32,11 @@ _MOST_EDGE_COLUMNS = 4
 class Place:
     """An output pixel, as variables of the kernel."""
 
-    row: tir.Register
     column: tir.Register
     #: The input at its window's first tap.
     corner: tir.Cursor
+    #: These two only if some window holds padding.
+    row: tir.Register | None
     padding: tir.Pointer | None
 
 
@@ -51,7 +52,7 @@ class Patches:
         self.size = window.taps * self.pixel_size
         self.aligned = self.pixel_size % 4 == 0
         self._run = window.size[1] * self.pixel_size
-        columns, inner = window.output_size(x.shape)[1], self._inner(1)
+        (rows, columns), inner = window.output_size(x.shape), self._inner(1)
         self._edge_columns = [column for column in range(columns) if column not in inner]
         self._is_short = (
             self._run <= _LONGEST_SHORT_RUN
@@ -59,7 +60,7 @@ class Patches:
             and self._has_runs
         )
         self.constants: dict[str, Array] = {}
-        if any(window.pads):
+        if self._edge_columns or len(self._inner(0)) < rows:
             pixels = window.size[1] if self._is_short else 1
             self.constants["padding"] = padding_bytes(x, conv.pad_value, pixels, overrun)
 
@@ -93,7 +94,8 @@ class Patches:
         top, left = self._window.pads[:2]
         pixel = (row * self._window.strides[0] - top) * self._shape[1] - left
         corner = tir.cursor("corner", x + pixel * self._pitch)
-        return Place(tir.register("row", row), tir.register("column", 0), corner, padding)
+        counter = tir.register("row", row) if padding else None
+        return Place(tir.register("column", 0), corner, counter, padding)
 
     def advance(self, place: Place) -> None:
         down, across = self._window.strides
@@ -101,15 +103,17 @@ class Patches:
         place.column.value += 1
         place.corner.advance(across * self._pitch)
         with tir.when(place.column.value == columns):
-            place.row.value, place.column.value = place.row.value + 1, 0
+            place.column.value = 0
+            if place.row:
+                place.row.value += 1
             place.corner.advance((down * self._shape[1] - across * columns) * self._pitch)
 
     def gather(self, place: Place, take: Take) -> None:
         """Hand an output pixel's patch to `take`, piece by piece and in order."""
-        window, row, column = self._window, place.row.value, place.column.value
-        if place.padding is None:
+        if place.row is None or place.padding is None:
             self._gather_inner(place.corner, take)
             return
+        window, row, column = self._window, place.row.value, place.column.value
         with tir.when(tir.all_of(self._is_inner(0, row), self._is_inner(1, column))):
             self._gather_inner(place.corner, take)
         with tir.otherwise(), tir.loop(window.size[0], name="tap_row") as tap_row:

@@ -100,6 +100,7 @@ def dense(dtype):
     conv((6, 5, 6), 5, window=window(3, dilation=2), skip="int8")
     conv((7, 7, 4), 4, window=window(1, 2))
     conv((2, 2, 4), 4, window=window(1, pads=(2, 0, 0, 2)))
+    conv((5, 5, 4), 4, window=window(3, 2, pads=(0, 0, 1, 1)))  # no window reaches the padding
     conv((1, 7, 2), 1100)
     conv((3, 3, 12), 70, activation="swish")
     conv((3, 3, 12), 8, activation="prelu", skip="int8")

@@ -47,8 +47,8 @@ def compiling_with(target, compiler, folder):
     return replace(target, toolchain=replace(target.toolchain, cc=str(script)))
 
 
-def write_source(name, folder):
-    program = backend.build(network(), load_target(name), "model")
+def write_source(name, folder, graph=None):
+    program = backend.build(graph or network(), load_target(name), "model")
     (folder / "model.h").write_text(program.header)
     (folder / "model.c").write_text(program.source)
 
@@ -63,6 +63,14 @@ def test_any_compiler_and_level_gives_no_warning_and_exact_results(name, family,
     assert_equals_reference(
         network(), compiling_with(target, [*compiler, *STRICT, level], tmp_path)
     )
+
+
+@pytest.mark.needs("clang")
+@pytest.mark.parametrize("family", [layers.dense, layers.depthwise, layers.pools_and_elementwise])
+@pytest.mark.parametrize("name", ONE_OF_EACH_KIND)
+def test_layers_of_every_shape_give_clang_no_warning(name, family, tmp_path):
+    write_source(name, tmp_path, family("int8"))
+    output_of(*clang_for(load_target(name).toolchain), *STRICT, "-c", "model.c", cwd=tmp_path)
 
 
 @pytest.mark.parametrize("name", EVERY_CORE)
