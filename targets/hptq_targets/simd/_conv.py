@@ -68,8 +68,9 @@ class _Conv:
         footprint = (self.x.size * bytes_of(plan.dot.operand) + output.nbytes) / pixels
         few_weights = plan.blocks * plan.block_size <= isa.near_cache
         band = int((isa.near_cache // 2 if few_weights else isa.far_cache) / footprint)
-        # Neighbouring bands stage their shared rows twice.
-        band = max(band, 4 * (plan.window.span[0] - 1) * plan.columns, 1)
+        # Whole rows are staged, and neighbouring bands both stage those that they share.
+        shared_rows = 0 if plan.is_pointwise else max(plan.window.span[0] - 1, 1)
+        band = max(band, 4 * shared_rows * plan.columns, 1)
         return round_up(ceil_div(pixels, ceil_div(pixels, band)), plan.pixels)
 
     def kernel(self) -> Kernel:

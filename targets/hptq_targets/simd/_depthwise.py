@@ -48,13 +48,12 @@ class _Depthwise:
         #: The input columns that some tap reads.
         self.inside = min(self.x.shape[1], plan.line_columns - self.left)
         self.by_chunks = plan.chunks >= 4 and plan.shape[0] < 16
-        padding = plan.node.pad_value
+        padding = plan.node.pad_value.astype(np.int32)
+        line_padding = np.repeat(padding + offset, plan.dot.group)
         self.constants = {
             "weights": plan.packed_weights(),
             "padding": padding.astype(self.x.grid.dtype),
-            "line_padding": np.repeat(padding.astype(int) + offset, plan.dot.group).astype(
-                plan.dot.operand
-            ),
+            "line_padding": line_padding.astype(plan.dot.operand),
         }
 
     def kernel(self) -> Kernel:
@@ -85,9 +84,8 @@ class _Depthwise:
             staged = tir.register("staged", 0)
             with tir.loop(*rows, name="row") as row:
                 first = tir.let("first", tir.divide(row * stride, plan.pitch))
-                with tir.loop(
-                    tir.let("missing", tir.maximum(staged.value, first)), first + plan.slots
-                ) as line:
+                missing = tir.let("missing", tir.maximum(staged.value, first))
+                with tir.loop(missing, first + plan.slots) as line:
                     sources = self._sources(operands, blank, line, present)
                     self._interleave(self._slot(ring, line), [s + channel for s in sources])
                 staged.value = first + plan.slots
@@ -114,22 +112,19 @@ class _Depthwise:
     def _sources(
         self, operands: Operands, blank: Pointer, line: Value, present: tuple[Value, Value]
     ) -> list[Pointer]:
-        plan, sources = self.plan, []
+        plan, sources, top = self.plan, [], self.window.pads[0]
         for number in range(plan.dot.group):
-            row = tir.let(
-                "row", line * plan.pitch + number * self.window.dilations[0] - self.window.pads[0]
-            )
+            row = tir.let("row", line * plan.pitch + number * self.window.dilations[0] - top)
             real = operands.inputs[0] + row * (self.x.shape[1] * self.x.channels)
             sources.append(tir.select(tir.all_of(row >= present[0], row < present[1]), real, blank))
         return sources
 
     def _interleave(self, line: Pointer, sources: list[Pointer]) -> None:
         plan, group = self.plan, self.plan.dot.group
-        runs, length = (
-            (self.inside, plan.chunk) if plan.chunks > 1 else (1, self.inside * plan.chunk)
-        )
+        runs = self.inside if plan.chunks > 1 else 1
         if not self.inside:
             return
+        length = self.inside // runs * plan.chunk
         step = plan.isa.width // bytes_of(self.x.grid.dtype if group == 1 else plan.dot.operand)
 
         def move(run: Value, at: Value, count: int) -> None:
@@ -153,30 +148,26 @@ class _Depthwise:
         weight_set: Value,
     ) -> None:
         plan, taps = self.plan, self.window.size[1]
-        block_size = plan.lines * taps * plan.tap_size
+        size = plan.lines * taps * plan.tap_size
         pixel_size = plan.merged * self.x.channels
         with tir.loop(plan.blocks, name="block") as block:
             within = tir.let("within", tir.minimum(block * plan.width, plan.channels - plan.width))
             channel = tir.let("channel", chunk + within)
-            weights = (
-                operands.constants["weights"] + (weight_set * plan.blocks + block) * block_size
-            )
+            weights = operands.constants["weights"] + (weight_set * plan.blocks + block) * size
             with cover(0, plan.columns, plan.pixels, "column") as column:
                 place = tir.let("place", (row * plan.columns + column) * pixel_size + channel)
                 places = [place + number * pixel_size for number in range(plan.pixels)]
                 start = self.epilogue.start(operands, channel, places, plan.vectors)
                 totals = [[tir.register("total", value) for value in own] for own in start]
                 with tir.loop(plan.lines) as line, tir.loop(0, taps, plan.unrolled_taps) as tap:
-                    at = (
-                        column * plan.offset(1, 0) + tap * plan.offset(0, 1)
-                    ) * plan.chunk + within
+                    first_column = column * plan.offset(1, 0) + tap * plan.offset(0, 1)
+                    at = first_column * plan.chunk + within
                     source = self._slot(ring, first + line * plan.line_step) + at * plan.dot.group
                     own = weights + (line * taps + tap) * plan.tap_size
                     self._multiply(totals, tir.let("source", source), tir.let("weights", own))
                 tile = [[total.value for total in own] for own in totals]
-                self.epilogue.store(
-                    operands, tile, channel, places, plan.width, plan.width == pixel_size
-                )
+                adjacent = plan.width == pixel_size
+                self.epilogue.store(operands, tile, channel, places, plan.width, adjacent)
 
     def _multiply(self, totals: list[list[Register]], source: Pointer, weights: Pointer) -> None:
         """Load each column once, for all the pixels and taps that read it."""
@@ -191,9 +182,8 @@ class _Depthwise:
             for tap in range(plan.unrolled_taps):
                 readers.setdefault(plan.offset(pixel, tap), []).append((pixel, tap))
         for column in sorted(readers):
-            codes = load_parts(
-                source, column * plan.chunk * dot.group, plan.vectors, size, dot.operand
-            )
+            at = column * plan.chunk * dot.group
+            codes = load_parts(source, at, plan.vectors, size, dot.operand)
             for pixel, tap in readers[column]:
                 for total, x, w in zip(totals[pixel], codes, taps[tap], strict=True):
                     total.value = dot.step(total.value, x, w)

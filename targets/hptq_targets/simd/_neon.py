@@ -30,7 +30,7 @@ class Armv7(Isa):
     name = "armv7"
     lanes = 4
     registers = 14  # of 16: LLVM loads the weights of a whole turn at once
-    load_cycles = 1
+    load_cycles = 1.0
     exposed = 0.75
     address_cycles = 0.5
     _multiply = "llvm.arm.neon.vmulls"

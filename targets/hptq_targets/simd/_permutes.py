@@ -83,7 +83,11 @@ class Rows(Permuted):
         rows = padded.reshape(-1, 1 << bits)
         patterns, numbers = np.unique(rows - rows[:, :1], axis=0, return_inverse=True)
         self.is_valid = len(patterns) <= 256
-        tables = {"firsts": rows[:, 0], "numbers": numbers.ravel(), "patterns": patterns.ravel()}
+        tables: dict[str, Array] = {
+            "firsts": rows[:, 0],
+            "numbers": numbers.ravel(),
+            "patterns": patterns.ravel(),
+        }
         super().__init__(isa, tables, str(values.dtype))
 
     def _look_up(self, constants: Constants, index: Value) -> Value:

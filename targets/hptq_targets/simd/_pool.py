@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -26,6 +27,7 @@ class _Pool:
         self.x, self.shape = request.inputs[0], request.output.shape
         self.epilogue = Epilogue(isa, request)
         grid = self.x.grid
+        self.combine: Callable[[Value, Value], Value]
         if self.node.weight is None:
             self.combine, self.neutral = tir.maximum, grid.lowest
             self.line_type = self.total_type = grid.dtype

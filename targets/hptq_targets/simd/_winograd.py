@@ -118,8 +118,8 @@ class _Winograd:
         self.epilogue = Epilogue(plan.isa, request)
         self.staging = Staging(plan, request.inputs[0], 2 * self.band * plan.columns)
         taps = np.pad(plan.node.weight, [(0, 0)] * 3 + [(0, self.depth - plan.input_channels)])
-        blocks = plan.in_blocks(taps).reshape(plan.blocks, 9, -1, self.register)
-        blocks = blocks.transpose(0, 2, 1, 3).reshape(plan.blocks, -1)
+        by_tap = plan.in_blocks(taps).reshape(plan.blocks, 9, -1, self.register)
+        blocks = by_tap.transpose(0, 2, 1, 3).reshape(plan.blocks, -1)
         self.weights = Weights(blocks, plan.node.weight_bits, plan.isa.width)
         # Each point's part is a cache line longer, so that the 16 do not share a cache set.
         self.strides = {

@@ -42,16 +42,16 @@ class Avx2(Isa):
 
     def narrow(self, vectors: Sequence[Value], dtype: str) -> Value:
         if element_of(vectors[0]) == "int16":
-            return self._in_order(self._pack(*vectors, dtype), 2)
-        halves = [self._pack(*vectors[:2], "int16"), self._pack(*vectors[2:], "int16")]
+            return self._in_order(self._pack(vectors, dtype), 2)
+        halves = [self._pack(vectors[:2], "int16"), self._pack(vectors[2:], "int16")]
         if dtype == "int16":
             return tir.concatenate([self._in_order(half, 2) for half in halves])
-        return self._in_order(self._pack(*halves, dtype), 4)
+        return self._in_order(self._pack(halves, dtype), 4)
 
-    def _pack(self, a: Value, b: Value, dtype: str) -> Value:
+    def _pack(self, pair: Sequence[Value], dtype: str) -> Value:
         name = {"int16": "packssdw", "int8": "packsswb", "uint8": "packuswb"}[dtype]
         result = type_of(dtype, self.width // bytes_of(dtype))
-        return tir.intrinsic(result, self._intrinsic.format(name), a, b)
+        return tir.intrinsic(result, self._intrinsic.format(name), *pair)
 
     def _in_order(self, packed: Value, sources: int) -> Value:
         """Packing works within 128-bit lanes, so it leaves its sources interleaved."""

@@ -244,3 +244,15 @@ def test_a_descriptor_that_the_kernels_cannot_serve_is_refused(change):
     target = replace(load_target("cortex-a53"), **change)
     with pytest.raises(HptqError, match="kernel set 'neon' needs"):
         backend.build(graph_of(moves), target, "model")
+
+
+@pytest.mark.parametrize("target", ["host", pytest.param("cortex-a76", marks=AARCH64)])
+def test_kernels_can_stream_through_buffers_of_a_few_rows(target):
+    b = Builder()
+    x = b.conv(b.input(48, 48, 3), 24, 3, activation="relu")
+    x = b.depthwise(b.conv(b.depthwise(x, 5), 40, activation="swish"), 3, 2)
+    b.pool("mean", b.pool("max", b.concat(x, b.map(x, "sigmoid")), 3, 2))
+    graph, frugal = integer(b.graph()), replace(load_target(target), optimize="memory")
+    largest = max(tensor.nbytes for tensor in graph.tensors.values())
+    assert backend.build(graph, frugal, "model").arena_bytes < 1.5 * largest
+    assert_equals_reference(graph, frugal)
