@@ -71,7 +71,7 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
         command = subparsers.add_parser(name, help=summary, description=description)
         fill(command)
         _add_plugin_flag(command)
-    return parser, subparsers.choices
+    return parser, dict(subparsers.choices)
 
 
 def _dispatch(words: Sequence[str]) -> None:

@@ -8,7 +8,7 @@ from .. import reference
 from ..calibration import Executor, Sqnr, run_node, sqnr
 from ..data import Samples
 from ..errors import HptqWarning
-from ..ir import Fidelity, Graph
+from ..ir import Array, Fidelity, Graph
 from ..lowering import lower
 from ..progress import track
 
@@ -21,7 +21,7 @@ _OWN_SAMPLES = 4
 def measure_fidelity(graph: Graph, samples: Samples) -> dict[str, Fidelity]:
     """Each tensor's SQNR, with only its own layer quantized and in the whole integer model."""
     executor, integer = Executor(graph), lower(graph)
-    accumulated, traces = {name: Sqnr() for name in graph.tensors}, []
+    accumulated, traces = {name: Sqnr() for name in graph.tensors}, list[dict[str, Array]]()
     for sample in track(samples, "Measuring fidelity"):
         values = executor.trace(graph.feed(sample))
         codes = reference.trace(integer, reference.quantize_inputs(integer, sample))

@@ -10,6 +10,11 @@ import numpy as np
 
 from ._record import Array, Record, field_values
 
+
+def _if_positive(test: Array, then: Array, otherwise: Array) -> Array:
+    return np.where(test > 0, then, otherwise)
+
+
 #: What a `Function` may call: name -> (number of operands, definition).
 PRIMITIVES: dict[str, tuple[int, Callable[..., Array]]] = {
     "add": (2, np.add),
@@ -29,7 +34,7 @@ PRIMITIVES: dict[str, tuple[int, Callable[..., Array]]] = {
     "erf": (1, np.vectorize(math.erf, otypes=[np.float64])),
     "sigmoid": (1, lambda x: 1 / (1 + np.exp(-x))),
     "softplus": (1, lambda x: np.logaddexp(0, x)),
-    "if_positive": (3, lambda test, then, otherwise: np.where(test > 0, then, otherwise)),
+    "if_positive": (3, _if_positive),
 }
 
 

@@ -123,7 +123,7 @@ def from_module(module: IRModule) -> Graph:
     if not in_dialect(module):
         raise HptqError("The module's `main` is not in the hptq dialect. Run `import-relax` first.")
     function = module["main"]
-    inputs, outputs, nodes, tensors = [], [], [], {}
+    inputs, outputs, nodes, tensors = list[Any](), list[Port](), list[Any](), {}
     for block in function.body.blocks:
         for binding in block.bindings:
             call = binding.value

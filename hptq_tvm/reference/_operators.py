@@ -75,8 +75,8 @@ def _convolve(node: ir.IntConv, x: Array) -> Array:
     grouped = patches.reshape(rows * columns, node.window.taps, node.groups, -1)
     left = grouped.transpose(2, 0, 1, 3).reshape(node.groups, rows * columns, -1)
     right = node.weight.reshape(node.groups, -1, left.shape[2]).astype(np.float64)
-    total = left.astype(np.float64) @ right.transpose(0, 2, 1)
-    return total.transpose(1, 0, 2).reshape(rows, columns, -1).astype(np.int64)
+    sums = left.astype(np.float64) @ right.transpose(0, 2, 1)
+    return sums.transpose(1, 0, 2).reshape(rows, columns, -1).astype(np.int64)
 
 
 def _softmax(node: ir.IntSoftmax, x: Array) -> Array:

@@ -110,7 +110,9 @@ def _check(schema: Schema, own: Mapping[str, Any]) -> None:
         if not re.fullmatch(r"[\w.$]*", name, re.ASCII):
             raise schema.error(("sections", key), f"{name!r} is not the name of a linker section.")
     runner = own.get("runner", {})
-    named = [(("kernels",), "hptq_kernels", "kernel set", name) for name in own.get("kernels", ())]
+    named: list[tuple[tuple[str, ...], str, str, str]] = [
+        (("kernels",), "hptq_kernels", "kernel set", name) for name in own.get("kernels", ())
+    ]
     if "kind" in runner:
         named.append((("runner", "kind"), "hptq_runners", "runner", str(runner["kind"])))
     for keys, hook, what, name in named:

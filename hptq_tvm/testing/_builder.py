@@ -63,10 +63,11 @@ class Builder:
             "weight", self.rng.normal(size=shape) * (2 / math.prod(shape[1:])) ** 0.5
         )
         bias = fields.pop("bias", self.rng.normal(size=channels) / 8)
+        rows, columns = window.output_size(self.shape(x))
         return self.node(
             ir.Conv,
             (x, residual) if residual else (x,),
-            (*window.output_size(self.shape(x)), channels),
+            (rows, columns, channels),
             weight=np.asarray(weight, np.float32).reshape(shape),
             bias=np.asarray(bias, np.float32),
             groups=groups,
@@ -97,8 +98,10 @@ class Builder:
         if kind == "mean":
             counts = window.patches(np.ones((*shape[:2], 1), np.float32), 0).sum(axis=(2, 3, 4))
             kind, fields["weight"] = "sum", 1 / (counts if any(window.pads) else counts[:1, :1])
-        result = (*window.output_size(shape), shape[2])
-        return self.node(ir.Pool, (x,), result, kind=kind, window=window, **fields)
+        rows, columns = window.output_size(shape)
+        return self.node(
+            ir.Pool, (x,), (rows, columns, shape[2]), kind=kind, window=window, **fields
+        )
 
     def resize(self, x: str, rows: int, columns: int, linear: bool = True, **fields: Any) -> str:
         height, width, channels = self.shape(x)
