@@ -61,7 +61,7 @@ class Window(Record, eq=True):
             padded[:] = fill
             padded[top : top + rows, left : left + columns] = x
             x = padded
-        view = np.lib.stride_tricks.sliding_window_view(x, self.span, (0, 1))  # type: ignore[call-overload]
+        view = np.lib.stride_tricks.sliding_window_view(x, self.span, (0, 1))
         (sy, sx), (dy, dx) = self.strides, self.dilations
         return view[::sy, ::sx, :, ::dy, ::dx].transpose(0, 1, 3, 4, 2)
 
