@@ -134,7 +134,8 @@ class Graph(Record):
     def names_of(self, tensor: str) -> tuple[str, ...]:
         """What users may call the layer that writes a tensor."""
         node = self.producer(tensor)
-        return (tensor, node.name, *node.fused) if node else (tensor,)
+        ports = (port.name for port in self.inputs + self.outputs if port.tensor == tensor)
+        return (tensor, *((node.name, *node.fused) if node else ()), *ports)
 
     def setting(self, tensor: str, option: str) -> str | None:
         """The user's value of `pass.option` for the layer that writes a tensor; the last wins."""

@@ -96,6 +96,11 @@ def test_a_single_layer_takes_its_own_widths(paper, preset):
     assert (types()[first.output], first.weight_bits, second.weight_bits) == ("int16", 8, 4)
 
 
+def test_a_layer_answers_to_the_name_of_the_output_that_it_writes(paper):
+    paper("--layer-config", "scores:activation-thresholds.bits=16")
+    assert api.load("out").manifest["outputs"][0]["type"] == "int16"
+
+
 CONFIG = """version = 1
 model = "../net.onnx"
 calibration = "../data.npy"
