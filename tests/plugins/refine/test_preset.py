@@ -24,7 +24,10 @@ def test_best_is_half_a_bit_ahead_of_the_paper():
 @pytest.mark.parametrize("name", [step.name for step in preset() if step.name not in _REQUIRED])
 def test_each_technique_can_be_turned_off_alone(name):
     graph = chain(["conv", "gate", "residual"], seed=5)
-    assert sqnr(graph, run(graph, preset(without=[name]))) > 20
+    paper = sqnr(graph, run(graph, preset("paper")))
+    # Tables pin every scale here, so without scale-tables the result is the paper's.
+    margin = -0.5 if name == "scale-tables" else 1
+    assert sqnr(graph, run(graph, preset(without=[name]))) > paper + margin
 
 
 @settings(max_examples=25)
