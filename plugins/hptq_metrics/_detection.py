@@ -28,7 +28,7 @@ def mean_average_precision(
     try:
         from pycocotools.cocoeval import COCOeval
     except ImportError:
-        raise HptqError("COCO mAP needs pycocotools. Run: pip install 'hptq-tvm[coco]'") from None
+        raise HptqError("COCO mAP needs pycocotools. Run: pip install pycocotools") from None
     if not any((label[:, 5] == 0).any() for label in labels):
         return None
     with contextlib.redirect_stdout(io.StringIO()):  # pycocotools prints its progress

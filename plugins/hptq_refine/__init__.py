@@ -13,6 +13,7 @@ from ._fill_weights import FillWeights
 from ._fit_steps import FitSteps
 from ._measure_sensitivity import MeasureSensitivity
 from ._narrow_weights import NarrowWeights
+from ._prune_channels import PruneChannels
 from ._reach_sqnr import ReachSqnr
 from ._round_weights import RoundWeights
 from ._scale_channels import ScaleChannels
@@ -45,6 +46,8 @@ _BEST = (
     "correct-bias",
     "round-weights",
     "reach-sqnr",
+    "lower",
+    "prune-channels",
 )
 
 
@@ -67,6 +70,7 @@ def hptq_passes() -> tuple[type[Pass], ...]:
         RoundWeights,
         CorrectDrift,
         ReachSqnr,
+        PruneChannels,
     )
 
 

@@ -106,8 +106,8 @@ def describe(before: Graph, after: Graph, chosen: Sequence[Family]) -> str:
     macs = sum(family.macs for family in chosen)
     return (
         f"{listed(names)} to 16 bits: {macs:,} more MACs ({macs / (before.macs() or 1):.1%}) read"
-        f" 16 bits, and the tensors alive at once take {live_bytes(after):,} bytes,"
-        f" from {live_bytes(before):,}"
+        f" 16 bits, and the peak of RAM, before the memory plan shrinks it, grows by"
+        f" {live_bytes(after) - live_bytes(before):,} bytes"
     )
 
 
