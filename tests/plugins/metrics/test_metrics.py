@@ -112,7 +112,7 @@ def test_map_is_cocos(boxes, expected, capsys):
 
 def test_map_without_pycocotools_gives_the_install_line(monkeypatch):
     monkeypatch.setitem(sys.modules, "pycocotools.cocoeval", None)
-    with pytest.raises(HptqError, match=r"pip install .*\[coco\]"):
+    with pytest.raises(HptqError, match="pip install pycocotools"):
         metric("map").score([BOX], [BOX])
 
 
