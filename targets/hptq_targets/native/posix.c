@@ -80,9 +80,8 @@ static void await(struct worker *worker, int state) {
   for (int spins = 0; __atomic_load_n(&worker->state, __ATOMIC_ACQUIRE) != state;) {
     if (spins < SPINS) {
       ++spins;
-#if defined(__x86_64__) || defined(__i386__)
-      __builtin_ia32_pause();
-#elif defined(__aarch64__)
+      /* No PAUSE on x86: a hypervisor may take the core away from a guest that loops on it. */
+#if defined(__aarch64__)
       __asm__ volatile("yield");
 #endif
     } else {
