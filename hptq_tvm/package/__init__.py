@@ -2,6 +2,6 @@
 
 from ._destination import check_destination
 from ._package import Package, RunResult, load
-from ._write import FlashExceeded, run_graph, write
+from ._write import FlashExceeded, write
 
 __all__: list[str] = []

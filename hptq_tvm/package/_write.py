@@ -5,19 +5,17 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 from .. import ir
-from ..backend import Program, build
+from ..backend import Program
 from ..errors import HptqError
 from ..target import Target
 from . import _manifest
 from ._destination import check_destination, staging
 from ._manifest import Manifest
 from ._objects import compile_program
-from ._package import Package, RunResult, Samples
+from ._package import Package
 from ._project import project_files
-from ._tools import workspace
 
 
 class FlashExceeded(HptqError):
@@ -65,9 +63,3 @@ def _check_flash(manifest: Manifest, target: Target) -> None:
         " Use fewer or narrower weights, or allow more flash."
     )
     raise FlashExceeded(message, needed, target.flash)
-
-
-def run_graph(graph: ir.Graph, target: Target, samples: Samples, **options: Any) -> RunResult:
-    """Build an integer graph in a temporary folder, and call `Package.run` with the options."""
-    with workspace() as folder:
-        return write(build(graph, target, "model"), folder / "model").run(samples, **options)

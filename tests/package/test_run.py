@@ -37,12 +37,13 @@ def test_outputs_are_stacked_in_the_order_of_the_samples(built):
     assert 0 < result.figures["stack_bytes"] < 4096
 
 
-def test_an_input_that_is_also_an_output_survives():
+def test_an_input_that_is_also_an_output_survives(tmp_path):
     b = Builder()
     x, _ = b.input(8, 4, 4), b.input(1, 1, 3, name="unread")
     graph = integer(b.graph(x, b.depthwise(x)))
     samples = random_samples(graph, 1)
-    outputs = package.run_graph(graph, c_target(), samples).outputs
+    built = package.write(backend.build(graph, c_target(), "model"), tmp_path / "model")
+    outputs = built.run(samples).outputs
     np.testing.assert_allclose(outputs["x"][0], samples[0]["x"], atol=graph["x"].grid.step)
 
 
