@@ -12,9 +12,9 @@ from pathlib import Path
 
 import hptq_tvm
 from hptq_tvm import hookspecs, plugins
-from hptq_tvm.cli._config import KEYS
-from hptq_tvm.cli._listings import describe_pass
-from hptq_tvm.cli._main import build_parser
+from hptq_tvm.cli.config import KEYS
+from hptq_tvm.cli.listings import describe_pass
+from hptq_tvm.cli.program import build_parser
 from hptq_tvm.driver import whole_preset
 from hptq_tvm.target import load_target, target_names
 

@@ -6,7 +6,7 @@ from importlib import import_module
 from pathlib import Path
 
 from hptq_tvm import hookspecs, plugins
-from hptq_tvm.cli._main import build_parser
+from hptq_tvm.cli.program import build_parser
 from hptq_tvm.pipeline import options_of
 from hptq_tvm.target import target_names
 from scripts.reference_pages import public_modules

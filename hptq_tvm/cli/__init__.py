@@ -1,5 +1,5 @@
 """The `hptq` command: one file a subcommand, each a thin call of the API."""
 
-from ._main import main
+from .program import main
 
 __all__: list[str] = []

@@ -1,12 +1,12 @@
 """Samples, labels and text, read from files as people keep them."""
 
-from ._labels import find_labels, load_labels
-from ._load import SampleSource, load_samples
-from ._pictures import PictureRecipe, channel_axis, open_picture
-from ._plausibility import check_calibration
-from ._samples import Samples
-from ._schema import Bytes, Schema, hints_of, parse_bytes
-from ._text import line_of_key, read_text, read_toml
+from .labels import find_labels, load_labels
+from .loader import SampleSource, load_samples
+from .pictures import PictureRecipe, channel_axis, open_picture
+from .plausibility import check_calibration
+from .samples import Samples
+from .schema import Bytes, Schema, hints_of, parse_bytes
+from .text import line_of_key, read_text, read_toml
 
 __all__ = [
     "PictureRecipe",

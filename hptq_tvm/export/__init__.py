@@ -1,5 +1,5 @@
 """The integer graph as standard QDQ ONNX, for other runtimes and NPU toolchains."""
 
-from ._model import to_onnx
+from .model import to_onnx
 
 __all__: list[str] = []

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from ._activation import IDENTITY, PRIMITIVES, Activation, Function, Slot
-from ._bounds import INT32_MAX, MAX_SHIFT, accumulator_bound
-from ._float import (
+from .activation import IDENTITY, PRIMITIVES, Activation, Function, Slot
+from .bounds import INT32_MAX, MAX_SHIFT, accumulator_bound
+from .float import (
     Affine,
     ArgMax,
     Binary,
@@ -20,8 +20,8 @@ from ._float import (
     Softmax,
     WeightQuantization,
 )
-from ._graph import Graph, Level, Pictures, Setting, Step
-from ._integer import (
+from .graph import Graph, Level, Pictures, Setting, Step
+from .integer import (
     Epilogue,
     IntArgMax,
     IntBinary,
@@ -38,12 +38,12 @@ from ._integer import (
     Table,
     Tabulated,
 )
-from ._node import Interpolation, Node, Piece, Window
-from ._record import Array, Shape
-from ._storage import is_saved, load, save
-from ._tensor import Fidelity, Histogram, Port, Quantizer, Statistics, Tensor
-from ._text import to_text
-from ._verify import InvalidIr, verify
+from .node import Interpolation, Node, Piece, Window
+from .record import Array, Shape
+from .storage import is_saved, load, save
+from .tensor import Fidelity, Histogram, Port, Quantizer, Statistics, Tensor
+from .text import to_text
+from .verifier import InvalidIr, verify
 
 if TYPE_CHECKING:
     from tvm.ir import IRModule
@@ -110,33 +110,33 @@ __all__ = [
 
 def to_module(graph: Graph) -> IRModule:
     """The graph as a Relax module."""
-    from . import _relax
+    from . import relax
 
-    return _relax.to_module(graph)
+    return relax.to_module(graph)
 
 
 def from_module(module: IRModule) -> Graph:
     """The graph that a Relax module in the dialect holds."""
-    from . import _relax
+    from . import relax
 
-    return _relax.from_module(module)
+    return relax.from_module(module)
 
 
 def operators() -> list[str]:
     """The names of the dialect's Relax operators, which this registers."""
-    from . import _relax
+    from . import relax
 
-    return list(_relax.OPERATORS)
+    return list(relax.OPERATORS)
 
 
 def read_call(call: Any) -> tuple[Any, Any]:
     """The node or port that a Relax call stands for, and the tensor it writes, if any."""
-    from . import _relax
+    from . import relax
 
-    return _relax.read_call(call)
+    return relax.read_call(call)
 
 
 def in_dialect(module: IRModule) -> bool:
-    from . import _relax
+    from . import relax
 
-    return _relax.in_dialect(module)
+    return relax.in_dialect(module)

@@ -11,10 +11,10 @@ from tvm import relax
 from tvm.ir import register_op_attr
 
 from .. import ir
-from ._float import float_node
-from ._integer import integer_node
-from ._ports import read_input, write_output
-from ._stages import Stages
+from .float import float_node
+from .integer import integer_node
+from .ports import read_input, write_output
+from .stages import Stages
 
 __all__: list[str] = []
 

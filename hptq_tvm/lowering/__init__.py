@@ -1,5 +1,5 @@
 """From the quantized graph to integer operators whose bounds are proved."""
 
-from ._graph import lower
+from .graph import lower
 
 __all__: list[str] = []

@@ -1,14 +1,14 @@
 """Passes, pipeline text, and the machinery that runs them."""
 
-from ._instruments import Instruments
-from ._levels import check_order
-from ._options import format_value, options_of
-from ._pass import Pass
-from ._presets import Placement, float_part, preset_passes
-from ._reproducer import PassFailure
-from ._run import run_passes
-from ._samples import calibrating_on, calibration_samples, has_calibration_samples
-from ._text import configured, find_pass, parse_pipeline
+from .base import Pass
+from .instruments import Instruments
+from .levels import check_order
+from .options import format_value, options_of
+from .presets import Placement, float_part, preset_passes
+from .reproducer import PassFailure
+from .run import run_passes
+from .samples import calibrating_on, calibration_samples, has_calibration_samples
+from .text import configured, find_pass, parse_pipeline
 
 __all__ = [
     "Instruments",

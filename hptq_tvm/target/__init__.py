@@ -1,8 +1,8 @@
 """Target descriptors, and what a runner gives. Nothing here loads TVM."""
 
-from ._cpu import cpu_features, missing_features
-from ._descriptor import from_dict, load_target, target_names, to_dict
-from ._target import Board, Llvm, Runner, Sections, Target, Toolchain
+from .cpu import cpu_features, missing_features
+from .descriptor import from_dict, load_target, target_names, to_dict
+from .target import Board, Llvm, Runner, Sections, Target, Toolchain
 
 __all__ = [
     "Board",

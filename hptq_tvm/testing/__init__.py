@@ -1,9 +1,9 @@
 """Small graphs, and the checks that hptq uses on itself, for the tests of plugins."""
 
-from ._builder import Builder, random_samples, small_network
-from ._checks import assert_equals_reference, assert_keeps_float_function, hard_samples
-from ._float import float_outputs, float_trace
-from ._quantize import integer, quantized
+from .builder import Builder, random_samples, small_network
+from .checks import assert_equals_reference, assert_keeps_float_function, hard_samples
+from .float_reference import float_outputs, float_trace
+from .quantize import integer, quantized
 
 __all__ = [
     "Builder",

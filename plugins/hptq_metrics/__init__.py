@@ -12,13 +12,13 @@ if TYPE_CHECKING:
 
 @hookimpl
 def hptq_metrics() -> list[Metric]:
-    from . import _classification, _detection, _pose, _segmentation
+    from . import classification, detection, pose, segmentation
 
-    return [*_classification.METRICS, _segmentation.MIOU, _detection.MAP, _pose.PCK]
+    return [*classification.METRICS, segmentation.MIOU, detection.MAP, pose.PCK]
 
 
 @hookimpl
 def hptq_decoders() -> list[Decoder]:
-    from . import _classification, _segmentation
+    from . import classification, segmentation
 
-    return [_classification.SCORES, *_segmentation.DECODERS]
+    return [classification.SCORES, *segmentation.DECODERS]

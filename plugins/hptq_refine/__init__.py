@@ -5,23 +5,23 @@ from __future__ import annotations
 from hptq_tvm.hookspecs import hookimpl
 from hptq_tvm.pipeline import Pass
 
-from ._balance_channels import BalanceChannels
-from ._choose_ranges import ChooseRanges
-from ._correct_drift import CorrectDrift
-from ._exact_inputs import ExactInputs
-from ._fill_weights import FillWeights
-from ._fit_steps import FitSteps
-from ._measure_sensitivity import MeasureSensitivity
-from ._narrow_weights import NarrowWeights
-from ._prune_channels import PruneChannels
-from ._reach_sqnr import ReachSqnr
-from ._round_weights import RoundWeights
-from ._scale_channels import ScaleChannels
-from ._scale_outputs import ScaleOutputs
-from ._scale_tables import ScaleTables
-from ._shift_channels import ShiftChannels
-from ._widen_sensitive import WidenSensitive
-from ._widen_tails import WidenTails
+from .balance_channels import BalanceChannels
+from .choose_ranges import ChooseRanges
+from .correct_drift import CorrectDrift
+from .exact_inputs import ExactInputs
+from .fill_weights import FillWeights
+from .fit_steps import FitSteps
+from .measure_sensitivity import MeasureSensitivity
+from .narrow_weights import NarrowWeights
+from .prune_channels import PruneChannels
+from .reach_sqnr import ReachSqnr
+from .round_weights import RoundWeights
+from .scale_channels import ScaleChannels
+from .scale_outputs import ScaleOutputs
+from .scale_tables import ScaleTables
+from .shift_channels import ShiftChannels
+from .widen_sensitive import WidenSensitive
+from .widen_tails import WidenTails
 
 __all__: list[str] = []
 

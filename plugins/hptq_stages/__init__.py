@@ -5,19 +5,19 @@ from __future__ import annotations
 from hptq_tvm.hookspecs import hookimpl
 from hptq_tvm.pipeline import Pass
 
-from ._activation_thresholds import ActivationThresholds
-from ._collect_statistics import CollectStatistics
-from ._correct_bias import CorrectBias
-from ._equalize import Equalize
-from ._errors import ERROR_METRICS, ErrorMetric
-from ._fold_batch_norm import FoldBatchNorm
-from ._fuse_residuals import FuseResiduals
-from ._grids import keeps_grid
-from ._remove_outliers import RemoveOutliers
-from ._search import search_activation, search_weights
-from ._shift_negative import ShiftNegative
-from ._statistics import rescaled, shifted
-from ._weight_thresholds import WeightThresholds
+from .activation_thresholds import ActivationThresholds
+from .collect_statistics import CollectStatistics
+from .correct_bias import CorrectBias
+from .equalize import Equalize
+from .errors import ERROR_METRICS, ErrorMetric
+from .fold_batch_norm import FoldBatchNorm
+from .fuse_residuals import FuseResiduals
+from .grids import keeps_grid
+from .remove_outliers import RemoveOutliers
+from .search import search_activation, search_weights
+from .shift_negative import ShiftNegative
+from .statistics import rescaled, shifted
+from .weight_thresholds import WeightThresholds
 
 __all__ = [
     "ActivationThresholds",

@@ -3,7 +3,7 @@ import os
 import pytest
 
 from hptq_tvm import backend
-from hptq_tvm.backend.emit import _llvm
+from hptq_tvm.backend.emit import llvm
 from hptq_tvm.errors import HptqError
 from hptq_tvm.target import Llvm
 from tests.backend.graphs import llvm_target, mobile_network, tiny_network
@@ -22,7 +22,7 @@ def test_an_unknown_triple_or_cpu_is_named(llvm, message):
 
 
 def test_an_abort_in_llvm_is_an_error_and_no_crash(monkeypatch):
-    monkeypatch.setattr(_llvm, "_compile", lambda *_: os._exit(134))
+    monkeypatch.setattr(llvm, "_compile", lambda *_: os._exit(134))
     with pytest.raises(HptqError, match="LLVM stopped"):
         backend.build(tiny_network(), llvm_target(), "net")
 

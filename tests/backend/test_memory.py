@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from hptq_tvm import backend, ir
-from hptq_tvm.backend._layers import choose_kernels
-from hptq_tvm.backend.memory import _plan, plan_memory
+from hptq_tvm.backend.layers import choose_kernels
+from hptq_tvm.backend.memory import plan, plan_memory
 from hptq_tvm.backend.portable import portable_kernel
 from hptq_tvm.errors import HptqError
 from hptq_tvm.testing import Builder, assert_equals_reference, integer
@@ -23,7 +23,7 @@ from tests.backend.graphs import (
 @pytest.fixture
 def smallest_plans(monkeypatch):
     """Stream and overlap wherever that saves a byte."""
-    monkeypatch.setattr(_plan, "_PRICE_OF_TIME", 0)
+    monkeypatch.setattr(plan, "_PRICE_OF_TIME", 0)
 
 
 def planned(graph, target=None, **kernel_fields):

@@ -3,9 +3,9 @@ import pytest
 import tvm
 import tvm_ffi
 
-from hptq_tvm.calibration import _library
-from hptq_tvm.calibration._library import load
-from hptq_tvm.calibration._plain_kernels import round_to_grid
+from hptq_tvm.calibration import library
+from hptq_tvm.calibration.library import load
+from hptq_tvm.calibration.plain_kernels import round_to_grid
 
 
 @pytest.fixture
@@ -51,6 +51,6 @@ def test_kernels_work_without_a_linker(cache, monkeypatch):
 
 
 def test_vectors_that_a_virtual_machine_hides_are_not_used(monkeypatch):
-    monkeypatch.setattr(_library, "cpu_features", lambda: frozenset({"fpu"}))
-    monkeypatch.setattr(_library, "host", _library.host.__wrapped__)
-    assert _library.vector_registers.__wrapped__()[0] == 4
+    monkeypatch.setattr(library, "cpu_features", lambda: frozenset({"fpu"}))
+    monkeypatch.setattr(library, "host", library.host.__wrapped__)
+    assert library.vector_registers.__wrapped__()[0] == 4

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hptq_tvm.cli._values import input_shapes, layer_assignment, numbers
+from hptq_tvm.cli.values import input_shapes, layer_assignment, numbers
 from hptq_tvm.data import parse_bytes
 from hptq_tvm.errors import HptqError
 

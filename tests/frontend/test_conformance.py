@@ -11,7 +11,7 @@ from onnx.backend.test.case.node import collect_testcases
 
 from hptq_tvm.errors import HptqError
 from hptq_tvm.frontend import read_model
-from hptq_tvm.frontend._operators import CONVERTERS
+from hptq_tvm.frontend.converters import CONVERTERS
 from hptq_tvm.testing import float_outputs
 
 BOTH_SIDES = ("Add", "Concat", "Max", "Mean", "Min", "Mul", "Sub", "Sum")

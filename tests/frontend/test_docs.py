@@ -1,9 +1,8 @@
 import re
 from pathlib import Path
 
-from hptq_tvm.frontend import _limits
-from hptq_tvm.frontend._operators import CONVERTERS
-from hptq_tvm.frontend._relax._rules import RULES
+from hptq_tvm.frontend.converters import CONVERTERS
+from hptq_tvm.frontend.relax.rules import RULES
 
 PAGE = Path(__file__).parents[2] / "docs" / "operators.md"
 
@@ -28,4 +27,4 @@ def test_the_page_lists_each_relax_operator_once():
 
 def test_the_page_states_the_limits():
     limits = ("FILE_BYTES", "WEIGHTS", "TENSOR_ELEMENTS", "NODES", "PIECES")
-    assert column("What is refused", 2) == [f"{getattr(_limits, f'MAX_{n}'):,}" for n in limits]
+    assert column("What is refused", 2) == [f"{getattr(limits, f'MAX_{n}'):,}" for n in limits]

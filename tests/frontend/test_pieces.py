@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hptq_tvm.frontend._limits import Unsupported
-from hptq_tvm.frontend._pieces import factor
+from hptq_tvm.frontend.limits import Unsupported
+from hptq_tvm.frontend.pieces import factor
 
 IMAGE = np.arange(12 * 10 * 6).reshape(12, 10, 6)
 

@@ -8,7 +8,7 @@ import pytest
 
 from hptq_tvm import backend, package, plugins, reference
 from hptq_tvm.errors import HptqError, HptqWarning
-from hptq_tvm.package import _harness
+from hptq_tvm.package import harness
 from hptq_tvm.target import load_target
 from hptq_tvm.testing import Builder, integer, random_samples
 from tests.backend.graphs import c_target, mobile_network, tiny_network
@@ -102,7 +102,7 @@ def test_a_target_that_cannot_run_here_is_refused(built, fields, message):
 def test_a_failure_of_the_program_is_explained(built, monkeypatch, launcher, message):
     launched_by(monkeypatch, built, *launcher)
     if "sleep" in launcher[-1]:
-        monkeypatch.setattr(_harness, "_START_SECONDS", 1)
+        monkeypatch.setattr(harness, "_START_SECONDS", 1)
     with pytest.raises(HptqError, match=message):
         built.run(random_samples(built.graph, 1))
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from hptq_tvm import backend, ir, package
 from hptq_tvm.errors import HptqError, HptqWarning
-from hptq_tvm.package import _destination
+from hptq_tvm.package import destination
 from tests.backend.graphs import c_target, llvm_target, mobile_network, tiny_network
 
 pytestmark = pytest.mark.needs("cc")
@@ -30,7 +30,7 @@ def new():
 @pytest.fixture(params=["swapped", "file by file"])
 def either_way(request, monkeypatch):
     if request.param == "file by file":
-        monkeypatch.setattr(_destination, "_swap", lambda *_: False)
+        monkeypatch.setattr(destination, "_swap", lambda *_: False)
 
 
 def contents(folder):
@@ -139,7 +139,7 @@ def test_a_failure_leaves_the_previous_package(old, new, tmp_path, monkeypatch, 
 def test_a_kill_leaves_the_previous_package_and_the_next_write_tidies_up(old, tmp_path):
     before = contents(package.write(old, tmp_path / "p").path)
     script = (
-        "import os, sys; from hptq_tvm.package._destination import staging\n"
+        "import os, sys; from hptq_tvm.package.destination import staging\n"
         "with staging(sys.argv[1]) as folder:\n"
         "    (folder / 'old.c').write_text('half'); os.kill(os.getpid(), 9)"
     )

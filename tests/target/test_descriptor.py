@@ -60,10 +60,10 @@ def test_a_wrong_key_or_value_is_named_with_its_line(tmp_path, old, new, message
 
 def test_host_is_the_first_variant_that_this_cpu_can_run(monkeypatch):
     assert missing_features(load_target("host")) == []
-    monkeypatch.setattr("hptq_tvm.target._cpu.machine", lambda: "x86_64")
-    monkeypatch.setattr("hptq_tvm.target._cpu.cpu_features", lambda: frozenset())
+    monkeypatch.setattr("hptq_tvm.target.cpu.machine", lambda: "x86_64")
+    monkeypatch.setattr("hptq_tvm.target.cpu.cpu_features", lambda: frozenset())
     assert load_target("host").llvm is None
-    monkeypatch.setattr("hptq_tvm.target._cpu.cpu_features", lambda: {"avx2", "fma", "bmi2"})
+    monkeypatch.setattr("hptq_tvm.target.cpu.cpu_features", lambda: {"avx2", "fma", "bmi2"})
     assert load_target("host").kernels == load_target("x86-64-avx2").kernels
 
 

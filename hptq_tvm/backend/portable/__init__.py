@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from ... import ir
-from .._kernel import Kernel, KernelRequest
-from ._dense import dense
-from ._elementwise import binary, elementwise
-from ._move import constant, move
-from ._reductions import argmax, softmax
-from ._windows import depthwise, pool, resize
+from ..kernel import Kernel, KernelRequest
+from .dense import dense
+from .elementwise import binary, elementwise
+from .move import constant, move
+from .reductions import argmax, softmax
+from .windows import depthwise, pool, resize
 
 __all__ = ["portable_kernel"]
 

@@ -16,11 +16,11 @@ An expression is evaluated where it is *used*, and each time: `let` fixes its va
 Importing this module loads TVM.
 """
 
-from ._epilogue import ChannelValues, Finisher, Lift, look_up, narrowest
-from ._function import trace
-from ._memory import Cursor, Pointer, Register, array, copy, cursor, fill, let, register, until
-from ._statements import comment, do, loop, otherwise, repeat, when, while_
-from ._values import (
+from .epilogue import ChannelValues, Finisher, Lift, look_up, narrowest
+from .function import trace
+from .memory import Cursor, Pointer, Register, array, copy, cursor, fill, let, register, until
+from .statements import comment, do, loop, otherwise, repeat, when, while_
+from .values import (
     Value,
     all_of,
     any_of,

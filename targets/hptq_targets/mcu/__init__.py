@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING
 
-from . import _boards
+from . import emulators
 
 if TYPE_CHECKING:
     from hptq_tvm.backend import Kernel, KernelFactory, KernelRequest
@@ -15,7 +15,7 @@ __all__ = ["KERNELS", "RUNNERS"]
 
 
 def _make_kernel(instruction_set: str, request: KernelRequest) -> Kernel | None:
-    from ._kernels import make_kernel
+    from .kernels import make_kernel
 
     return make_kernel(instruction_set, request)
 
@@ -24,4 +24,7 @@ KERNELS: dict[str, KernelFactory] = {
     name: partial(_make_kernel, name)
     for name in ("scalar-8", "scalar-14", "scalar-31", "thumb1", "dsp", "helium")
 }
-RUNNERS: dict[str, Runner] = {"qemu-cortex-m": _boards.cortex_m, "qemu-riscv32": _boards.riscv32}
+RUNNERS: dict[str, Runner] = {
+    "qemu-cortex-m": emulators.cortex_m,
+    "qemu-riscv32": emulators.riscv32,
+}

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from hptq_tvm.errors import HptqError
 
-from ._virt import virt_board
+from .emulators import virt_board
 
 if TYPE_CHECKING:
     from hptq_tvm.backend import Kernel, KernelFactory, KernelRequest
@@ -17,7 +17,7 @@ __all__ = ["KERNELS", "RUNNERS"]
 
 
 def _kernel(isa: str, request: KernelRequest) -> Kernel | None:
-    from ._select import ISAS, select_kernel
+    from .select import ISAS, select_kernel
 
     if request.target.llvm is None or request.target.alignment < 8:
         raise HptqError(

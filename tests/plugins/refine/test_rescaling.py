@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hptq_refine._components import components
-from hptq_refine._copies import copied_channels
-from hptq_refine._scale_tables import cluster
+from hptq_refine.components import components
+from hptq_refine.copies import copied_channels
+from hptq_refine.scale_tables import cluster
 from hptq_tvm import ir
 from hptq_tvm.errors import HptqError
 from hptq_tvm.testing import Builder, assert_keeps_float_function, random_samples

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from hptq_refine._moments import Moments
-from hptq_refine._round_weights import trusted_change
-from hptq_refine._rounding import Metric
-from hptq_refine._sweep import Operands
+from hptq_refine.layerwise import Operands
+from hptq_refine.moments import Moments
+from hptq_refine.round_weights import trusted_change
+from hptq_refine.rounding import Metric
 from hptq_tvm import ir
 from hptq_tvm.lowering import lower
 from hptq_tvm.testing import Builder, quantized, random_samples, small_network
@@ -109,6 +109,6 @@ def test_lowering_keeps_the_codes_of_a_layer_that_nears_32_bits():
 def test_the_result_does_not_depend_on_where_the_samples_are_kept(monkeypatch):
     graph = small_network()
     in_memory = run(graph, preset())
-    monkeypatch.setattr("hptq_refine._sweep._BYTES_IN_MEMORY", 100)
+    monkeypatch.setattr("hptq_refine.layerwise._BYTES_IN_MEMORY", 100)
     for a, b in zip(in_memory.of_type(ir.Conv), run(graph, preset()).of_type(ir.Conv), strict=True):
         np.testing.assert_array_equal(a.quantization.codes, b.quantization.codes)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hptq_refine._narrow_weights import cheapest_cover
+from hptq_refine.narrow_weights import cheapest_cover
 from hptq_tvm import ir
 from hptq_tvm.errors import HptqWarning
 from hptq_tvm.testing import Builder, small_network

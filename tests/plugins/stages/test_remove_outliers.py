@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hptq_stages._remove_outliers import without_outliers
+from hptq_stages.remove_outliers import without_outliers
 from hptq_tvm import ir
 from hptq_tvm.testing import Builder
 from tests.plugins.stages.running import reshape, row, run

@@ -1,0 +1,182 @@
+"""Writes the functions that call the kernels in the order of the plan."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from string import Template
+
+from ... import ir
+from ..layers import Layer, Network, Place
+from ..memory import Plan, Stage
+from .c_support import in_section
+from .kernels import Function, describe
+
+#: About two microseconds, in multiply-accumulates. Less is not worth waking a thread for.
+_LEAST_SHARED_WORK = 400_000
+_WORK_PER_ELEMENT, _WORK_PER_WEIGHT = 20, 8
+
+_TRACE = Template("""\
+#ifdef ${NAME}_TRACE
+#define HPTQ_DONE(layer) ${name}_trace(layer)
+#else
+#define HPTQ_DONE(layer) (void)0
+#endif
+""")
+
+_SHARING = Template("""\
+/* A layer whose `units` (rows, or tasks) are shared among `parts` threads. */
+struct hptq_job {
+  void *arena;
+  ${name}_parallel_for parallel_for;
+  void *pool;
+  int32_t threads, units, parts;
+};
+
+HPTQ_INLINE int32_t hptq_bound(const struct hptq_job *job, int32_t part) {
+  const int32_t extra = job->units % job->parts;
+  return job->units / job->parts * part + (part < extra ? part : extra);
+}
+
+/* The first thread's scratch memory is among the tensors, and that of the others follows them. */
+HPTQ_INLINE void *hptq_scratch(const struct hptq_job *job, int32_t part, int32_t first) {
+  return (uint8_t *)job->arena + (part ? ${NAME}_ARENA_BYTES_FOR(part) : (size_t)first);
+}
+
+HPTQ_INLINE void hptq_share(struct hptq_job *job, ${name}_task task, int32_t units) {
+  job->units = units;
+  job->parts = job->threads < units ? job->threads : units;
+  if (job->parts > 1) {
+    job->parallel_for(job->pool, task, job, job->parts);
+  } else {
+    job->parts = 1;
+    task(job, 0);
+  }
+}
+""")
+
+_TASK = Template("""\
+static void hptq_task$number(void *context, int32_t part) {
+  const struct hptq_job *job = (const struct hptq_job *)context;
+  void *arena = job->arena;
+$call
+}
+""")
+
+_SERIAL = Template("${section}void ${name}_run(void *arena) {\n  (void)arena;\n$body}\n")
+
+_PARALLEL = Template("""\
+${section}void ${name}_run_parallel(
+    void *arena, ${name}_parallel_for parallel_for, void *pool, int32_t threads) {
+  struct hptq_job job = {arena, parallel_for, pool, threads, 0, 0};
+  (void)job;
+$body}
+
+${section}void ${name}_run(void *arena) { ${name}_run_parallel(arena, 0, 0, 1); }
+""")
+
+
+@dataclass(frozen=True)
+class Call:
+    """A layer's function, and C expressions for the constants that it is passed."""
+
+    function: Function
+    #: By the position of their parameters.
+    constants: Mapping[int, str]
+
+
+def is_shared(network: Network, stage: Stage) -> bool:
+    """Whether threads share the stage. They write rows in any order, which an overlap forbids."""
+    layer, node = network.layers[stage.start], network.layers[stage.start].request.node
+    if not network.target.threads or stage.paces or layer.units < 2:
+        return False
+    elements = layer.output.size + sum(read.tensor.size for read in layer.reads)
+    weights = node.weight.size if isinstance(node, ir.IntConv) else 0
+    work = network.graph.macs(node) + _WORK_PER_ELEMENT * elements + _WORK_PER_WEIGHT * weights
+    return work >= _LEAST_SHARED_WORK and all(overlap.in_place for overlap in stage.overlaps)
+
+
+def _linear(rate: int, offset: int) -> str:
+    product = "pass" if rate == 1 else f"{rate} * pass"
+    return f"{product} {'-' if offset < 0 else '+'} {abs(offset)}" if offset else product
+
+
+def _indented(lines: Sequence[str]) -> str:
+    return "".join(textwrap.indent(line, "  ") + "\n" for line in lines)
+
+
+class Driver:
+    def __init__(self, name: str, network: Network, plan: Plan, calls: Mapping[Layer, Call]):
+        self._name, self._network, self._plan, self._calls = name, network, plan, calls
+        self._tasks: list[str] = []
+
+    def source(self) -> str:
+        target = self._network.target
+        body = _indented([line for stage in self._plan.stages for line in self._stage(stage)])
+        section = f"{in_section(target.sections.code)} ".lstrip()
+        fields = {"name": self._name, "NAME": self._name.upper(), "body": body, "section": section}
+        if not target.threads:
+            return "\n".join([_TRACE.substitute(fields), _SERIAL.substitute(fields)])
+        before = [_TRACE.substitute(fields), _SHARING.substitute(fields)]
+        return "\n".join([*before, *self._tasks, _PARALLEL.substitute(fields)])
+
+    def _stage(self, stage: Stage) -> Iterator[str]:
+        layer = self._network.layers[stage.start]
+        if stage.paces:
+            yield from self._streamed(stage)
+            return
+        yield f"/* {describe(layer)} */"
+        if is_shared(self._network, stage):
+            scratch = f"hptq_scratch(job, part, {self._plan.scratch.get(layer, 0)})"
+            bounds = "hptq_bound(job, part)", "hptq_bound(job, part + 1)"
+            call = textwrap.indent(self._call(layer, stage, bounds, scratch), "  ")
+            self._tasks.append(_TASK.substitute(number=layer.number, call=call))
+            yield f"hptq_share(&job, hptq_task{layer.number}, {layer.units});"
+        else:
+            yield self._call(layer, stage)
+        yield f"HPTQ_DONE({layer.number});"
+
+    def _streamed(self, stage: Stage) -> Iterator[str]:
+        lines = ["int32_t begin, end;"]
+        layers = self._network.layers[stage.start : stage.stop]
+        for layer, pace in zip(layers, stage.paces, strict=True):
+            lines.append(f"/* {describe(layer)} */")
+            if (window := stage.windows.get(layer.output.name)) and window.kept:
+                start = self._plan.offsets[layer.output.name] + window.margin
+                sizes = f"{pace.rate * window.row_bytes}, {window.kept * window.row_bytes}"
+                lines.append(f"hptq_slide(hptq_at(arena, {start}), {sizes});")
+            rows = f"{_linear(pace.rate, pace.offset)}, {pace.rate}, {layer.units}"
+            call = _indented([self._call(layer, stage, ("begin", "end"))])
+            lines.append(f"if (hptq_rows({rows}, &begin, &end)) {{\n{call}}}")
+            lines.append(f"HPTQ_DONE({layer.number});")
+        yield "/* Each pass takes these layers a few rows further. */"
+        header = f"for (int32_t pass = {stage.passes.start}; pass < {stage.passes.stop}; ++pass)"
+        yield f"{header} {{\n{_indented(lines)}}}"
+
+    def _call(
+        self, layer: Layer, stage: Stage, bounds: Sequence[str] = (), scratch: str | None = None
+    ) -> str:
+        call = self._calls[layer]
+        places = [*(read.place for read in layer.reads), Place(layer.output.name)]
+        last = len(places) + len(layer.kernel.constants)
+        scratch = scratch or f"hptq_at(arena, {self._plan.scratch.get(layer, 0)})"
+        arguments = {**call.constants, **dict(enumerate([scratch, *bounds], last))}
+        for position, place in enumerate(places):
+            if place.owner not in self._network.constants:
+                arguments[position] = self._address(place, stage)
+        passed = [arguments[position] for position in call.function.passed]
+        # A no-break space keeps each argument on one line.
+        text = ", ".join(argument.replace(" ", "\xa0") for argument in passed)
+        lines = textwrap.wrap(
+            f"{call.function.symbol}({text});", 92, subsequent_indent="    ", break_long_words=False
+        )
+        return "\n".join(lines).replace("\xa0", " ")
+
+    def _address(self, place: Place, stage: Stage) -> str:
+        """Of the tensor's row 0, wherever that would be."""
+        offset = self._plan.offsets[place.owner] + place.offset
+        if not (window := stage.windows.get(place.owner)):
+            return f"hptq_at(arena, {offset})"
+        offset += window.margin - window.first.offset * window.row_bytes
+        return f"hptq_at(arena, {offset} - {window.first.rate * window.row_bytes} * pass)"

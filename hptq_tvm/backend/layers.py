@@ -1,0 +1,110 @@
+"""Gives each node a kernel, unless its output can be a view of memory that is already there."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from .. import ir
+from ..target import Target
+from .kernel import Kernel, KernelFactory, KernelRequest
+from .rows import Reach, is_elementwise, reach, simplified
+
+
+@dataclass(frozen=True)
+class Place:
+    """A tensor starts `offset` bytes into the tensor `owner`, which has memory of its own."""
+
+    owner: str
+    offset: int = 0
+
+
+@dataclass(frozen=True)
+class Read:
+    """One input of a layer."""
+
+    tensor: ir.Tensor
+    place: Place
+    reach: Reach | None
+    elementwise: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """A node that runs code. `number` is its position among the graph's nodes."""
+
+    number: int
+    request: KernelRequest
+    kernel: Kernel
+    reads: tuple[Read, ...]
+
+    @property
+    def output(self) -> ir.Tensor:
+        return self.request.output
+
+    @property
+    def units(self) -> int:
+        """What the kernel's `begin` and `end` count up to."""
+        return self.output.shape[0] if self.kernel.tasks is None else self.kernel.tasks
+
+
+@dataclass(frozen=True)
+class Network:
+    graph: ir.Graph
+    target: Target
+    layers: tuple[Layer, ...]
+    places: Mapping[str, Place]
+    #: The tensors that live with the weights, and not in the arena.
+    constants: Mapping[str, ir.Array]
+
+    @property
+    def alignment(self) -> int:
+        return alignment_of(self.target)
+
+
+def alignment_of(target: Target) -> int:
+    """Scratch memory holds 32-bit words on any target."""
+    return max(target.alignment, 4)
+
+
+def choose_kernels(graph: ir.Graph, target: Target, sets: Sequence[KernelFactory]) -> Network:
+    """Ask the kernel sets in order for each node. The last must answer for any."""
+    places = {port.tensor: Place(port.tensor) for port in graph.inputs}
+    exposed = {port.tensor for port in graph.outputs}
+    constants: dict[str, ir.Array] = {}
+    layers = []
+    for number, node in enumerate(graph.nodes):
+        assert isinstance(node, ir.IntNode)
+        inputs, output = tuple(graph[name] for name in node.inputs), graph[node.output]
+        request = KernelRequest(node, inputs, output, target)
+        view = _view(request, places)
+        # The caller finds each output in the arena, so there a constant has to be copied.
+        if view and not (view.owner in constants and output.name in exposed):
+            places[output.name] = view
+            continue
+        places[output.name] = Place(output.name)
+        if isinstance(node, ir.IntConstant) and output.name not in exposed:
+            constants[output.name] = node.value.astype(output.grid.dtype)
+            continue
+        kernel = next(kernel for ask in sets if (kernel := ask(request)))
+        reads = tuple(
+            Read(x, places[x.name], reach(node, i, x, output), is_elementwise(node, i, x, output))
+            for i, x in enumerate(inputs)
+        )
+        layers.append(Layer(number, request, kernel, reads))
+    return Network(graph, target, tuple(layers), places, constants)
+
+
+def _view(request: KernelRequest, places: Mapping[str, Place]) -> Place | None:
+    """Where the output is already, if the node copies one aligned run of codes unchanged."""
+    node, output = request.node, request.output
+    if not isinstance(node, ir.IntMove) or len(node.pieces) != 1:
+        return None
+    piece = simplified(node.pieces[0])
+    source = request.inputs[piece.source]
+    whole_run = (piece.extents, piece.source_strides, piece.strides) == ((output.size,), (1,), (1,))
+    if not whole_run or node.shifts[piece.source] or source.grid.dtype != output.grid.dtype:
+        return None
+    place = places[source.name]
+    offset = place.offset + piece.source_offset * source.grid.bits // 8
+    return None if offset % alignment_of(request.target) else Place(place.owner, offset)

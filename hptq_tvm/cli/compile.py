@@ -1,0 +1,37 @@
+"""`hptq compile`."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace
+
+from .. import api
+from ..errors import HptqError
+from . import flags as flags
+from .summary import show_summary
+
+
+def command(parser: ArgumentParser) -> None:
+    """Quantize a model, and write a package of integer-only code for a target."""
+    flags.add_flags(parser)
+    parser.add_argument("-o", "--output", metavar="DIR", help="the package's folder")
+    parser.add_argument(
+        "--name", help="starts the names of the C API; default: the model's file name"
+    )
+    parser.set_defaults(run=_run)
+
+
+def _run(arguments: Namespace) -> None:
+    with flags.configured(arguments):
+        if not arguments.output:
+            raise HptqError("Give the package's folder with -o DIR.")
+        package = api.compile(
+            arguments.model,
+            arguments.calibration,
+            output=arguments.output,
+            target=flags.target_from(arguments),
+            name=arguments.name,
+            options=flags.options_from(arguments),
+            instruments=flags.instruments_from(arguments),
+        )
+        flags.write_dumps(arguments, package.graph, package.target)
+    show_summary(package)

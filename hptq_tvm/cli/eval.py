@@ -1,0 +1,73 @@
+"""`hptq eval`."""
+
+from __future__ import annotations
+
+import json
+import sys
+from argparse import ArgumentParser, Namespace
+from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+from .. import api
+from .terminal import console, printable, table
+from .values import input_shapes
+
+if TYPE_CHECKING:
+    from ..evaluation import Evaluation
+
+JSON_VERSION = 1
+
+
+def command(parser: ArgumentParser) -> None:
+    """Compare a package with its float model.
+
+    It gives each output's SQNR, and the task's metrics for both models side by side.
+    """
+    add = parser.add_argument
+    add("package", metavar="DIR", help="a package that `hptq compile` wrote")
+    add("--model", required=True, metavar="MODEL", help="the model that it was compiled from")
+    add("-i", "--inputs", required=True, metavar="DATA", help="an .npz, an .npy or a folder")
+    add("--input-shapes", type=input_shapes, metavar="SHAPES", help="as given to `compile`")
+    add("--labels", metavar="FILE", help="default: those with the samples, or the float answers")
+    add(
+        "--metric",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="top-1, top-5, miou, map, pck or a plugin's; default: all of the decoder's task",
+    )
+    add("--decoder", metavar="NAME", help="how to read the outputs; default: one that suits them")
+    add("--reference", action="store_true", help="run the numpy reference, not the generated code")
+    add("--report", metavar="FILE", help="write the HTML report, with these results")
+    add("--json", action="store_true", help="print one JSON object")
+    parser.set_defaults(run=_run)
+
+
+def _run(arguments: Namespace) -> None:
+    result = api.evaluate(
+        arguments.package,
+        arguments.model,
+        arguments.inputs,
+        labels=arguments.labels,
+        metrics=arguments.metric,
+        decoder=arguments.decoder,
+        reference=arguments.reference,
+        report=arguments.report,
+        input_shapes=arguments.input_shapes,
+    )
+    if arguments.json:
+        print(json.dumps({"version": JSON_VERSION, **asdict(result)}))
+    else:
+        _show(result)
+
+
+def _show(result: Evaluation) -> None:
+    out = console(sys.stdout)
+    rows = [(name, f"{decibels:.1f} dB") for name, decibels in result.sqnr_db.items()]
+    out.print(table(("output", ">SQNR"), rows))
+    out.print()
+    if result.scores:
+        scores = [(name, *score.as_text()) for name, score in result.scores.items()]
+        out.print(table(("metric", ">float", ">integer", ">change"), scores))
+        out.print()
+    out.print(printable(result.basis), soft_wrap=True)

@@ -1,0 +1,20 @@
+"""`hptq export`."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace
+
+from .. import api
+from .terminal import say
+
+
+def command(parser: ArgumentParser) -> None:
+    """Write a package's quantized model as standard QDQ ONNX, with power-of-two scales."""
+    parser.add_argument("package", metavar="DIR", help="a package that `hptq compile` wrote")
+    parser.add_argument("-o", "--output", required=True, metavar="FILE", help="the file to write")
+    parser.set_defaults(run=_run)
+
+
+def _run(arguments: Namespace) -> None:
+    api.export(arguments.package, arguments.output)
+    say("", "", f"Wrote {arguments.output}")

@@ -1,0 +1,202 @@
+"""The flags that `compile` and `opt` share, and the API's arguments that they stand for."""
+
+from __future__ import annotations
+
+import os
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from .. import plugins
+from ..api import Instruments, Options, PictureRecipe, dump_code
+from ..data import parse_bytes
+from ..driver import DUMP_FORMATS, check_dump
+from ..errors import HptqError
+from ..files import replacing
+from ..ir import Graph
+from ..target import Target, load_target
+from . import values as values
+from .config import read_config
+from .terminal import say
+
+_RECIPE = ("resize", "scale", "mean", "std", "bgr")
+_ADDITIVE = ("disabled_passes", "pass_config", "layer_config", "input_shapes")
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", nargs="?", metavar="MODEL", help="an ONNX model, or IR that `hptq opt` saved")
+    add("-c", "--calibration", metavar="DATA", help="samples: an .npz, an .npy or a folder")
+    add(
+        "--target",
+        metavar="NAME|FILE",
+        help="one of `hptq targets`, or a descriptor; default: host",
+    )
+    add("--config", type=Path, metavar="FILE", help="a TOML file of these settings; flags win")
+    _add_model_flags(parser)
+    _add_pipeline_flags(parser)
+    _add_instrument_flags(parser)
+
+
+def _add_model_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("model").add_argument
+    add(
+        "--input-shapes",
+        type=values.input_shapes,
+        action="append",
+        metavar="SHAPES",
+        help="in place of the model's: 'x:[1,3,224,224] y:[1,8]'",
+    )
+    add(
+        "--outputs",
+        nargs="+",
+        action="extend",
+        metavar="TENSOR",
+        help="cut the model at these tensors",
+    )
+    add = parser.add_argument_group(
+        "pictures, which become (pixel * scale - mean) / std"
+    ).add_argument
+    add("--resize", choices=["crop", "stretch"], help="crop the centre, or stretch (default)")
+    add("--scale", type=values.number, metavar="S", help="default: 1/255")
+    add("--mean", type=values.numbers, metavar="R,G,B", help="in the model's order; default: 0")
+    add("--std", type=values.numbers, metavar="R,G,B", help="in the model's order; default: 1")
+    add("--bgr", action="store_true", default=None, help="the model takes blue first")
+
+
+def _add_pipeline_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("pipeline").add_argument
+    add("--preset", metavar="NAME", help="best (the default of `compile`) or paper")
+    add("--pass-pipeline", metavar="TEXT", help="passes in place of a preset: 'a,b{option=value}'")
+    add(
+        "--disabled-pass",
+        dest="disabled_passes",
+        type=values.names,
+        action="extend",
+        metavar="PASS",
+        help="leave passes out; commas part them",
+    )
+    add(
+        "--pass-config",
+        type=values.assignment,
+        action="append",
+        metavar="PASS.OPTION=VALUE",
+        help="set an option of a pass",
+    )
+    add(
+        "--layer-config",
+        type=values.layer_assignment,
+        action="append",
+        metavar="LAYERS:PASS.OPTION=VALUE",
+        help="the same, for the layers that an ONNX name or a glob matches",
+    )
+    add(
+        "--min-sqnr",
+        type=values.number,
+        metavar="DB",
+        help="widen tensors to 16 bits until the outputs reach this",
+    )
+    add(
+        "--max-flash",
+        type=parse_bytes,
+        metavar="BYTES",
+        help="narrow weights to 4 bits until the model fits, such as 256K",
+    )
+
+
+def _add_instrument_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("instruments").add_argument
+    for when in ("before", "after"):
+        add(
+            f"--print-ir-{when}",
+            type=values.names,
+            action="extend",
+            default=[],
+            metavar="PASS",
+            help=f"print the IR {when} these passes",
+        )
+    add("--print-ir-after-all", action="store_true", help="print the IR after every pass")
+    add("--print-pass-times", action="store_true", help="print how long each pass took")
+    add(
+        "--dump-code",
+        type=_dump_formats,
+        action="extend",
+        default=[],
+        metavar="FORMATS",
+        help=f"write OUTPUT.FORMAT for each of: {', '.join(DUMP_FORMATS)}",
+    )
+
+
+def _dump_formats(text: str) -> list[str]:
+    return ["relax" if name == "relay" else name for name in values.names(text)]
+
+
+@contextmanager
+def configured(arguments: Namespace) -> Iterator[None]:
+    """Fill in from `--config` what the flags left open, and load its plugins."""
+    config = read_config(arguments.config) if arguments.config else {}
+    requests = config.pop("plugins", [])
+    if arguments.preset or arguments.pass_pipeline is not None:
+        config |= {"preset": None, "pass_pipeline": None}
+    for key, value in config.items():
+        given = getattr(arguments, key, None)
+        if key in _ADDITIVE:
+            setattr(arguments, key, [*value, *(given or ())])
+        elif given is None:
+            setattr(arguments, key, value)
+    if arguments.model is None:
+        raise HptqError("Give a model: an ONNX file, or IR that `hptq opt` saved.")
+    if not requests:
+        yield
+        return
+    with plugins.using(*plugins.requests(), *requests):
+        yield
+
+
+def options_from(arguments: Namespace) -> Options:
+    recipe = {key: value for key in _RECIPE if (value := getattr(arguments, key)) is not None}
+    layers: dict[str, dict[str, object]] = {}
+    for pattern, key, value in arguments.layer_config or ():
+        layers[pattern] = {**layers.pop(pattern, {}), key: value}  # the last to be named wins
+    return Options(
+        preset=arguments.preset,
+        pass_pipeline=arguments.pass_pipeline,
+        disabled_passes=arguments.disabled_passes or (),
+        pass_config=dict(arguments.pass_config or ()),
+        layers=layers,
+        input_shapes={k: v for shapes in arguments.input_shapes or () for k, v in shapes.items()},
+        outputs=arguments.outputs or (),
+        pictures=PictureRecipe(**recipe) if recipe else None,
+        min_sqnr=arguments.min_sqnr,
+        max_flash=arguments.max_flash,
+    )
+
+
+def instruments_from(arguments: Namespace) -> Instruments:
+    return Instruments(
+        print_ir_before=tuple(arguments.print_ir_before),
+        print_ir_after=tuple(arguments.print_ir_after),
+        print_ir_after_all=arguments.print_ir_after_all,
+        print_pass_times=arguments.print_pass_times,
+    )
+
+
+def target_from(arguments: Namespace) -> Target:
+    target = load_target(arguments.target or "host")
+    for form in arguments.dump_code:
+        check_dump(form, target)
+    return target
+
+
+def write_dumps(arguments: Namespace, graph: Graph, target: Target) -> None:
+    """Beside the output, or to standard output if there is none."""
+    for form in dict.fromkeys(arguments.dump_code):
+        text = dump_code(graph, form, target)
+        if arguments.output is None:
+            print(text)
+            continue
+        path = f"{os.path.normpath(arguments.output)}.{form}"
+        with replacing(path) as file:
+            file.write_text(text, "utf-8")
+        say("", "", f"Wrote {path}")

@@ -1,0 +1,127 @@
+"""`hptq run`."""
+
+from __future__ import annotations
+
+import json
+import sys
+import zipfile
+from argparse import ArgumentParser, Namespace
+from collections.abc import Mapping
+from typing import Any, TextIO
+
+import numpy as np
+
+from .. import api
+from ..errors import HptqError
+from ..files import replacing
+from ..ir import Array, Graph
+from . import values as values
+from .terminal import console, printable, say, table
+
+_FIGURES = {
+    "latency_ms": "latency       {:.4g} ms",
+    "instructions": "instructions  {:,} (under QEMU; not cycles)",
+    "flash_bytes": "flash         {:,} bytes",
+    "ram_bytes": "RAM           {:,} bytes",
+    "stack_bytes": "stack         {:,} bytes",
+}
+
+
+def command(parser: ArgumentParser) -> None:
+    """Run a package's generated code on samples, under QEMU if it is for another CPU."""
+    add = parser.add_argument
+    add("package", metavar="DIR", help="a package that `hptq compile` wrote")
+    add("-i", "--inputs", metavar="DATA", help="an .npz, an .npy, a picture or a folder")
+    add("--fill-mode", choices=["zeros", "ones", "random"], help="make up one sample instead")
+    add("-o", "--outputs", "--output", metavar="FILE", help="an .npz for the float outputs")
+    add("--reference", action="store_true", help="run the numpy reference, not the generated code")
+    add("--threads", type=values.count, default=1, metavar="N", help="on CPUs; default: 1")
+    add("--repeat", type=values.count, default=1, metavar="N", help="time the median of N calls")
+    add(
+        "--print-time", action="store_true", help="print the latency or instructions, and the sizes"
+    )
+    add(
+        "--print-top", type=values.count, metavar="N", help="print each sample's N greatest outputs"
+    )
+    add("--profile", action="store_true", help="print each layer's time or instructions")
+    add("--json", action="store_true", help="print the figures as one JSON object")
+    parser.set_defaults(run=_run)
+
+
+def _run(arguments: Namespace) -> None:
+    package = api.load(arguments.package)
+    if arguments.inputs is None and arguments.fill_mode is None:
+        raise HptqError("Give samples with -i DATA, or make one up with --fill-mode random.")
+    result = api.run(
+        package,
+        _filled(package.graph, arguments.fill_mode)
+        if arguments.inputs is None
+        else arguments.inputs,
+        reference=arguments.reference,
+        threads=arguments.threads,
+        repeat=arguments.repeat,
+        profile=arguments.profile,
+    )
+    if arguments.outputs:
+        _save(result.outputs, arguments.outputs)
+    stream = sys.stderr if arguments.json else sys.stdout
+    if arguments.print_top:
+        _print_top(result.outputs, arguments.print_top, stream)
+    if arguments.json:
+        print(json.dumps(result.figures | ({"layers": result.layers} if arguments.profile else {})))
+        return
+    if arguments.profile:
+        _print_profile(result.layers)
+    if arguments.print_time or not (arguments.outputs or arguments.print_top or arguments.profile):
+        for key, form in _FIGURES.items():
+            if key in result.figures:
+                print(form.format(result.figures[key]))
+
+
+def _filled(graph: Graph, mode: str) -> list[dict[str, Array]]:
+    """Random values span what each input can hold."""
+    rng, sample = np.random.default_rng(0), {}
+    for port in graph.inputs:
+        tensor = graph[port.tensor]
+        codes = rng.integers(tensor.grid.lowest, tensor.grid.highest, tensor.shape, endpoint=True)
+        random = port.from_tensor(tensor.grid.decode(codes))
+        sample[port.name] = random if mode == "random" else np.full_like(random, mode == "ones")
+    return [sample]
+
+
+def _save(outputs: Mapping[str, Array], path: str) -> None:
+    # As np.savez, which would take an output named "file" for its own argument.
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in outputs.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                np.save(member, array)
+    say("", "", f"Wrote {path}")
+
+
+def _print_top(outputs: Mapping[str, Array], count: int, stream: TextIO) -> None:
+    for name, samples in outputs.items():
+        for number, sample in enumerate(samples.reshape(len(samples), -1)):
+            top = np.argsort(-sample, kind="stable")[:count]
+            listed = "  ".join(f"{index} ({sample[index]:.4g})" for index in top)
+            print(f"{printable(name)}, sample {number}: {listed}", file=stream)
+
+
+def _print_profile(layers: list[dict[str, Any]]) -> None:
+    counted = any("instructions" in layer for layer in layers)
+    cost, rate = (
+        ("instructions", "instructions_per_mac") if counted else ("latency_ms", "ns_per_mac")
+    )
+    total = sum(layer[cost] for layer in layers) or 1
+    rows = [
+        (
+            layer["name"],
+            layer["kernel"],
+            f"{layer['macs']:,}",
+            f"{layer[cost]:,}" if counted else f"{layer[cost]:.4f}",
+            f"{layer[cost] / total:.1%}",
+            "" if layer[rate] is None else f"{layer[rate]:.3g}",
+        )
+        for layer in layers
+    ]
+    units = (">instructions", ">share", ">per MAC") if counted else (">ms", ">share", ">ns per MAC")
+    console(sys.stdout).print(table(("layer", "kernel", ">MACs", *units), rows))

@@ -1,0 +1,175 @@
+"""One label for each sample, from class folders, arrays or tables."""
+
+import os
+import re
+import unicodedata
+import warnings
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import HptqError, HptqWarning
+from .arrays import Array, from_memory, open_arrays
+from .folders import ARRAY_SUFFIXES, LABEL_NAMES, entries
+from .label_table import Entry, parse_labels
+from .samples import Samples
+from .text import read_text
+
+MAX_LABEL_VALUES = 2**31
+_LABEL_FILES = ("labels.csv", "labels.tsv", "labels.txt", "labels.npy", "labels.npz")
+
+
+def find_labels(samples: Samples) -> Path | None:
+    """The labels kept with the samples: a labels file, class folders, or a key of their .npz."""
+    path = samples.path
+    if path is None:
+        return None
+    if path.is_dir():
+        in_class_folders = len(set(_top_folders(samples.whole().files, path))) > 1
+        return _labels_file(path) or (path if in_class_folders else None)
+    if path.suffix.lower() != ".npz":
+        return None
+    with open_arrays(path) as arrays:
+        keys = [key for key in arrays if key not in samples.shapes]
+        has_labels = len(arrays) > 1 and any(key.lower() in LABEL_NAMES for key in keys)
+    return path if has_labels else None
+
+
+def load_labels(source: Any, samples: Samples) -> np.ndarray:
+    """Return an array whose first axis follows `samples`.
+
+    `source` is an array, an .npy, an .npz, a CSV or text file, or the samples' folder. Where a
+    model takes a fixed batch above 1, the second axis counts the batch.
+    """
+    if not isinstance(source, str | os.PathLike):
+        return _align(_read(from_memory(source, "The labels")), samples, "The labels")
+    path = Path(source)
+    if path.is_dir():
+        file = _labels_file(path)
+        return load_labels(file, samples) if file else _from_class_folders(path, samples)
+    if path.suffix.lower() in ARRAY_SUFFIXES:
+        with open_arrays(path) as arrays:
+            return _align(_read(_labels_array(arrays, samples, path)), samples, str(path))
+    table = parse_labels(read_text(path), str(path))
+    if samples.files and table[0].file is not None:
+        return _by_file(table, samples.files, path)
+    return _align(np.array([entry.label for entry in table]), samples, str(path))
+
+
+def _labels_file(folder: Path) -> Path | None:
+    found = {entry.name.lower(): entry for entry in entries(folder)}
+    return next((found[name] for name in _LABEL_FILES if name in found), None)
+
+
+def _labels_array(arrays: Mapping[str, Array], samples: Samples, path: Path) -> Array:
+    keys = [key for key in arrays if key not in samples.shapes] or list(arrays)
+    keys = [key for key in keys if key.lower() in LABEL_NAMES] or keys
+    if len(keys) > 1:
+        raise HptqError(
+            f"{path}: any of {', '.join(map(repr, keys))} could be the labels. "
+            "Save them under the key 'labels'."
+        )
+    return arrays[keys[0]]
+
+
+def _read(array: Array) -> np.ndarray:
+    array.require_numbers()
+    if not array.shape or not 0 < array.size <= MAX_LABEL_VALUES:
+        raise HptqError(
+            f"{array.where}: an array of shape {list(array.shape)} cannot be the labels. "
+            f"Give one label for each sample, and at most {MAX_LABEL_VALUES:,} values."
+        )
+    return np.concatenate(list(array.blocks())).reshape(array.shape)
+
+
+def _align(labels: np.ndarray, samples: Samples, where: str) -> np.ndarray:
+    """Pair labels with samples by their order."""
+    _warn_of_numbered_files(samples.files, where)
+    total = len(samples.whole())
+    batch = max(next(iter(samples.shapes.values()))[:1], default=1)
+    if len(labels) == total:
+        return labels[list(samples.positions)]
+    if len(labels) == len(samples):
+        return labels
+    if batch > 1 and len(labels) // batch == total:
+        batches = labels[: total * batch].reshape(total, batch, *labels.shape[1:])
+        return batches[list(samples.positions)]
+    raise HptqError(
+        f"{where}: {len(labels)} labels for {len(samples)} samples. Give one for each, in order."
+    )
+
+
+def _warn_of_numbered_files(files: Sequence[Path], where: str) -> None:
+    def padded(file: Path) -> Path:
+        return Path(re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(file)))
+
+    if sorted(files) != sorted(files, key=padded):
+        warnings.warn(
+            f"{where}: the labels are paired with the files in the order of their paths, where 10 "
+            "comes before 2. To be sure, give a table with the columns `file,label`.",
+            HptqWarning,
+            stacklevel=2,
+        )
+
+
+def _top_folders(files: Sequence[Path], root: Path) -> list[str]:
+    """The subfolder of `root` that holds each file; nothing unless every file is in one."""
+    base = root.absolute()
+    if not all(base in file.absolute().parent.parents for file in files):
+        return []
+    return [file.absolute().relative_to(base).parts[0] for file in files]
+
+
+def _from_class_folders(root: Path, samples: Samples) -> np.ndarray:
+    """Folders named by numbers are those classes; others are numbered as torchvision does."""
+    folders = _top_folders(samples.files, root)
+    if not folders:
+        raise HptqError(
+            f"{root} has no labels.csv, and the samples are not each in a class folder within it. "
+            "Give a file of labels."
+        )
+    names = [entry.name for entry in entries(root) if entry.is_dir()]
+    if all(re.fullmatch(r"\d{1,9}", name) for name in names):
+        return np.array([int(folder) for folder in folders])
+    numbers = {name: number for number, name in enumerate(names)}
+    return np.array([numbers[folder] for folder in folders])
+
+
+def _parts(name: str) -> tuple[str, ...]:
+    """A path as any system may spell it: macOS decomposes accents, and Windows ignores case."""
+    plain = unicodedata.normalize("NFKC", name).casefold()
+    return tuple(part for part in re.split(r"[/\\]", plain) if part not in ("", "."))
+
+
+def _by_file(table: Sequence[Entry], files: Sequence[Path], path: Path) -> np.ndarray:
+    by_name = defaultdict(list)
+    for entry in table:
+        by_name[_parts(entry.file or "")[-1:]].append(entry)
+    labels = []
+    for file in files:
+        rows = by_name[_parts(file.name)] or by_name[_parts(file.stem)]
+        if not rows:
+            raise HptqError(f"{path} has no row for {file}. Add one, or remove that sample.")
+        first, *others = _nearest(rows, file)
+        if other := next((row for row in others if row.label != first.label), None):
+            raise HptqError(
+                f"{path}, lines {first.line} and {other.line} give {file.name} different labels. "
+                "Remove one, or write each file's folder too."
+            )
+        labels.append(first.label)
+    return np.array(labels)
+
+
+def _nearest(rows: Sequence[Entry], file: Path) -> list[Entry]:
+    """Of rows with the file's name, those whose folders agree with its own the farthest up."""
+    folders = _parts(str(file))[-2::-1]
+
+    def agreement(row: Entry) -> int:
+        pairs = zip(_parts(row.file or "")[-2::-1], folders, strict=False)
+        return [*(own == other for own, other in pairs), False].index(False)
+
+    best = max(map(agreement, rows))
+    return [row for row in rows if agreement(row) == best]

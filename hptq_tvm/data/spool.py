@@ -1,0 +1,106 @@
+"""Checked samples of one input, kept in a temporary file so that memory does not grow."""
+
+import math
+import tempfile
+import threading
+import weakref
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import HptqError
+from .arrays import Array
+from .shapes import Input, Shape, check_batches
+
+MAX_SAMPLES = 1_000_000
+MAX_BYTES = 2**36
+_BYTES_IN_MEMORY = 2**22
+_FLOAT_BYTES = 4
+
+
+class Spool:
+    """Arrays are appended in any grouping, and read back one sample at a time."""
+
+    def __init__(self, target: Input) -> None:
+        self.target = target
+        self.shape: Shape = ()
+        self.files: list[Path] = []
+        self._elements = 0
+        self._lock = threading.Lock()
+        self._file = tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+
+    def __len__(self) -> int:
+        return self._elements // math.prod(self.shape)
+
+    def read(self, index: int) -> np.ndarray:
+        sample = np.empty(math.prod(self.shape), np.float32)
+        with self._lock:
+            self._file.seek(index * sample.nbytes)
+            self._file.readinto(sample.data)
+        return sample.reshape(self.shape)
+
+    def append(self, array: Array) -> None:
+        array.require_numbers()
+        if array.size == 0:
+            return
+        self._settle(array)
+        self._check_limits(array)
+        start = self._elements
+        for block in array.blocks():
+            with np.errstate(over="ignore", invalid="ignore"):
+                values = block.astype(np.float32, copy=False)
+            self._check_finite(values, array.where, self._elements - start, array.size)
+            self._write(values)
+
+    def finish(self, where: str) -> None:
+        """Check what can be known only once every array is in."""
+        if not self._elements:
+            raise HptqError(
+                f"{where} holds no samples of input {self.target.name!r}. "
+                "Give a few hundred typical inputs."
+            )
+        if self.shape:
+            items = self._elements // math.prod(self.shape[1:])
+            check_batches(items, self.shape[0], self.target.name, where)
+
+    def _settle(self, array: Array) -> None:
+        shape = self.target.require(array.shape, array.where)
+        if self._elements and shape != self.shape:
+            raise HptqError(
+                f"{array.where}: this sample has shape {list(shape)}, and earlier ones have "
+                f"{list(self.shape)}. The code is compiled for one shape: resize or pad them."
+            )
+        self.shape = shape
+
+    def _check_limits(self, array: Array) -> None:
+        elements = self._elements + array.size
+        if elements > MAX_SAMPLES * math.prod(self.shape) or elements * _FLOAT_BYTES > MAX_BYTES:
+            raise HptqError(
+                f"{array.where}: the samples pass the limit of {MAX_SAMPLES:,} samples or "
+                f"{MAX_BYTES >> 30} GiB. A few hundred are enough to calibrate."
+            )
+
+    def _check_finite(self, values: np.ndarray, where: str, offset: int, size: int) -> None:
+        finite = np.isfinite(values)
+        if finite.all():
+            return
+        first = int(finite.argmin())
+        per_sample = math.prod(self.shape)
+        which = f"sample {(offset + first) // per_sample}" if size > per_sample else "the sample"
+        what = "NaN" if np.isnan(values[first]) else "infinity, or a value too large for float32"
+        raise HptqError(
+            f"{where}: {which} of input {self.target.name!r} holds {what}. "
+            "Remove that sample, or check the preprocessing."
+        )
+
+    def _write(self, values: np.ndarray) -> None:
+        try:
+            self._file.write(values.tobytes())
+            self._file.flush()
+        except OSError as error:
+            raise HptqError(
+                f"The samples cannot be kept in {tempfile.gettempdir()}: {error.strerror}. "
+                "Set TMPDIR to a folder with more room, or use fewer samples."
+            ) from None
+        self._elements += values.size

@@ -1,0 +1,80 @@
+"""The passes that belong to no method: into the dialect, the measurement, and out to integers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from ..errors import HptqError
+from ..ir import Graph, Level, from_module, in_dialect
+from ..lowering import lower
+from ..pipeline import Pass, calibration_samples
+
+if TYPE_CHECKING:
+    from tvm.ir import IRModule
+
+_MAC_BUDGET = 15 * 10**9
+_FEWEST, _MOST = 8, 64
+
+
+@dataclass(frozen=True)
+class ImportRelax(Pass):
+    """Bring a Relax module of standard operators, with constant weights, into the dialect.
+
+    It starts a `tvm.transform.Sequential`. The `hptq` command has no need of it.
+    """
+
+    name = "import-relax"
+
+    def read(self, module: IRModule) -> Graph:
+        from ..frontend import import_relax
+
+        return from_module(module) if in_dialect(module) else import_relax(module)
+
+    def apply(self, graph: Graph) -> Graph:
+        return graph
+
+
+@dataclass(frozen=True)
+class MeasureFidelity(Pass):
+    """Record each tensor's SQNR against the float model, for the summary and the report.
+
+    It runs the integer reference on `samples` calibration samples: by default 8 to 64, the fewer
+    the larger the model. It changes nothing that the model computes.
+    """
+
+    name = "measure-fidelity"
+    needs = Level.QUANTIZED
+
+    samples: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.samples is not None and self.samples < 1:
+            raise HptqError(f"{self.name}.samples must be at least 1, not {self.samples}.")
+
+    def apply(self, graph: Graph) -> Graph:
+        from .fidelity import measure_fidelity, warn_of_poor_outputs
+
+        work = graph.macs() + 30 * sum(tensor.size for tensor in graph.tensors.values())
+        count = self.samples or min(max(_MAC_BUDGET // work, _FEWEST), _MOST)
+        samples = calibration_samples()
+        spread = samples[:: max(len(samples) // count, 1)][:count]
+        measured = measure_fidelity(graph, spread)
+        graph = graph.update(tensors=[replace(graph[n], fidelity=f) for n, f in measured.items()])
+        warn_of_poor_outputs(graph)
+        return graph
+
+
+@dataclass(frozen=True)
+class Lower(Pass):
+    """Turn the quantized layers into integer operators, and prove that they fit 32 bits.
+
+    A channel whose accumulator could overflow gets a coarser weight step.
+    """
+
+    name = "lower"
+    needs = Level.QUANTIZED
+    gives = Level.INTEGER
+
+    def apply(self, graph: Graph) -> Graph:
+        return lower(graph)

@@ -1,0 +1,123 @@
+"""Reads a model or saved IR, together with its samples."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .. import ir
+from ..data import PictureRecipe, Samples, SampleSource, check_calibration, load_samples
+from ..errors import HptqError, HptqWarning, suggestion
+from .options import Options
+
+if TYPE_CHECKING:
+    from onnx import ModelProto
+
+    ModelSource = str | os.PathLike[str] | ModelProto | ir.Graph
+
+Declared = Mapping[str, tuple[int | None, ...]]
+
+
+def read_source(
+    model: ModelSource, calibration: SampleSource | None, options: Options
+) -> tuple[ir.Graph, Samples | None]:
+    if isinstance(model, str | os.PathLike) and ir.is_saved(model):
+        model = ir.load(model)
+    read = _resume if isinstance(model, ir.Graph) else _import
+    graph, samples = read(model, calibration, options)  # type: ignore[arg-type]
+    if samples is not None:
+        check_calibration(samples)
+    recipe = options.pictures or (samples.recipe if samples is not None else None)
+    if recipe:
+        inputs = samples.pictures if samples is not None else ()
+        graph = replace(graph, pictures=ir.Pictures(**asdict(recipe), inputs=inputs))
+    return graph, samples
+
+
+def samples_for(graph: ir.Graph, source: SampleSource) -> Samples:
+    """Read samples for a graph's inputs, with the recipe for pictures that it remembers."""
+    samples = load_samples(source, {p.name: p.shape for p in graph.inputs}, _recipe_of(graph))
+    if samples.pictures and graph.pictures is None:
+        warnings.warn(
+            "This model was compiled from arrays, with no recipe for pictures, so they are"
+            " stretched and divided by 255. If that is wrong, compile with --scale, --mean, --std.",
+            HptqWarning,
+            stacklevel=2,
+        )
+    return samples
+
+
+def _recipe_of(graph: ir.Graph) -> PictureRecipe | None:
+    if graph.pictures is None:
+        return None
+    return PictureRecipe(**{k: v for k, v in vars(graph.pictures).items() if k != "inputs"})
+
+
+def _resume(
+    graph: ir.Graph, calibration: SampleSource | None, options: Options
+) -> tuple[ir.Graph, Samples | None]:
+    shapes = {port.name: port.shape for port in graph.inputs}
+    reshaped = _with_shapes(shapes, options.input_shapes) != shapes
+    if reshaped or (options.outputs and list(options.outputs) != [p.name for p in graph.outputs]):
+        raise HptqError(
+            "Saved IR has its input shapes and its outputs fixed. To change them, give"
+            " --input-shapes or --outputs with the ONNX model."
+        )
+    if calibration is None:
+        return graph, None
+    return graph, load_samples(calibration, shapes, options.pictures or _recipe_of(graph))
+
+
+def _import(
+    source: str | os.PathLike[str] | ModelProto, calibration: SampleSource | None, options: Options
+) -> tuple[ir.Graph, Samples | None]:
+    from ..calibration import run_float
+    from ..frontend import check_import, read_model
+
+    model = read_model(source, list(options.outputs) or None, options.input_shapes)
+    declared = _with_shapes(model.inputs, options.input_shapes)
+    samples = None if calibration is None else load_samples(calibration, declared, options.pictures)
+    shapes = _settled(declared) if samples is None else samples.shapes
+    graph = model.to_graph(shapes)
+    ir.verify(graph)
+    if isinstance(source, str | os.PathLike):
+        graph = replace(graph, name=Path(source).stem)
+    if samples is None:
+        rng = np.random.default_rng(0)
+        sample = {name: rng.random(shape, np.float32) for name, shape in shapes.items()}
+    else:
+        sample = samples[0]
+    check_import(model, sample, run_float(graph, sample))
+    return graph, samples
+
+
+def _with_shapes(declared: Declared, given: Mapping[str, Sequence[int]]) -> Declared:
+    for name, shape in given.items():
+        if name not in declared:
+            raise HptqError(f"The model has no input {name!r}. {suggestion(name, declared)}")
+        if len(shape) != len(declared[name]) or min(shape, default=1) < 1:
+            raise HptqError(
+                f"Input {name!r} takes a shape of {len(declared[name])} positive lengths, not"
+                f" {list(shape)}."
+            )
+    return {name: tuple(given.get(name, shape)) for name, shape in declared.items()}
+
+
+def _settled(declared: Declared) -> dict[str, tuple[int, ...]]:
+    """Without samples, only a symbolic batch can be settled."""
+    for name, shape in declared.items():
+        if None in shape[1:]:
+            example = ",".join(
+                str(length or ("N" if axis else 1)) for axis, length in enumerate(shape)
+            )
+            raise HptqError(
+                f"Input {name!r} has symbolic dimensions. Give samples with -c, or"
+                f" --input-shapes '{name}:[{example}]'."
+            )
+    return {name: tuple(length or 1 for length in shape) for name, shape in declared.items()}

@@ -1,0 +1,231 @@
+"""Runs the float model beside the integer one, and scores both."""
+
+from __future__ import annotations
+
+import math
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..data import Samples, find_labels
+from ..errors import HptqError, HptqWarning
+from ..ir import Graph
+from ..progress import track
+from .tasks import Decoder, Metric, Shape, choose
+
+if TYPE_CHECKING:
+    from ..frontend import Model
+
+Arrays = Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Score:
+    """One metric for both models, from 0 to 1."""
+
+    float_model: float
+    integer_model: float
+
+    def as_text(self) -> tuple[str, str, str]:
+        """Both as percentages, and the change in points."""
+        change = 100 * (self.integer_model - self.float_model)
+        return f"{self.float_model:.2%}", f"{self.integer_model:.2%}", f"{change:+.2f}"
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """What `hptq eval` found."""
+
+    samples: int
+    #: For each output, its variance across samples over the mean squared error, in dB.
+    sqnr_db: Mapping[str, float]
+    scores: Mapping[str, Score]
+    decoder: str | None
+    #: Where the labels came from; None if the float model's answers served as labels.
+    labels: str | None
+
+    @property
+    def basis(self) -> str:
+        """What the figures were measured on, in words."""
+        count = f"{self.samples:,} sample{'s' * (self.samples != 1)}."
+        if not self.scores:
+            return f"{count} No metric applies: give --metric or --decoder for one."
+        if self.labels is None:
+            return f"{count} There are no labels, so the float model's answers serve as labels."
+        return f"{count} The labels are from {self.labels}."
+
+
+def compare(
+    graph: Graph,
+    model: Model,
+    samples: Samples,
+    run: Callable[[Samples], Arrays],
+    labels: Any = None,
+    metric_names: Sequence[str] = (),
+    decoder_name: str | None = None,
+) -> Evaluation:
+    """`run` gives the outputs of the integer `graph`, with a first axis that counts samples."""
+    _check_inputs(graph, model)
+    batch, input_shape, output_shapes = _item_shapes(graph)
+    metrics, decoder = choose(metric_names, decoder_name, output_shapes, input_shape)
+    if decoder is None and labels is not None:
+        raise HptqError(
+            f"There are labels, but no decoder is known to read the outputs {output_shapes}. "
+            "Give --metric or --decoder."
+        )
+    asked = bool(labels is not None or metric_names or decoder_name)
+    labels = find_labels(samples) if labels is None and decoder else labels
+    truths: dict[str, list[np.ndarray]] = {}
+    with _warning_unless(asked, "The labels with the samples are not used."):
+        truths = {m.name: _read(m, labels, samples, batch) for m in metrics if labels is not None}
+
+    def decode(outputs: Arrays) -> list[np.ndarray]:
+        return _answers(decoder, outputs, batch, input_shape) if decoder else []
+
+    sqnr_db, *answers = _measure(graph, model, samples, run(samples), decode)
+    scores: dict[str, Score | None] = {}
+    with _warning_unless(asked, "No metric is given."):
+        scores = {m.name: _score(m, answers, truths.get(m.name)) for m in metrics}
+    for name in metric_names:
+        if scores[name] is None:
+            raise HptqError(f"Metric {name!r} has nothing to score in these answers and labels.")
+    return Evaluation(
+        samples=len(samples) * batch,
+        sqnr_db=sqnr_db,
+        scores={name: score for name, score in scores.items() if score},
+        decoder=decoder.name if decoder else None,
+        labels=_describe(labels) if truths else None,
+    )
+
+
+def _measure(
+    graph: Graph,
+    model: Model,
+    samples: Samples,
+    results: Arrays,
+    decode: Callable[[Arrays], list[np.ndarray]],
+) -> tuple[dict[str, float], list[np.ndarray], list[np.ndarray]]:
+    """Each output's SQNR, the float model's answers, and those in the integer `results`."""
+    from ..calibration import Sqnr
+
+    meters = {port.name: Sqnr() for port in graph.outputs}
+    float_answers, integer_answers = [], []
+    for index, sample in enumerate(track(samples, "Running the float model", len(samples))):
+        exact = _float_outputs(model, graph, sample, index)
+        rounded = {p.name: results[p.name][index].reshape(p.shape) for p in graph.outputs}
+        for name, meter in meters.items():
+            meter.add(exact[name], rounded[name])
+        float_answers += decode(exact)
+        integer_answers += decode(rounded)
+    return {name: meter.decibels for name, meter in meters.items()}, float_answers, integer_answers
+
+
+@contextmanager
+def _warning_unless(asked: bool, consequence: str) -> Iterator[None]:
+    """A guess at the task must not cost the user the SQNR."""
+    try:
+        yield
+    except HptqError as error:
+        if asked:
+            raise
+        warnings.warn(f"{consequence} {error}", HptqWarning, stacklevel=3)
+
+
+def _check_inputs(graph: Graph, model: Model) -> None:
+    shapes = {port.name: port.shape for port in graph.inputs}
+
+    def fits(name: str) -> bool:
+        declared, shape = model.inputs[name], shapes[name]
+        pairs = zip(declared, shape, strict=False)
+        return len(declared) == len(shape) and all(wanted in (None, n) for wanted, n in pairs)
+
+    if shapes.keys() != model.inputs.keys() or not all(map(fits, shapes)):
+        raise HptqError(
+            f"{model} has the inputs {model.inputs}, and the package has {shapes}. "
+            "Give the model that the package was compiled from, and the same --input-shapes."
+        )
+
+
+def _item_shapes(graph: Graph) -> tuple[int, Shape, dict[str, Shape]]:
+    """The model's fixed batch, and its first input's and its outputs' shapes for a batch of 1."""
+    ports = (*graph.inputs, *graph.outputs)
+    leading = {port.shape[0] if len(port.shape) > 1 else 1 for port in ports}
+    batch = leading.pop() if len(leading) == 1 else 1
+    first, *outputs = (
+        (1, *port.shape[1:]) if batch > 1 else port.shape for port in (ports[0], *graph.outputs)
+    )
+    return batch, first, {port.name: s for port, s in zip(graph.outputs, outputs, strict=True)}
+
+
+def _read(metric: Metric, labels: Any, samples: Samples, batch: int) -> list[np.ndarray]:
+    with _blaming(f"Metric {metric.name!r}"):
+        truths = list(metric.read_labels(labels, samples))
+    if batch == 1:
+        return truths
+    if any(np.shape(truth)[:1] != (batch,) for truth in truths):
+        raise HptqError(
+            f"The model takes batches of {batch}. Give a label for each of their items."
+        )
+    return [item for truth in truths for item in truth]
+
+
+def _float_outputs(model: Model, graph: Graph, sample: Arrays, index: int) -> Arrays:
+    outputs = model.run(sample)
+    for port in graph.outputs:
+        values = outputs[port.name]
+        if values.size != math.prod(port.shape):
+            raise HptqError(
+                f"{model}: output {port.name!r} has shape {list(values.shape)}, and the package's "
+                f"has {list(port.shape)}. Give the model that the package was compiled from."
+            )
+        if not np.isfinite(values).all():
+            raise HptqError(
+                f"{model}: output {port.name!r} holds NaN or infinity for sample {index}. "
+                "Remove that sample, or check the preprocessing."
+            )
+    return {p.name: outputs[p.name].astype(np.float32).reshape(p.shape) for p in graph.outputs}
+
+
+def _answers(decoder: Decoder, outputs: Arrays, batch: int, input_shape: Shape) -> list[np.ndarray]:
+    items = [outputs]
+    if batch > 1:
+        items = [{name: v[i : i + 1] for name, v in outputs.items()} for i in range(batch)]
+    shapes = {name: values.shape for name, values in items[0].items()}
+    with _blaming(f"Decoder {decoder.name!r}, given the outputs {shapes},"):
+        return [np.asarray(decoder.decode(item, input_shape)) for item in items]
+
+
+def _score(
+    metric: Metric,
+    answers: Sequence[Sequence[np.ndarray]],
+    truths: Sequence[np.ndarray] | None,
+) -> Score | None:
+    float_answers, integer_answers = answers
+    with _blaming(f"Metric {metric.name!r}"):
+        if truths is None:
+            truths = [metric.as_label(answer) for answer in float_answers]
+        exact, rounded = metric.score(float_answers, truths), metric.score(integer_answers, truths)
+        return None if exact is None or rounded is None else Score(float(exact), float(rounded))
+
+
+@contextmanager
+def _blaming(culprit: str) -> Iterator[None]:
+    """A plugin written for another model fails in ways of its own."""
+    try:
+        yield
+    except HptqError:
+        raise
+    except Exception as error:
+        raise HptqError(
+            f"{culprit} failed with {type(error).__name__}: {error}. "
+            "Check that it suits this model and these labels."
+        ) from error
+
+
+def _describe(labels: Any) -> str:
+    return os.fspath(labels) if isinstance(labels, str | os.PathLike) else "an array"

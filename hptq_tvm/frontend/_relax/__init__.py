@@ -1,5 +1,0 @@
-"""Restates a Relax module in ONNX, so that one set of converters serves both."""
-
-from ._translate import translate
-
-__all__ = ["translate"]

@@ -1,0 +1,233 @@
+"""The graph under construction, and the lazy values that refer to it.
+
+Every element of every tensor has an *address*: the tensor's number in the high bits, and the
+element's flat offset in the low ones. A value of the source model is an array of addresses in the
+model's own shape. So an operator that only moves data is the same numpy call on the addresses,
+and no data moves until a layer needs its input in an order that no tensor has.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..ir import Array, Constant, Move, Node, Piece, Shape, Tensor
+from .limits import Unsupported, check_size
+from .pieces import factor
+
+OFFSET_BITS = 32
+OFFSET_MASK = (1 << OFFSET_BITS) - 1
+
+
+@dataclass(frozen=True)
+class Site:
+    """Where in the source model a value arises."""
+
+    node: str
+    tensor: str
+    #: Earlier nodes that led to the value, and became no node of their own.
+    pending: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A value of the source model, as the address of each of its elements."""
+
+    addresses: Array
+    site: Site | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.addresses.shape
+
+
+def three_axes(shape: Sequence[int]) -> Shape:
+    """The last two axes as columns and channels, and all others as rows."""
+    *rest, columns, channels = (1, 1, *map(int, shape))
+    return math.prod(rest), columns, channels
+
+
+class Names:
+    """Hands out each name once, then with a suffix. A `reserved` one is had only by asking."""
+
+    def __init__(self, reserved: Iterable[str] = (), taken: Iterable[str] = ()) -> None:
+        self.reserved, self.taken = set(reserved), set(taken)
+        self.suffixes: Counter[str] = Counter()
+
+    def claim(self, wish: str) -> str:
+        name = wish
+        while name in self.taken or (name != wish and name in self.reserved):
+            self.suffixes[wish] += 1
+            name = f"{wish}.{self.suffixes[wish]}"
+        self.taken.add(name)
+        return name
+
+
+class Builder:
+    """Collects nodes and tensors, and names them for the current `site`."""
+
+    def __init__(self, node_names: Iterable[str], tensor_names: Iterable[str]) -> None:
+        self.site = Site("", "")
+        self.nodes: dict[str, Node] = {}
+        self.tensors: list[Tensor] = []
+        #: For tensors with a margin that the model never reads: how many elements it does read.
+        self.used: dict[str, int] = {}
+        self._numbers: dict[str, int] = {}
+        self._node_names, self._tensor_names = Names(node_names), Names(tensor_names)
+        #: The tensors made so far for an array of addresses or of constants.
+        self._made: dict[Hashable, Tensor] = {}
+
+    @contextmanager
+    def at(self, site: Site | None) -> Iterator[None]:
+        outer, self.site = self.site, site or self.site
+        try:
+            yield
+        finally:
+            self.site = outer
+
+    def declare(self, name: str, shape: Sequence[int]) -> Tensor:
+        check_size(shape)
+        if min(shape) < 1:
+            raise Unsupported("a tensor has no elements")
+        tensor = Tensor(name=self._tensor_names.claim(name), shape=three_axes(shape))
+        self._numbers[tensor.name] = len(self.tensors)
+        self.tensors.append(tensor)
+        return tensor
+
+    def emit(
+        self, kind: type[Node], inputs: Sequence[Tensor], shape: Sequence[int], /, **fields: Any
+    ) -> Tensor:
+        """Add a node, and return the tensor that it writes."""
+        output = self.declare(self.site.tensor, shape)
+        fused = tuple(name for name in self.site.pending if not self.has_named(name))
+        self._node_names.taken.update(fused)
+        self.nodes[output.name] = kind(
+            name=self._node_names.claim(self.site.node),
+            inputs=tuple(tensor.name for tensor in inputs),
+            output=output.name,
+            fused=fused,
+            **fields,
+        )
+        return output
+
+    def has_named(self, node: str) -> bool:
+        """Whether some node already answers to this name of the source model."""
+        return node in self._node_names.taken
+
+    def constant(self, value: Array) -> Array:
+        """The addresses of a constant, which are in its shape."""
+        if value.size == 0:
+            return np.zeros(value.shape, np.int64)
+        stored = value.astype(np.float32).reshape(three_axes(value.shape))
+        if (key := _fingerprint(stored)) not in self._made:
+            self._made[key] = self._emit_constant(stored)
+        return self.addresses(self._made[key]).reshape(value.shape)
+
+    def _emit_constant(self, value: Array) -> Tensor:
+        with self.at(Site(f"{self.site.node}.constant", f"{self.site.tensor}.constant")):
+            return self.emit(Constant, [], value.shape, value=np.ascontiguousarray(value))
+
+    def base(self, tensor: Tensor) -> int:
+        return self._numbers[tensor.name] << OFFSET_BITS
+
+    def addresses(self, tensor: Tensor) -> Array:
+        base = self.base(tensor)
+        return np.arange(base, base + tensor.size).reshape(tensor.shape)
+
+    def trim(self, addresses: Array) -> Array:
+        """Note that these are all that the model reads of their tensor."""
+        self.used[self.owner(addresses.flat[0]).name] = addresses.size
+        return addresses
+
+    def owner(self, address: int) -> Tensor:
+        return self.tensors[address >> OFFSET_BITS]
+
+    def owners(self, addresses: Array) -> list[Tensor]:
+        """The tensors that the addresses lie in, oldest first."""
+        if addresses.size == 0:
+            raise Unsupported("a tensor has no elements")
+        first, last = self.owner(addresses.min()), self.owner(addresses.max())
+        if first is last:
+            return [first]
+        return [self.tensors[number] for number in np.unique(addresses >> OFFSET_BITS)]
+
+    def value_of(self, tensor: Tensor) -> Array | None:
+        """The flat elements of a tensor that is a constant."""
+        node = self.nodes.get(tensor.name)
+        return node.value.ravel() if isinstance(node, Constant) else None
+
+    def in_order(self, addresses: Array) -> Tensor | None:
+        """The tensor that holds just these elements in just this order, in whatever shape."""
+        if addresses.size == 0:
+            raise Unsupported("a tensor has no elements")
+        tensor = self.owner(addresses.flat[0])
+        if tensor.size != addresses.size:
+            return None
+        same = np.array_equal(addresses, self.addresses(tensor).reshape(addresses.shape))
+        return tensor if same else None
+
+    def place(self, addresses: Array, site: Site | None) -> Tensor:
+        """A tensor that holds these rows, columns and channels: an existing one, or a `Move`'s."""
+        tensor = self.in_order(addresses)
+        if tensor and tensor.shape == addresses.shape and self.value_of(tensor) is None:
+            return tensor
+        if (key := _fingerprint(addresses)) not in self._made:
+            self._made[key] = self.move(addresses, site)
+        return self._made[key]
+
+    def move(self, addresses: Array, site: Site | None) -> Tensor:
+        """A new tensor that holds these rows, columns and channels."""
+        owners = self.owners(addresses)
+        variables = [tensor for tensor in owners if self.value_of(tensor) is None]
+        fill = None
+        if len(variables) < len(owners):
+            known, values = self._known(addresses, owners)
+            if not variables:
+                return self._emit_constant(values)
+            fill = _fill(known, values)
+        sources = owners if fill is None else variables
+        with self.at(site):
+            pieces = self._pieces(addresses, sources)
+            fill = fill if fill is not None and fill.any() else None
+            return self.emit(Move, sources, addresses.shape, pieces=pieces, fill=fill)
+
+    def _known(self, addresses: Array, owners: Sequence[Tensor]) -> tuple[Array, Array]:
+        """Which elements are constants, and their values."""
+        known, values = np.zeros(addresses.shape, bool), np.zeros(addresses.shape, np.float32)
+        for tensor in owners:
+            if (value := self.value_of(tensor)) is not None:
+                inside = addresses >> OFFSET_BITS == self._numbers[tensor.name]
+                known |= inside
+                values[inside] = value[addresses[inside] & OFFSET_MASK]
+        if not np.isfinite(values).all():
+            raise Unsupported("it reads a constant that is not finite")
+        return known, values
+
+    def _pieces(self, addresses: Array, sources: Sequence[Tensor]) -> tuple[Piece, ...]:
+        flat = addresses.ravel()
+        numbers = flat >> OFFSET_BITS
+        pieces = []
+        for source, tensor in enumerate(sources):
+            written = np.flatnonzero(numbers == self._numbers[tensor.name])
+            pieces += factor(source, flat[written] & OFFSET_MASK, written, addresses.shape)
+        return tuple(sorted(pieces, key=lambda piece: piece.offset))
+
+
+def _fingerprint(array: Array) -> Hashable:
+    digest = hashlib.sha256(np.ascontiguousarray(array).data).digest()
+    return array.dtype, array.shape, digest
+
+
+def _fill(known: Array, values: Array) -> Array | None:
+    """The known values as one a channel, if they are that regular."""
+    channels = np.nonzero(known)[2]
+    fill = np.zeros(known.shape[2], np.float32)
+    fill[channels] = values[known]
+    return fill if np.array_equal(fill[channels], values[known]) else None

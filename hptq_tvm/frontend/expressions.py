@@ -1,0 +1,165 @@
+"""Expressions in one variable, and the test for those that are piecewise linear."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from ..ir import PRIMITIVES, Function
+from .limits import Unsupported
+
+#: Exporters write a bound that is not there as infinity, or as the greatest float32.
+UNBOUNDED = 1e37
+
+
+@dataclass(frozen=True)
+class Line:
+    slope: float
+    intercept: float
+
+    def __call__(self, x: float) -> float:
+        return self.slope * x + self.intercept
+
+
+@dataclass(frozen=True)
+class Polyline:
+    """`lines[i]` holds from `knots[i - 1]` to `knots[i]`."""
+
+    knots: tuple[float, ...]
+    lines: tuple[Line, ...]
+
+    def line_at(self, x: float) -> Line:
+        return self.lines[int(np.searchsorted(self.knots, x))]
+
+    @property
+    def is_continuous(self) -> bool:
+        return all(
+            math.isclose(left(knot), right(knot), abs_tol=1e-9 * abs(knot * left.slope) + 1e-30)
+            or math.isclose(left(knot), right(knot), abs_tol=1e-9 * abs(knot * right.slope))
+            for knot, (left, right) in zip(self.knots, pairwise(self.lines), strict=True)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One of the dialect's `PRIMITIVES` on terms and numbers, or with no name, the variable."""
+
+    primitive: str = ""
+    operands: tuple[Term | float, ...] = ()
+
+    def __add__(self, other: Term | float) -> Term:
+        return call("add", self, other)
+
+    def __sub__(self, other: Term | float) -> Term:
+        return call("sub", self, other)
+
+    def __mul__(self, other: Term | float) -> Term:
+        return call("mul", self, other)
+
+    def __truediv__(self, other: Term | float) -> Term:
+        return call("div", self, other)
+
+    def clip(self, low: float, high: float) -> Term:
+        return call("min", call("max", self, low), high)
+
+    @cached_property
+    def depth(self) -> int:
+        return 1 + max((o.depth for o in self.operands if isinstance(o, Term)), default=0)
+
+    @cached_property
+    def polyline(self) -> Polyline | None:
+        """The term as straight lines, if it is that simple."""
+        if not self.primitive:
+            return Polyline((), (Line(1, 0),))
+        operands = [
+            o.polyline if isinstance(o, Term) else Polyline((), (Line(0, o),))
+            for o in self.operands
+        ]
+        known = [operand for operand in operands if operand and len(operand.knots) < 8]
+        return _combine(self.primitive, known) if len(known) == len(operands) else None
+
+    def function(self) -> Function:
+        steps: dict[str, str] = {}
+        slots: dict[Term, str] = {X: "%0"}
+
+        def visit(term: Term | float) -> str:
+            if not isinstance(term, Term):
+                return repr(term)
+            if term not in slots:
+                text = " ".join([term.primitive, *map(visit, term.operands)])
+                slots[term] = steps.setdefault(text, f"%{len(steps) + 1}")
+            return slots[term]
+
+        visit(self)
+        return Function(program="; ".join(steps))
+
+
+X = Term()
+
+
+def call(primitive: str, *operands: Term | float) -> Term:
+    terms = [operand for operand in operands if isinstance(operand, Term)]
+    numbers = [float(operand) for operand in operands if not isinstance(operand, Term)]
+    sign = {"min": 1, "max": -1}.get(primitive, 0)
+    if sign and numbers and sign * numbers[0] >= UNBOUNDED:
+        return terms[0]
+    if not all(map(math.isfinite, numbers)) or (primitive == "div" and operands[1] == 0):
+        raise Unsupported("its constant makes the result infinite or NaN")
+    return Term(primitive, tuple(o if isinstance(o, Term) else float(o) for o in operands))
+
+
+def _combine(primitive: str, operands: list[Polyline]) -> Polyline | None:
+    knots, lines = [], list[Line]()
+    edges = [-math.inf, *sorted({knot for o in operands for knot in o.knots}), math.inf]
+    for start, end in pairwise(edges):
+        local = [operand.line_at(_between(start, end)) for operand in operands]
+        turn = _turning_point(primitive, local)
+        for left, right in pairwise([start, turn, end] if start < turn < end else [start, end]):
+            line = _line(primitive, local, _between(left, right))
+            if line is None:
+                return None
+            if not lines or line != lines[-1]:
+                knots.append(left)
+                lines.append(line)
+    return Polyline(tuple(knots[1:]), tuple(lines))
+
+
+def _between(start: float, end: float) -> float:
+    if math.isinf(start):
+        return 0.0 if math.isinf(end) else end - abs(end) - 1
+    return start + abs(start) + 1 if math.isinf(end) else (start + end) / 2
+
+
+def _turning_point(primitive: str, lines: list[Line]) -> float:
+    """Where a primitive changes from one of its operands to another; NaN if it never does."""
+    if primitive not in ("min", "max", "abs", "if_positive"):
+        return math.nan
+    first, second = lines[0], lines[1] if primitive in ("min", "max") else Line(0, 0)
+    rise = first.slope - second.slope
+    return (second.intercept - first.intercept) / rise if rise else math.nan
+
+
+def _line(primitive: str, lines: list[Line], x: float) -> Line | None:
+    """What a primitive makes of its operands around `x`, unless that is curved."""
+    a, b = lines[0], lines[-1]
+    match primitive:
+        case "add" | "sub":
+            combine = PRIMITIVES[primitive][1]
+            return Line(float(combine(a.slope, b.slope)), float(combine(a.intercept, b.intercept)))
+        case "mul" if not (a.slope and b.slope):
+            return Line(a.slope * b.intercept + b.slope * a.intercept, a.intercept * b.intercept)
+        case "div" if b.intercept and not b.slope:
+            return Line(a.slope / b.intercept, a.intercept / b.intercept)
+        case "min":
+            return a if a(x) < b(x) else b
+        case "max":
+            return a if a(x) > b(x) else b
+        case "abs":
+            return a if a(x) >= 0 else Line(-a.slope, -a.intercept)
+        case "if_positive":
+            return lines[1] if a(x) > 0 else lines[2]
+    return None

@@ -1,0 +1,221 @@
+"""Walks an ONNX graph, and hands each node to its converter."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import onnx
+from onnx import helper, numpy_helper
+
+from ..errors import HptqError
+from ..ir import Graph, Port, verify
+from .builder import Builder, Site, View, three_axes
+from .channelwise import Chain
+from .converters import CONVERTERS
+from .fusion import fuse
+from .inputs import absorb_first_moves, storage_axes
+from .limits import MAX_TENSOR_ELEMENTS, MAX_WEIGHTS, Unsupported, check_size
+from .refusal import obstacles, refusal
+from .regrouping import regroup
+from .runtime import fold, type_of
+from .source_node import Operation, Value
+from .topology import SHAPE_READERS, consumers, reads
+
+#: What numpy raises on the shapes and attributes of a malformed node.
+_MALFORMED = (ValueError, LookupError, TypeError, ArithmeticError, AttributeError, MemoryError)
+_MAX_PENDING = 32
+_COMPARISONS = ("Greater", "GreaterOrEqual", "Less", "LessOrEqual")
+
+
+def import_graph(
+    model: onnx.ModelProto, shapes: Mapping[str, tuple[int, ...]], source: str
+) -> Graph:
+    """The float graph of a model that `prepare` has cleaned. `source` names it in messages."""
+    with np.errstate(all="ignore"):
+        graph = _Importer(model, source).run(shapes)
+    graph = absorb_first_moves(fuse(regroup(graph.with_nodes(graph.nodes))))
+    verify(graph)
+    return graph
+
+
+class _Importer:
+    def __init__(self, model: onnx.ModelProto, source: str) -> None:
+        self.model, self.source, graph = model, source, model.graph
+        self.opset = next(entry.version for entry in model.opset_import if not entry.domain)
+        self.readers = consumers(graph)
+        self.outputs = dict.fromkeys(value.name for value in graph.output)
+        self.builder = Builder((node.name for node in graph.node), [*self.readers, *self.outputs])
+        self.constants = {tensor.name: tensor for tensor in graph.initializer}
+        #: A name is missing here where a refused node left even its shape unknown.
+        self.values: dict[str, Value] = {}
+        self.integers: set[str] = set()
+        self.refused = obstacles(graph)
+
+    def run(self, shapes: Mapping[str, tuple[int, ...]]) -> Graph:
+        graph = self.model.graph
+        inputs = tuple(self.input(value, shapes[value.name]) for value in graph.input)
+        unread = Counter({name: len(nodes) for name, nodes in self.readers.items()})
+        for node in graph.node:
+            self.visit(node)
+            for name in reads(node):
+                unread[name] -= 1
+                if not unread[name] and name not in self.outputs:
+                    self.values.pop(name, None)
+        outputs = self.output_ports()
+        tensors = {tensor.name: tensor for tensor in self.builder.tensors}
+        nodes = tuple(self.builder.nodes.values())
+        return Graph(inputs=inputs, outputs=outputs, nodes=nodes, tensors=tensors)
+
+    def input(self, value: onnx.ValueInfoProto, shape: tuple[int, ...]) -> Port:
+        axes = storage_axes(self.readers, value.name, len(shape))
+        port = Port(name=value.name, shape=shape, tensor=value.name, axes=axes)
+        try:
+            tensor = self.builder.declare(value.name, three_axes(port.stored_shape))
+        except Unsupported as error:
+            advice = "Give it a smaller shape that is not empty."
+            raise HptqError(f"{self.source}: input {value.name!r}: {error}. {advice}") from None
+        addresses = self.builder.addresses(tensor).reshape(port.stored_shape)
+        self.values[value.name] = View(addresses.transpose(np.argsort(axes)) if axes else addresses)
+        if value.type.tensor_type.elem_type != onnx.TensorProto.FLOAT:
+            self.integers.add(value.name)
+        return port
+
+    def lookup(self, name: str) -> Value | None:
+        if name not in self.values and name in self.constants:
+            self.values[name] = numpy_helper.to_array(self.constants[name])
+        return self.values.get(name)
+
+    def visit(self, node: onnx.NodeProto) -> None:
+        inputs = [self.lookup(name) for name in node.input]
+        if any(name and value is None for name, value in zip(node.input, inputs, strict=True)):
+            return
+        shapes = self.inferred_shapes(node, inputs)
+        constant = all(value is None or isinstance(value, np.ndarray) for value in inputs)
+        try:
+            for shape in shapes.values():
+                check_size(shape, MAX_WEIGHTS if constant else MAX_TENSOR_ELEMENTS)
+            if node.name not in self.refused:
+                self.builder.site = self.site(node, inputs)
+                self.record(node, self.convert(node, inputs, constant))
+                return
+        except Unsupported as error:
+            self.refused.setdefault(node.name, str(error))
+        except _MALFORMED as error:
+            given = ", ".join(str(list(value.shape)) for value in inputs if value is not None)
+            self.refused[node.name] = f"it does not fit its inputs of shape {given} ({error})"
+        for name, shape in shapes.items() if not constant else ():
+            with suppress(Unsupported):  # a stand-in lets the nodes after it be checked too
+                tensor = self.builder.declare(name, three_axes(shape))
+                self.values[name] = View(self.builder.addresses(tensor).reshape(shape))
+
+    def site(self, node: onnx.NodeProto, inputs: Sequence[Value | None]) -> Site:
+        sites = [v.site for v in inputs if isinstance(v, View | Chain) and v.site]
+        earlier = dict.fromkeys(name for site in sites for name in (*site.pending, site.node))
+        pending = [name for name in earlier if not self.builder.has_named(name)]
+        return Site(node.name, node.output[0] or node.name, tuple(pending[-_MAX_PENDING:]))
+
+    def convert(
+        self, node: onnx.NodeProto, inputs: Sequence[Value | None], constant: bool
+    ) -> Sequence[Value]:
+        kind, converter = node.op_type, CONVERTERS.get(node.op_type)
+        attributes = {attribute.name: _attribute(attribute) for attribute in node.attribute}
+        op = Operation(self.builder, kind, self.opset, attributes, inputs, len(node.output))
+        if kind in SHAPE_READERS:
+            shape = op.value().shape[op.get("start", 0) : op.get("end")]
+            return [np.array(shape if kind == "Shape" else math.prod(shape), np.int64)]
+        if kind == "CastLike" and isinstance(first := inputs[0], np.ndarray) and not constant:
+            return [first.astype(np.int64 if node.input[1] in self.integers else np.float32)]
+        if converter is None or (constant and not converter.moves):
+            arrays = zip(node.input, inputs, strict=True)
+            return fold(node, {n: v for n, v in arrays if isinstance(v, np.ndarray)}, self.model)
+        self.track_integers(node, converter.moves)
+        results = converter.convert(op)
+        return results if isinstance(results, list) else [results]
+
+    def track_integers(self, node: onnx.NodeProto, moves: bool) -> None:
+        """Indices and integer inputs may be moved and cast, but they have no arithmetic."""
+        names = {"Cast": [], "CastLike": node.input[1:], "Where": node.input[1:]}
+        integer = any(name in self.integers for name in names.get(node.op_type, node.input))
+        if integer and not moves:
+            raise Unsupported("it computes with integers; only floats are compiled")
+        if integer or node.op_type in ("ArgMax", *_COMPARISONS):
+            self.integers.update(node.output)
+
+    def record(self, node: onnx.NodeProto, results: Sequence[Value]) -> None:
+        for name in node.output[len(results) :]:
+            if name in self.outputs or self.readers.get(name):
+                raise Unsupported(f"its extra output {name!r} is not compiled")
+        for name, value in zip(node.output, results, strict=False):
+            if not isinstance(value, np.ndarray):
+                value = replace(value, site=replace(self.builder.site, tensor=name))
+            if isinstance(value, Chain) and self.escapes(name):
+                value = value.realize(self.builder)
+            self.values[name] = value
+
+    def escapes(self, name: str) -> bool:
+        """Whether something other than an elementwise function needs a value."""
+        kinds = [node.op_type for node in self.readers.get(name, ())]
+        chained = [
+            k in SHAPE_READERS or (k in CONVERTERS and CONVERTERS[k].elementwise) for k in kinds
+        ]
+        return name in self.outputs or not all(chained)
+
+    def inferred_shapes(
+        self, node: onnx.NodeProto, inputs: Sequence[Value | None]
+    ) -> dict[str, list[int]]:
+        """The output shapes that ONNX can tell, before anything of that size is allocated."""
+        types, data = {}, {}
+        for name, value in zip(node.input, inputs, strict=True):
+            if isinstance(value, np.ndarray):
+                types[name] = type_of(value)
+                if value.size <= 64:
+                    data[name] = numpy_helper.from_array(value)
+            elif value is not None:
+                types[name] = helper.make_tensor_type_proto(onnx.TensorProto.FLOAT, value.shape)
+        types[""] = onnx.TypeProto()
+        try:
+            schema = onnx.defs.get_schema(node.op_type, self.opset, node.domain)
+            found = onnx.shape_inference.infer_node_outputs(schema, node, types, data)
+        except Exception:  # it is only a guard: the converter names what is wrong
+            return {}
+        shapes = {
+            n: t.tensor_type.shape for n, t in found.items() if t.tensor_type.HasField("shape")
+        }
+        return {
+            name: [dim.dim_value for dim in shape.dim]
+            for name, shape in shapes.items()
+            if name and all(dim.HasField("dim_value") for dim in shape.dim)
+        }
+
+    def output_ports(self) -> tuple[Port, ...]:
+        if self.refused:
+            raise refusal(self.source, self.model.graph, self.refused)
+        ports: list[Port] = []
+        for name in self.outputs:
+            try:
+                ports.append(self.output(name, {port.tensor for port in ports}))
+            except Unsupported as error:
+                advice = "Leave it out with --outputs."
+                raise HptqError(f"{self.source}: output {name!r}: {error}. {advice}") from None
+        return tuple(ports)
+
+    def output(self, name: str, taken: set[str]) -> Port:
+        builder, value = self.builder, self.lookup(name)
+        assert isinstance(value, View | np.ndarray)
+        builder.site = Site(name, name)
+        view = value if isinstance(value, View) else View(builder.constant(value))
+        tensor = builder.in_order(view.addresses)
+        if tensor is None or tensor.name not in builder.nodes or tensor.name in taken:
+            tensor = builder.move(view.addresses.reshape(three_axes(view.shape)), view.site)
+        return Port(name=name, shape=view.shape, tensor=tensor.name)
+
+
+def _attribute(attribute: onnx.AttributeProto) -> Any:
+    value = helper.get_attribute_value(attribute)
+    return value.decode(errors="replace") if isinstance(value, bytes) else value

@@ -1,0 +1,87 @@
+"""The one message for all the nodes that cannot be compiled, with the cut that avoids them."""
+
+from __future__ import annotations
+
+import shlex
+from collections import defaultdict
+from collections.abc import Mapping, Set
+
+import onnx
+
+from ..errors import HptqError
+from .converters import CONVERTERS
+from .topology import SHAPE_READERS, reads, subgraphs, variables
+
+_VALUE_SHAPED = ("NonZero", "NonMaxSuppression", "Unique", "Compress")
+_RANDOM = ("Random", "Bernoulli", "Multinomial")
+_QUANTIZED = "the model is already quantized; give hptq the float model"
+
+
+class Refusal(HptqError):
+    """Some nodes cannot be compiled: the findings, then the advice."""
+
+    def __str__(self) -> str:
+        return "\n".join(self.args)
+
+
+def obstacle(node: onnx.NodeProto, variable: Set[str]) -> str | None:
+    """Why a node cannot be compiled whatever its shapes, given the tensors that vary."""
+    kind = node.op_type
+    if "quantizelinear" in kind.lower() or kind.startswith("QLinear") or kind.endswith("Integer"):
+        return _QUANTIZED if any(name in variable for name in node.output) else None
+    if node.domain:
+        return f"operators of the domain {node.domain!r} are not compiled"
+    if any(subgraphs(node)):
+        return "control flow is not compiled"
+    if kind.startswith(_RANDOM):
+        return "its result is random"
+    if not any(name in variable for name in node.output):
+        return None
+    if kind in _VALUE_SHAPED:
+        return "the shape of its result depends on values"
+    if kind not in CONVERTERS:
+        return "this operator is not compiled"
+    first = CONVERTERS[kind].variables
+    for name in node.input[first:] if first else ():
+        if name in variable:
+            return f"its input {name!r} must be a constant"
+    if kind in ("MatMul", "Gemm") and all(name in variable for name in node.input[:2]):
+        return "it multiplies two tensors, and neither is a constant"
+    return None
+
+
+def obstacles(graph: onnx.GraphProto) -> dict[str, str]:
+    variable = variables(graph)
+    return {node.name: reason for node in graph.node if (reason := obstacle(node, variable))}
+
+
+def refusal(source: str, graph: onnx.GraphProto, reasons: Mapping[str, str]) -> Refusal:
+    """`reasons` is keyed by node name."""
+    groups = defaultdict(list)
+    for node in graph.node:
+        if node.name in reasons:
+            groups[node.op_type, reasons[node.name]].append(repr(node.name))
+    count = "1 node" if len(reasons) == 1 else f"{len(reasons)} nodes"
+    lines = [f"{source}: {count} cannot be compiled."]
+    lines += [f"  {kind} {', '.join(names)}: {why}." for (kind, why), names in groups.items()]
+    if _QUANTIZED in reasons.values():
+        advice = "Export the model again, from before it was quantized."
+    elif cut := _cut(graph, reasons):
+        advice = "To compile what comes before, and do the rest in your own code, add:\n"
+        advice += f"  --outputs {shlex.join(cut)}"
+    else:
+        advice = "No layer comes before, so --outputs cannot help: change the model itself."
+    return Refusal("\n".join(lines), advice)
+
+
+def _cut(graph: onnx.GraphProto, refused: Mapping[str, str]) -> list[str]:
+    """The last tensors that no refused node comes before."""
+    lost: set[str] = set()
+    wanted = []
+    for node in graph.node:
+        if node.name in refused or lost.intersection(reads(node)):
+            lost.update(filter(None, node.output))
+            wanted += [] if node.op_type in SHAPE_READERS else reads(node)
+    computed = variables(graph) - lost - {value.name for value in graph.input}
+    wanted += [value.name for value in graph.output]
+    return [name for name in dict.fromkeys(wanted) if name in computed]

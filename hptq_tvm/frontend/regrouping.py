@@ -1,0 +1,136 @@
+"""Fits a convolution's output channels to the moves that take them apart."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..ir import Activation, Affine, Array, Conv, Graph, Layer, Map, Move, Node, Piece, Tensor
+from .builder import Names
+from .limits import MAX_PARTS
+from .pieces import factor, is_reshape
+
+R = TypeVar("R", Layer, Activation)
+
+
+def regroup(graph: Graph) -> Graph:
+    """Make the channels that each move takes from a convolution a run, or a layer of their own.
+
+    A run is quick to copy, which a shuffle needs. A layer of their own has its own threshold and
+    can hold the activation that follows, which a gate or a detector's head needs.
+    """
+    regrouper = _Regrouper(graph)
+    for conv in graph.of_type(Conv):
+        if conv.groups == 1:
+            regrouper.visit(conv)
+    nodes = [new for node in graph.nodes for new in regrouper.nodes.get(node.output, [node])]
+    return graph.with_nodes(nodes, regrouper.tensors.values())
+
+
+class _Regrouper:
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.tensors = graph, dict(graph.tensors)
+        #: What takes the place of the node that wrote each tensor.
+        self.nodes: dict[str, list[Node]] = {}
+        self.tensor_names = Names(taken=graph.tensors)
+        self.node_names = Names(taken=(node.name for node in graph.nodes))
+
+    def visit(self, conv: Conv) -> None:
+        graph, layers = self.graph, list[Layer]([conv])
+        while isinstance(reader := graph.sole_consumer(layers[-1].output), Affine | Map):
+            layers.append(reader)
+        tensor = graph[layers[-1].output]
+        readers = [self.nodes.get(n.output, [n])[0] for n in graph.consumers(tensor.name)]
+        moves = [reader for reader in readers if isinstance(reader, Move)]
+        if len(moves) < len(readers) or graph.is_output(tensor.name):
+            return
+        groups = _groups(tensor, moves)
+        after = [node for move in moves for node in graph.consumers(move.output)]
+        if 1 < len(groups) <= MAX_PARTS and any(isinstance(node, Affine | Map) for node in after):
+            self.divide(layers, moves, groups)
+        elif not np.array_equal(order := np.concatenate(groups), np.arange(tensor.channels)):
+            self.divide(layers, moves, [order])
+
+    def divide(self, layers: Sequence[Layer], moves: Sequence[Move], parts: list[Array]) -> None:
+        old = self.graph[layers[-1].output]
+        sources = [layers[0].input] * len(parts)
+        for layer in layers:
+            self.nodes[layer.output] = []
+            for number, channels in enumerate(parts):
+                name = self.node_names.claim(layer.name) if number else layer.name
+                output = self.tensor_names.claim(layer.output) if number else layer.output
+                fused = (*layer.fused, layer.name) if number else layer.fused
+                part = replace(
+                    layer, name=name, inputs=(sources[number],), output=output, fused=fused
+                )
+                self.nodes[layer.output].append(_take(part, channels))
+                self.tensors[output] = Tensor(name=output, shape=(*old.shape[:2], len(channels)))
+                sources[number] = output
+        for move in moves:
+            rewired = _rewire(move, old, dict(zip(sources, parts, strict=True)), self.graph)
+            self.nodes[move.output] = [self.simplify(rewired)]
+
+    def simplify(self, move: Move) -> Node:
+        """A move that has become a plain copy is an empty `Map`, which its layer can absorb."""
+        source, output = self.tensors[move.input], self.tensors[move.output]
+        if source.shape == output.shape and is_reshape(move, source, output):
+            return Map(name=move.name, inputs=move.inputs, output=move.output, fused=move.fused)
+        return move
+
+
+def _elements(move: Move, tensor: Tensor) -> tuple[Array, Array]:
+    """The elements that a move reads from a tensor, and those that it writes them to."""
+    pieces = [piece for piece in move.pieces if move.inputs[piece.source] == tensor.name]
+    read, written = (np.concatenate(side) for side in zip(*map(Piece.indices, pieces), strict=True))
+    order = np.argsort(written)
+    return read[order], written[order]
+
+
+def _groups(tensor: Tensor, moves: Sequence[Move]) -> list[Array]:
+    """The channels that are read at all, grouped by the moves that read them."""
+    readers: dict[int, list[int]] = defaultdict(list)
+    for number, move in enumerate(moves):
+        counts = np.bincount(_elements(move, tensor)[0] % tensor.channels)
+        for channel in np.flatnonzero(counts).tolist():
+            readers[channel].append(number)
+    groups = defaultdict(list)
+    for channel in sorted(readers):
+        groups[tuple(readers[channel])].append(channel)
+    return [np.array(channels) for channels in groups.values()]
+
+
+def _take(record: R, channels: Array) -> R:
+    """A layer that computes only these channels: all its arrays have them as their first axis."""
+    changes: dict[str, Any] = {}
+    for field in fields(record):
+        value = getattr(record, field.name)
+        if isinstance(value, np.ndarray):
+            changes[field.name] = value[channels]
+        elif isinstance(value, Activation):
+            changes[field.name] = _take(value, channels)
+    return replace(record, **changes)
+
+
+def _rewire(move: Move, old: Tensor, parts: Mapping[str, Array], graph: Graph) -> Move:
+    """The move that reads from `parts`, which now hold these channels of `old`."""
+    inputs = [name for name in move.inputs if name != old.name]
+    pieces = [
+        replace(piece, source=inputs.index(move.inputs[piece.source]))
+        for piece in move.pieces
+        if move.inputs[piece.source] != old.name
+    ]
+    read, written = _elements(move, old)
+    pixel, channel = np.divmod(read, old.channels)
+    for name, channels in parts.items():
+        position = np.full(old.channels, -1)
+        position[channels] = np.arange(len(channels))
+        if (inside := position[channel] >= 0).any():
+            offsets = (pixel * len(channels) + position[channel])[inside]
+            pieces += factor(len(inputs), offsets, written[inside], graph[move.output].shape)
+            inputs.append(name)
+    pieces.sort(key=lambda piece: piece.offset)
+    return replace(move, inputs=tuple(inputs), pieces=tuple(pieces))

@@ -1,0 +1,180 @@
+"""The Python view of a module in the `hptq` dialect, which passes read and rewrite."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from enum import Flag, auto
+from fnmatch import fnmatchcase
+from functools import cached_property
+from typing import TypeVar
+
+from .float import Affine, Conv
+from .integer import IntConv, IntNode
+from .node import Node
+from .record import Array, Record
+from .tensor import Port, Tensor
+
+N = TypeVar("N", bound=Node)
+
+
+class Level(Flag):
+    """How far a graph has come. A float graph gains the three middle flags in any order."""
+
+    FLOAT = auto()
+    STATISTICS = auto()
+    ACTIVATIONS = auto()
+    WEIGHTS = auto()
+    INTEGER = auto()
+    QUANTIZED = FLOAT | ACTIVATIONS | WEIGHTS
+
+
+class Pictures(Record, eq=True):
+    """How pictures become the model's input: `(pixel * scale - mean) / std`, after a resize."""
+
+    resize: str
+    scale: float
+    mean: tuple[float, ...]
+    std: tuple[float, ...]
+    bgr: bool
+    #: The inputs that were calibrated on picture files.
+    inputs: tuple[str, ...] = ()
+
+
+class Setting(Record, eq=True):
+    """For the layers whose names match the glob, the `pass.option` has this value."""
+
+    layers: str
+    option: str
+    value: str
+
+    def matches(self, names: Iterable[str]) -> bool:
+        return any(name == self.layers or fnmatchcase(name, self.layers) for name in names)
+
+
+class Step(Record, eq=True):
+    """A pass that has run, as pipeline text, and what it changed."""
+
+    text: str
+    changes: tuple[str, ...] = ()
+
+
+class Graph(Record):
+    """Nodes in an order in which they can run, and the tensors between them."""
+
+    inputs: tuple[Port, ...]
+    outputs: tuple[Port, ...]
+    nodes: tuple[Node, ...]
+    tensors: Mapping[str, Tensor]
+    #: What a package is called, unless the user says otherwise.
+    name: str = "model"
+    pictures: Pictures | None = None
+    settings: tuple[Setting, ...] = ()
+    history: tuple[Step, ...] = ()
+    #: Decisions that the user should hear of, shown in the summary and the report.
+    notes: tuple[str, ...] = ()
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self.tensors[name]
+
+    @cached_property
+    def level(self) -> Level:
+        if any(isinstance(node, IntNode) for node in self.nodes):
+            return Level.INTEGER
+        level = Level.FLOAT
+        if all(tensor.statistics for tensor in self.tensors.values()):
+            level |= Level.STATISTICS
+        if all(tensor.quantizer for tensor in self.tensors.values()):
+            level |= Level.ACTIVATIONS
+        if all(conv.quantization for conv in self.of_type(Conv)) and not self.of_type(Affine):
+            level |= Level.WEIGHTS
+        return level
+
+    @cached_property
+    def _producers(self) -> dict[str, Node]:
+        return {node.output: node for node in self.nodes}
+
+    @cached_property
+    def _consumers(self) -> dict[str, list[Node]]:
+        consumers = defaultdict(list)
+        for node in self.nodes:
+            for name in dict.fromkeys(node.inputs):
+                consumers[name].append(node)
+        return dict(consumers)
+
+    def producer(self, tensor: str) -> Node | None:
+        """The node that writes a tensor; None for an input."""
+        return self._producers.get(tensor)
+
+    def consumers(self, tensor: str) -> list[Node]:
+        """The nodes that read a tensor. The caller may read it too: see `is_output`."""
+        return list(self._consumers.get(tensor, ()))
+
+    def is_output(self, tensor: str) -> bool:
+        return any(port.tensor == tensor for port in self.outputs)
+
+    def sole_consumer(self, tensor: str) -> Node | None:
+        """The node that reads a tensor, if it does so once and nothing else sees the tensor."""
+        readers = self.consumers(tensor)
+        alone = len(readers) == 1 and readers[0].inputs.count(tensor) == 1
+        return readers[0] if alone and not self.is_output(tensor) else None
+
+    def of_type(self, kind: type[N]) -> list[N]:
+        return [node for node in self.nodes if isinstance(node, kind)]
+
+    def macs(self, node: Node | None = None) -> int:
+        """The multiply-accumulates of one convolution, or of them all."""
+        if node is None:
+            return sum(map(self.macs, self.nodes))
+        if not isinstance(node, Conv | IntConv):
+            return 0
+        return self[node.output].size * node.weight[0].size
+
+    def names_of(self, tensor: str) -> tuple[str, ...]:
+        """What users may call the layer that writes a tensor."""
+        node = self.producer(tensor)
+        ports = (port.name for port in self.inputs + self.outputs if port.tensor == tensor)
+        return (tensor, *((node.name, *node.fused) if node else ()), *ports)
+
+    def setting(self, tensor: str, option: str) -> str | None:
+        """The user's value of `pass.option` for the layer that writes a tensor; the last wins."""
+        for setting in reversed(self.settings):
+            if setting.option == option and setting.matches(self.names_of(tensor)):
+                return setting.value
+        return None
+
+    def feed(self, sample: Mapping[str, Array]) -> dict[str, Array]:
+        """The input tensors' values for one sample, which is keyed by the model's input names."""
+        return {p.tensor: p.to_tensor(sample[p.name], self[p.tensor].shape) for p in self.inputs}
+
+    def update(self, nodes: Iterable[Node] = (), tensors: Iterable[Tensor] = ()) -> Graph:
+        """Swap in nodes for those with the same outputs, and tensors for those of the same names.
+
+        It takes time in proportion to the graph, so gather a pass's changes into few calls.
+        """
+        changed = {node.output: node for node in nodes}
+        return replace(
+            self,
+            nodes=tuple(changed.get(node.output, node) for node in self.nodes),
+            tensors={**self.tensors, **{tensor.name: tensor for tensor in tensors}},
+        )
+
+    def rewrite(self, kind: type[N], change: Callable[[N], Node]) -> Graph:
+        """Pass every node of a kind through `change`, which keeps its output."""
+        return self.update(nodes=map(change, self.of_type(kind)))
+
+    def with_nodes(self, nodes: Iterable[Node], tensors: Iterable[Tensor] = ()) -> Graph:
+        """Take a new list of nodes, and drop the nodes and tensors that no output needs."""
+        known = {**self.tensors, **{tensor.name: tensor for tensor in tensors}}
+        needed, kept = {port.tensor for port in self.outputs}, []
+        for node in reversed(list(nodes)):
+            if node.output in needed:
+                needed.update(node.inputs)
+                kept.append(node)
+        kept.reverse()
+        names = [port.tensor for port in self.inputs] + [node.output for node in kept]
+        return replace(self, nodes=tuple(kept), tensors={name: known[name] for name in names})
+
+    def with_note(self, note: str) -> Graph:
+        return replace(self, notes=(*self.notes, note))

@@ -1,0 +1,162 @@
+"""Replaces a package in one step, and keeps whatever its user has added or changed."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import shutil
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ..errors import HptqError, HptqWarning
+from . import manifest
+
+_STAGING = ".hptq-staging-"
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+
+
+def check_destination(path: str | os.PathLike[str]) -> None:
+    """Refuse a place where a package would replace something else, or cannot be written."""
+    try:
+        folder = Path(path).resolve()
+        nearest = next(place for place in (folder, *folder.parents) if place.exists())
+        if not nearest.is_dir():
+            raise HptqError(
+                f"{path}: {nearest} is a file, and a package is a folder. Name another."
+            )
+        if nearest == folder and _contents(folder) and not manifest.is_package(folder):
+            raise HptqError(
+                f"{path}: this folder is not empty and is not a package, so it is left alone."
+                " Name a new or an empty folder."
+            )
+    except (OSError, RuntimeError) as error:  # a loop of links is the latter
+        raise _unwritable(path, getattr(error, "strerror", error)) from error
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise _unwritable(path, f"no permission to write in {nearest}")
+
+
+def _unwritable(path: str | os.PathLike[str], reason: object) -> HptqError:
+    return HptqError(
+        f"{path}: cannot write the package: {reason}. Put that right, or name another folder."
+    )
+
+
+def _contents(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.iterdir() if not path.name.startswith(_STAGING))
+
+
+@contextmanager
+def staging(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """An empty folder, which becomes the destination if the block ends without an error."""
+    check_destination(path)
+    destination = Path(path).resolve()
+    try:
+        destination.parent.mkdir(parents=True, exist_ok=True)
+        movable = _is_movable(destination)
+        home = destination.parent if movable else destination
+        _remove_abandoned(home)
+        with tempfile.TemporaryDirectory(
+            prefix=f"{_STAGING}{os.getpid()}-", dir=home, ignore_cleanup_errors=True
+        ) as temporary:
+            fresh = Path(temporary) / "package"
+            fresh.mkdir()
+            yield fresh
+            _flush(fresh)
+            check_destination(path)
+            _publish(fresh, destination, movable)
+    except OSError as error:
+        raise _unwritable(path, error.strerror or error) from error
+
+
+def _is_movable(folder: Path) -> bool:
+    """A shell would be left in a deleted folder if its own were swapped."""
+    if not folder.exists():
+        return True
+    in_use = Path.cwd().is_relative_to(folder) or folder.is_mount()
+    return not in_use and os.access(folder.parent, os.W_OK)
+
+
+def _remove_abandoned(home: Path) -> None:
+    """A process that is killed leaves its staging folder behind."""
+    for folder in home.glob(f"{_STAGING}*-*"):
+        process = folder.name.removeprefix(_STAGING).partition("-")[0]
+        if Path("/proc/self").exists() and not Path("/proc", process).exists():
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _flush(folder: Path) -> None:
+    """Some file systems report a full disk only now."""
+    for path in folder.iterdir():
+        with path.open("rb+") as file:
+            os.fsync(file.fileno())
+
+
+def _publish(fresh: Path, destination: Path, movable: bool) -> None:
+    if not destination.exists():
+        fresh.rename(destination)
+        return
+    generated = sorted(fresh.iterdir(), key=lambda path: path.name == manifest.FILE)
+    kept = _users_files(destination, {path.name: path for path in generated})
+    if not (movable and _swap(fresh, destination, kept)):
+        _replace_each(generated, destination, kept)
+    for old, name in kept.items():
+        if name != old.name:
+            message = f"{old} differs from what hptq wrote, so it is kept as {name}."
+            warnings.warn(message, HptqWarning, stacklevel=2)
+
+
+def _users_files(destination: Path, generated: Mapping[str, Path]) -> dict[Path, str]:
+    """What hptq did not write in the old package, and the name that each has in the new."""
+    try:
+        hashes = dict(manifest.read(destination)["files"])
+    except (HptqError, KeyError, TypeError, ValueError):
+        hashes = {}
+    paths, kept = _contents(destination), {}
+    taken = {*generated, *(path.name for path in paths)}
+    for path in paths:
+        name = path.name
+        known = [hashes.get(name), name in generated and manifest.file_hash(generated[name])]
+        if name == manifest.FILE or (
+            any(known) and path.is_file() and manifest.file_hash(path) in known
+        ):
+            continue
+        while path.name in generated and name in taken:
+            name += ".kept"
+        taken.add(name)
+        kept[path] = name
+    return kept
+
+
+def _swap(fresh: Path, destination: Path, kept: Mapping[Path, str]) -> bool:
+    """Link the user's files into the new folder, and exchange the two. False if that cannot be."""
+    exchange = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
+    if exchange is None:
+        return False
+    try:
+        for path, name in kept.items():
+            if path.is_dir() and not path.is_symlink():
+                shutil.copytree(path, fresh / name, symlinks=True, copy_function=os.link)
+            else:
+                os.link(path, fresh / name, follow_symlinks=False)
+        shutil.copymode(destination, fresh)
+    except OSError:
+        return False
+    return exchange(_AT_FDCWD, bytes(fresh), _AT_FDCWD, bytes(destination), _RENAME_EXCHANGE) == 0
+
+
+def _replace_each(generated: list[Path], destination: Path, kept: Mapping[Path, str]) -> None:
+    """Nothing but renames, with the manifest last."""
+    names = {path.name for path in generated}
+    stale = [path for path in _contents(destination) if path not in kept and path.name not in names]
+    for path, name in kept.items():
+        if name != path.name:
+            path.rename(destination / name)
+    for path in generated:
+        path.replace(destination / path.name)
+    for path in stale:
+        with suppress(OSError):
+            path.unlink()

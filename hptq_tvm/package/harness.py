@@ -1,0 +1,169 @@
+"""Builds harness.c with a package and a board, runs it, and reads what it wrote."""
+
+from __future__ import annotations
+
+import signal
+import subprocess
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .. import plugins
+from ..errors import HptqError
+from ..ir import Array
+from ..target import Board, Target, missing_features
+from .tools import Tools, excerpt, require
+
+if TYPE_CHECKING:
+    from .package import Package
+
+#: Far below the speed of any emulator, in multiply-accumulates or elements a second.
+_SLOWEST_RATE = 500_000
+_START_SECONDS = 120
+#: poll() counts milliseconds in 32 bits.
+_LONGEST_SECONDS = 2_000_000
+
+
+@dataclass(frozen=True)
+class Timing:
+    counts_instructions: bool
+    #: The ticks of each timed call.
+    calls: list[int]
+    stack_bytes: int
+
+
+def _board(target: Target, package: Path) -> Board:
+    if "kind" not in target.runner:
+        raise HptqError(
+            f"Target {target.name!r} has no runner. Run the integer reference (--reference), or"
+            " give its descriptor a [runner] table."
+        )
+    board: Board = plugins.find("hptq_runners", target.runner["kind"], "runner")(target)
+    if board.launcher:
+        require(board.launcher[0], board.packages, target)
+    elif missing := missing_features(target):
+        raise HptqError(
+            f"{package}: built for target {target.name!r}, but this CPU lacks {', '.join(missing)}."
+            " Compile it again on this machine, or run the integer reference (--reference)."
+        )
+    return board
+
+
+class Harness:
+    """Works in an empty folder."""
+
+    def __init__(self, package: Package, folder: Path, threads: int) -> None:
+        self._package, self._manifest = package.path.absolute(), package.manifest
+        self._graph, self._target = package.graph, package.target
+        self._folder, self._threads, self._samples = folder, threads, 0
+        self._board = _board(package.target, package.path)
+        self._tools = Tools(package.target, folder)
+        self._counts = self._board.clock == "instructions"
+
+    def feed(self, inputs: Iterable[Mapping[str, Array]]) -> None:
+        with (self._folder / "input.bin").open("wb") as file:
+            for codes in inputs:
+                file.writelines(codes[port.tensor].tobytes() for port in self._graph.inputs)
+                self._samples += 1
+
+    def run(self, repeat: int, object_file: bytes | None) -> Timing:
+        """A count of instructions is exact, so it needs no repeats and no warm-up."""
+        name = self._manifest["name"]
+        model = self._package / (f"lib{name}.a" if self._target.llvm else f"{name}.c")
+        if object_file:
+            model = self._folder / "model.o"
+            model.write_bytes(object_file)
+        stack, first, *calls = self._execute([model], self._samples, 0 if self._counts else repeat)
+        return Timing(self._counts, calls or [first], stack)
+
+    def outputs(self) -> Iterator[dict[str, Array]]:
+        """The codes that the last `run` gave for each sample."""
+        tensors = [self._graph[port.tensor] for port in self._graph.outputs]
+        with (self._folder / "output.bin").open("rb") as file:
+            for _ in range(self._samples):
+                yield {
+                    x.name: np.frombuffer(file.read(x.nbytes), x.grid.dtype).reshape(x.shape)
+                    for x in tensors
+                }
+
+    def profile(self, repeat: int) -> list[float]:
+        """The median ticks of each layer, from a second build whose driver reports them."""
+        name, layers = self._manifest["name"], len(self._manifest["layers"])
+        model: list[str | Path] = [f"-D{name.upper()}_TRACE", self._package / f"{name}.c"]
+        model += [self._package / f"lib{name}.a"] if self._target.llvm else []
+        words = self._execute(model, 1, 1 if self._counts else repeat, layers)
+        records = np.reshape(words[2:], (-1, 1 + layers))
+        return np.median(records[:, 1:], axis=0).clip(0).tolist()
+
+    def _execute(
+        self, model: list[str | Path], samples: int, calls: int, layers: int = 0
+    ) -> list[int]:
+        """Build and start the program. Returns the words that follow the outputs."""
+        (self._folder / "hptq_run.h").write_text(self._settings(samples, calls, layers))
+        for source in (files(__package__) / "harness.c", files("hptq_tvm.target") / "hptq_board.h"):
+            (self._folder / source.name).write_bytes(source.read_bytes())
+        sources = ["-I.", "-iquote", self._package, "harness.c", *self._board.sources, *model]
+        self._tools.cc(*sources, "-o", "program", *self._board.flags)
+        output = self._folder / "output.bin"
+        output.unlink(missing_ok=True)
+        self._start(samples + calls)
+        start = samples * sum(port["bytes"] for port in self._manifest["outputs"])
+        if not output.exists() or output.stat().st_size != start + 8 * (2 + calls * (1 + layers)):
+            raise self._failure("it ended before it had written all its results")
+        return np.fromfile(output, "<i8", offset=start).tolist()
+
+    def _settings(self, samples: int, calls: int, layers: int) -> str:
+        name, sizes = self._manifest["name"], self._manifest["sizes"]
+
+        def table(role: str) -> str:
+            ports = (f", {{{p['arena_offset']}, {p['bytes']}}}" for p in self._manifest[role])
+            return "{{0, 0}" + "".join(ports) + "}"
+
+        macros = {
+            "INPUTS": table("inputs"),
+            "OUTPUTS": table("outputs"),
+            "ARENA_BYTES": sizes["arena_bytes"] + (self._threads - 1) * sizes["thread_bytes"],
+            "ALIGNED": f"{name.upper()}_ALIGNED({name.upper()}_ARENA_ALIGNMENT)",
+            "SERIAL": f"{name}_run",
+            "PARALLEL": f"{name}_run_parallel",
+            "TRACE": f"{name}_trace",
+            "THREADS": self._threads,
+            "SAMPLES": samples,
+            "TIMED_CALLS": calls,
+            "TRACED_LAYERS": layers,
+        }
+        lines = [f"#define HARNESS_{key} {value}\n" for key, value in macros.items()]
+        return "".join([f'#include "{name}.h"\n', *lines])
+
+    def _start(self, calls: int) -> None:
+        work = self._graph.macs() + sum(tensor.size for tensor in self._graph.tensors.values())
+        seconds = min(_START_SECONDS + calls * work // _SLOWEST_RATE, _LONGEST_SECONDS)
+        try:
+            done = subprocess.run(
+                [*self._board.launcher, self._folder / "program"],
+                cwd=self._folder,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                text=True,
+                errors="replace",
+                timeout=seconds,
+            )
+        except subprocess.TimeoutExpired:
+            raise self._failure(f"it was still running after {seconds} seconds") from None
+        if done.returncode < 0:
+            reason = signal.strsignal(-done.returncode)
+            raise self._failure(f"a signal ended it ({reason})", done.stdout)
+        if done.returncode:
+            raise self._failure(f"it exited with status {done.returncode}", done.stdout)
+
+    def _failure(self, what: str, output: str = "") -> HptqError:
+        return HptqError(
+            f"{self._package}: the program failed on target {self._target.name!r}: {what}."
+            f"{excerpt(output)}\nCheck that the descriptor's flags, kernels and runner are for one"
+            " processor. The integer reference (--reference) needs none of them."
+        )

@@ -1,0 +1,142 @@
+"""manifest.json: what a package holds, and the hashes that tell whether it is whole."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from .. import ir
+from ..backend import Program
+from ..errors import HptqError
+from ..target import to_dict
+from .elf import Sizes
+
+FILE, FORMAT, VERSION = "manifest.json", "hptq-package", 1
+_MOST_BYTES = 256 << 20
+
+Manifest = dict[str, Any]
+
+
+def describe(program: Program, sizes: Sizes | None) -> Manifest:
+    """All but the hashes."""
+    graph = program.graph
+    constants = sum(layer.constant_bytes for layer in program.layers)
+    manifest = {
+        "format": FORMAT,
+        "version": VERSION,
+        "name": program.name,
+        "inputs": [_port(program, port) for port in graph.inputs],
+        "outputs": [_port(program, port) for port in graph.outputs],
+        "pictures": asdict(graph.pictures) if graph.pictures else None,
+        "target": to_dict(program.target),
+        "pipeline": ",".join(step.text for step in graph.history),
+        "sizes": {
+            "flash_bytes": sizes.flash if sizes else constants,
+            "flash_measured": sizes is not None,
+            "constant_bytes": constants,
+            "ram_bytes": program.arena_bytes + (sizes.static_ram if sizes else 0),
+            "arena_bytes": program.arena_bytes,
+            "thread_bytes": program.thread_bytes,
+        },
+        "layers": list(_layers(program, sizes or Sizes())),
+    }
+    return json.loads(json.dumps(manifest))  # as a reader will see it
+
+
+def _port(program: Program, port: ir.Port) -> dict[str, Any]:
+    tensor = program.graph[port.tensor]
+    return {
+        "name": port.name,
+        "shape": port.shape,
+        "type": tensor.grid.dtype,
+        "axes": port.axes or tuple(range(len(port.shape))),
+        "stored_shape": tensor.shape,
+        "exponent": tensor.grid.exponent,
+        "scale": [1.0] if port.scale is None else port.scale.ravel().tolist(),
+        "offset": [0.0] if port.offset is None else port.offset.ravel().tolist(),
+        "arena_offset": program.offsets[port.tensor],
+        "bytes": tensor.nbytes,
+    }
+
+
+def _layers(program: Program, sizes: Sizes) -> Iterator[dict[str, Any]]:
+    """What layers share counts for the first of them."""
+    graph, code = program.graph, dict(sizes.functions)
+    for node, facts in zip(graph.nodes, program.layers, strict=True):
+        yield {
+            "name": node.name,
+            "op": node.op,
+            "kernel": facts.kernel,
+            "output": node.output,
+            "shape": graph[node.output].shape,
+            "type": graph[node.output].grid.dtype,
+            "macs": graph.macs(node),
+            "flash_bytes": facts.constant_bytes + code.pop(facts.function, 0),
+            "arena_bytes": facts.arena_bytes,
+            "streamed": facts.streamed,
+        }
+
+
+def file_hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _own_hash(manifest: Mapping[str, Any]) -> str:
+    rest = {key: value for key, value in manifest.items() if key != "sha256"}
+    return hashlib.sha256(json.dumps(rest, sort_keys=True).encode()).hexdigest()
+
+
+def seal(manifest: Manifest, folder: Path) -> Manifest:
+    """Write the manifest, with the hashes of the folder's files and of itself."""
+    manifest = {**manifest, "files": {p.name: file_hash(p) for p in sorted(folder.iterdir())}}
+    manifest["sha256"] = _own_hash(manifest)
+    (folder / FILE).write_bytes(json.dumps(manifest, indent=1).encode() + b"\n")
+    return manifest
+
+
+def damaged(path: Path, what: str) -> HptqError:
+    return HptqError(f"{path}: damaged package: {what}. Compile it again, or restore it.")
+
+
+def is_package(folder: Path) -> bool:
+    """Whether hptq wrote the folder, even if its manifest has been cut short since."""
+    try:
+        with (folder / FILE).open("rb") as file:
+            return f'"{FORMAT}"'.encode() in file.read(_MOST_BYTES)
+    except OSError:
+        return False
+
+
+def read(folder: Path) -> Manifest:
+    """A manifest of a known version, as hptq wrote it."""
+    path = folder / FILE
+    if not path.is_file():
+        what = f"it has no {FILE}" if folder.is_dir() else "there is no such folder"
+        raise HptqError(
+            f"{folder}: not a package: {what}. Give a folder that `hptq compile` wrote."
+        )
+    try:
+        with path.open("rb") as file:
+            manifest = json.loads(file.read(_MOST_BYTES))
+    except OSError as error:
+        raise HptqError(f"{path}: cannot read it: {error.strerror}.") from error
+    except (ValueError, RecursionError) as error:
+        raise damaged(folder, f"{FILE} is not JSON ({error})") from error
+    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+        raise HptqError(
+            f"{folder}: not a package, or a damaged one: its {FILE} is not hptq's."
+            " Give a folder that `hptq compile` wrote."
+        )
+    if isinstance(version := manifest.get("version"), int) and version > VERSION:
+        raise HptqError(
+            f"{folder}: a package of version {version}, newer than the version {VERSION} that this"
+            " hptq reads. Upgrade hptq."
+        )
+    if manifest.get("sha256") != _own_hash(manifest):
+        raise damaged(folder, f"{FILE} has been edited")
+    return manifest

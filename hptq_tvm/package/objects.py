@@ -1,0 +1,90 @@
+"""Compiles a program as far as a package holds it, and measures the result."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from string import Template
+
+from ..backend import Program
+from ..errors import HptqWarning
+from .elf import Sizes, is_elf
+from .tools import MissingProgram, Tools, workspace
+
+_CONSTANTS = Template("""\
+	.section $section,"a"
+	.balign $alignment
+	.globl $symbol
+	.hidden $symbol
+	.type $symbol, %object
+$symbol:
+	.incbin "constants.bin"
+	.size $symbol, . - $symbol
+	.section .note.GNU-stack,"",%progbits
+""")
+
+#: TVM adds debugging data, and conversions of float16 that no kernel calls.
+_UNUSED = ("--strip-debug", "--remove-section=*.text.tvm.fp16.conv")
+
+
+@dataclass(frozen=True)
+class Compiled:
+    #: None where nothing could be measured.
+    sizes: Sizes | None
+    #: Of a C target: its object file, which saves `run` from compiling it again.
+    object_file: bytes | None = None
+    #: Of an LLVM target.
+    library: bytes | None = None
+
+
+def compile_program(program: Program) -> Compiled:
+    with workspace() as folder:
+        try:
+            tools = Tools(program.target, folder)
+        except MissingProgram as error:
+            if program.target.llvm:
+                raise
+            message = f"The flash size counts the constants alone, and not the code. {error}"
+            warnings.warn(message, HptqWarning, stacklevel=2)
+            return Compiled(None)
+        (folder / f"{program.name}.h").write_text(program.header)
+        (folder / f"{program.name}.c").write_text(program.source)
+        # Link-time optimization leaves no code to measure, and debugging data names the folder.
+        flags = ["-fno-lto", "-g0", *(["-fPIC"] if program.target.llvm else [])]
+        tools.cc("-c", f"{program.name}.c", *flags)
+        if program.target.llvm:
+            return _library(program, tools)
+        data = (folder / f"{program.name}.o").read_bytes()
+        return Compiled(_measured([data]), object_file=data)
+
+
+def _library(program: Program, tools: Tools) -> Compiled:
+    name, sections = program.name, program.target.sections
+    members = [f"{name}.o", f"{name}_constants.o"]
+    (tools.folder / "constants.bin").write_bytes(program.constants)
+    assembly = _CONSTANTS.substitute(
+        section=sections.constants or ".rodata",
+        alignment=max(program.target.alignment, 8),
+        symbol=f"{name}_constants",
+    )
+    (tools.folder / "constants.s").write_text(assembly)
+    tools.cc("-c", "constants.s", "-o", members[-1], "-g0")
+    moved = [f"--rename-section=.text={sections.code}"] if sections.code else []
+    for number, data in enumerate(program.objects):
+        members.append(f"{name}_kernels{number}.o")
+        (tools.folder / members[-1]).write_bytes(data)
+        tools.binutil("objcopy", *_UNUSED, *moved, members[-1])
+    tools.binutil("ar", "rcsD", "library.a", *members)
+    sizes = _measured([(tools.folder / member).read_bytes() for member in members])
+    return Compiled(sizes, library=(tools.folder / "library.a").read_bytes())
+
+
+def _measured(objects: list[bytes]) -> Sizes | None:
+    if not all(map(is_elf, objects)):
+        message = "The flash size counts the constants alone: the compiler does not write ELF."
+        warnings.warn(message, HptqWarning, stacklevel=2)
+        return None
+    sizes = Sizes()
+    for data in objects:
+        sizes.add(data)
+    return sizes

@@ -1,0 +1,160 @@
+"""A package on disk, and what running it gives."""
+
+from __future__ import annotations
+
+import os
+import statistics
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from .. import ir
+from .. import reference as numpy_reference
+from ..errors import HptqError, HptqWarning
+from ..ir import Array
+from ..progress import track
+from ..target import Target, from_dict
+from . import manifest as manifests
+from .harness import Harness, Timing
+from .manifest import Manifest
+from .tools import workspace
+
+_MOST_THREADS, _MOST_REPEATS = 256, 1_000_000
+_MOST_SATURATED = 0.25
+
+Codes = Mapping[str, Array]
+
+
+class Samples(Protocol):
+    """Float inputs by their names in the model, such as a list of dicts."""
+
+    def __len__(self) -> int: ...
+
+    def __iter__(self) -> Iterator[Mapping[str, Array]]: ...
+
+
+@dataclass(frozen=True)
+class RunResult:
+    #: Float arrays by their names in the model. The first axis counts the samples.
+    outputs: dict[str, Array]
+    #: What applies of `latency_ms`, `instructions`, `flash_bytes`, `ram_bytes` and `stack_bytes`.
+    figures: dict[str, float]
+    #: If profiled: the manifest's layers, with `latency_ms` and `ns_per_mac`, or with
+    #: `instructions` and `instructions_per_mac`. A layer without MACs has None for the second.
+    layers: list[dict[str, Any]] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Package:
+    """Made by `write` or `load`."""
+
+    path: Path
+    manifest: Manifest = field(repr=False)
+    graph: ir.Graph = field(repr=False)
+    target: Target = field(repr=False)
+    _object_file: bytes | None = field(default=None, repr=False)
+
+    def run(
+        self,
+        samples: Samples,
+        *,
+        reference: bool = False,
+        threads: int = 1,
+        repeat: int = 1,
+        profile: bool = False,
+    ) -> RunResult:
+        """Quantize the samples, run the generated code or the `reference`, and dequantize."""
+        self._check_options(len(samples), reference, threads, repeat, profile)
+        sizes, inputs = self.manifest["sizes"], self._quantized(samples)
+        figures = {key: sizes[key] for key in ("flash_bytes", "ram_bytes")}
+        if reference:
+            traces = (numpy_reference.trace(self.graph, codes) for codes in inputs)
+            return RunResult(self._stacked(traces, len(samples)), figures)
+        figures["ram_bytes"] += (threads - 1) * sizes["thread_bytes"]
+        with workspace() as folder:
+            harness = Harness(self, folder, threads)
+            harness.feed(inputs)
+            timing = harness.run(repeat, self._object_file)
+            outputs = self._stacked(harness.outputs(), len(samples))
+            layers = harness.profile(repeat) if profile else []
+        figures = _speed(timing, statistics.median(timing.calls)) | figures
+        figures["stack_bytes"] = timing.stack_bytes
+        return RunResult(outputs, figures, list(self._profile(timing, layers)))
+
+    def _check_options(
+        self, count: int, reference: bool, threads: int, repeat: int, profile: bool
+    ) -> None:
+        if not count:
+            raise HptqError("There are no samples to run. Give at least one.")
+        if not 1 <= threads <= _MOST_THREADS:
+            raise HptqError(f"threads is {threads}. Give a number from 1 to {_MOST_THREADS}.")
+        if not 1 <= repeat <= _MOST_REPEATS:
+            raise HptqError(f"repeat is {repeat}. Give a number from 1 to {_MOST_REPEATS:,}.")
+        if reference and profile:
+            raise HptqError("A profile measures the generated code. Leave out the reference.")
+        if threads > 1 and not reference and not self.target.threads:
+            raise HptqError(
+                f"Target {self.target.name!r} runs on one thread. Ask for one, or compile for a"
+                " target whose descriptor has `threads = true`."
+            )
+
+    def _quantized(self, samples: Samples) -> Iterator[Codes]:
+        graph = self.graph
+        saturated = dict.fromkeys((port.tensor for port in graph.inputs), 0.0)
+        for sample in track(samples, "Running samples", len(samples)):
+            values = graph.feed(sample)
+            for name, value in values.items():
+                grid = graph[name].grid
+                low, high = (grid.lowest - 1) * grid.step, (grid.highest + 1) * grid.step
+                saturated[name] += np.count_nonzero((value < low) | (value > high)) / value.size
+            yield {name: graph[name].grid.encode(value) for name, value in values.items()}
+        for port in graph.inputs:
+            if (share := saturated[port.tensor] / len(samples)) > _MOST_SATURATED:
+                message = (
+                    f"{share:.0%} of the values of input {port.name!r} saturate: they lie outside"
+                    " the range that it was calibrated for. Check that these samples are scaled"
+                    " and normalized as the calibration samples were."
+                )
+                warnings.warn(message, HptqWarning, stacklevel=2)
+
+    def _stacked(self, results: Iterable[Codes], count: int) -> dict[str, Array]:
+        outputs = {p.name: np.empty((count, *p.shape), np.float32) for p in self.graph.outputs}
+        for number, codes in enumerate(results):
+            for name, value in numpy_reference.dequantize_outputs(self.graph, codes).items():
+                outputs[name][number] = value.reshape(outputs[name].shape[1:])
+        return outputs
+
+    def _profile(self, timing: Timing, ticks: Sequence[float]) -> Iterator[dict[str, Any]]:
+        per_mac = "instructions_per_mac" if timing.counts_instructions else "ns_per_mac"
+        for layer, spent in zip(self.manifest["layers"], ticks, strict=False):
+            rate = spent / layer["macs"] if layer["macs"] else None
+            yield {**layer, **_speed(timing, spent), per_mac: rate}
+
+
+def _speed(timing: Timing, ticks: float) -> dict[str, float]:
+    if timing.counts_instructions:
+        return {"instructions": round(ticks)}
+    return {"latency_ms": ticks / 1e6}
+
+
+def load(path: str | os.PathLike[str]) -> Package:
+    """Open a package, and check that what `run` uses of it is as hptq wrote it."""
+    folder = Path(path)
+    try:
+        manifest = manifests.read(folder)
+        name, target = manifest["name"], from_dict(manifest["target"], folder / manifests.FILE)
+        files = [f"{name}.h", f"{name}.c", f"{name}.ir", *([f"lib{name}.a"] if target.llvm else [])]
+        for file in files:
+            if not (folder / file).is_file():
+                raise manifests.damaged(folder, f"{file} is missing")
+            if manifests.file_hash(folder / file) != manifest["files"][file]:
+                raise manifests.damaged(folder, f"{file} has been edited or cut short")
+    except (KeyError, TypeError) as error:
+        raise manifests.damaged(folder, f"{manifests.FILE} is incomplete") from error
+    except OSError as error:
+        raise HptqError(f"{error.filename}: cannot read it: {error.strerror}.") from error
+    return Package(folder, manifest, ir.load(folder / f"{name}.ir"), target)

@@ -1,0 +1,122 @@
+"""Reads target descriptors."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from .. import plugins
+from ..data import Schema, hints_of, read_toml
+from ..errors import HptqError, suggestion
+from .cpu import missing_features
+from .target import Llvm, Sections, Target, Toolchain
+
+VERSION = 1
+_TABLES = {"llvm": Llvm, "toolchain": Toolchain, "sections": Sections}
+_KEYS = {**hints_of(Target), "extends": str, "variants": tuple[str, ...]}
+
+
+def target_names() -> list[str]:
+    """The targets that the plugins describe."""
+    return sorted(plugins.offers("hptq_targets"))
+
+
+def load_target(target: str | os.PathLike[str] | Target) -> Target:
+    """A target by its name, or from the path of a descriptor."""
+    if isinstance(target, Target):
+        return target
+    return _build(_read(_locate(os.fspath(target), Path()), ()))
+
+
+def to_dict(target: Target) -> dict[str, Any]:
+    """Plain data for a manifest."""
+    return asdict(target)
+
+
+def from_dict(data: Any, where: Path = Path("manifest.json")) -> Target:
+    """Undo `to_dict`; `where` names the JSON file in an error."""
+    values = Schema(where).table(hints_of(Target), data, ("target",))
+    if "name" not in values:
+        raise HptqError(f"{where}: its target has no name.")
+    return _build(values)
+
+
+def _build(values: Mapping[str, Any]) -> Target:
+    tables = {
+        key: kind(**values[key]) for key, kind in _TABLES.items() if values.get(key) is not None
+    }
+    return Target(**{**values, **tables})
+
+
+def _locate(name: str, folder: Path) -> Path:
+    known = plugins.offers("hptq_targets")
+    if name.lower() in known:
+        return Path(known[name.lower()].value)
+    if name.lower().endswith(".toml") or os.path.isfile(folder / name):  # noqa: PTH113 (never raises)
+        return folder / name
+    raise HptqError(f"Unknown target {name!r}. {suggestion(name, known)} `hptq targets` lists all.")
+
+
+def _read(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
+    """A descriptor's keys, laid over those of the one that it extends."""
+    schema, table = Schema(path), read_toml(path)
+    schema.version(table, VERSION)
+    own = schema.table(_KEYS, table)
+    _check(schema, own)
+
+    def inherited(key: str, name: str) -> dict[str, Any]:
+        try:
+            parent = _locate(name, path.parent)
+        except HptqError as error:
+            raise schema.error((key,), str(error)) from None
+        if parent.resolve() in (*children, path.resolve()):
+            raise schema.error((key,), f"{name!r} leads back to this file.")
+        return _read(parent, (*children, path.resolve()))
+
+    base: dict[str, Any] = {}
+    if "extends" in own:
+        base = inherited("extends", own.pop("extends"))
+    elif "variants" in own:
+        variants = (inherited("variants", name) for name in own.pop("variants"))
+        base = next((variant for variant in variants if not missing_features(_build(variant))), {})
+        if not base:
+            raise schema.error(("variants",), "this CPU can run none of the variants.")
+    if "variants" in own:
+        raise schema.error(("variants",), "give `extends` or `variants`, not both.")
+    return _overlay(base, {"name": path.stem, **own})
+
+
+def _overlay(base: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
+    """Tables merge by key, and toolchain flags add up, since the later of two flags wins."""
+    merged = {**base, **own}
+    for key in (*_TABLES, "runner"):
+        if base.get(key) and key in own:
+            merged[key] = {**base[key], **own[key]}
+    if flags := base.get("toolchain", {}).get("flags"):
+        added = own.get("toolchain", {}).get("flags", ())
+        merged["toolchain"] = {**merged["toolchain"], "flags": (*flags, *added)}
+    return merged
+
+
+def _check(schema: Schema, own: Mapping[str, Any]) -> None:
+    alignment = own.get("alignment", 4)
+    if not 4 <= alignment <= 4096 or alignment & (alignment - 1):
+        raise schema.error(("alignment",), "alignment must be a power of two from 4 to 4096.")
+    for key, name in own.get("sections", {}).items():
+        if not re.fullmatch(r"[\w.$]*", name, re.ASCII):
+            raise schema.error(("sections", key), f"{name!r} is not the name of a linker section.")
+    runner = own.get("runner", {})
+    named: list[tuple[tuple[str, ...], str, str, str]] = [
+        (("kernels",), "hptq_kernels", "kernel set", name) for name in own.get("kernels", ())
+    ]
+    if "kind" in runner:
+        named.append((("runner", "kind"), "hptq_runners", "runner", str(runner["kind"])))
+    for keys, hook, what, name in named:
+        try:
+            plugins.find(hook, name, what)
+        except HptqError as error:
+            raise schema.error(keys, str(error)) from None

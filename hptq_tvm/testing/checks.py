@@ -1,0 +1,68 @@
+"""The two checks that hptq holds its own passes and kernels to."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .. import ir
+from ..ir import Array
+from ..target import Target, load_target
+from .builder import random_samples
+from .float_reference import float_outputs
+
+
+def assert_keeps_float_function(
+    before: ir.Graph,
+    after: ir.Graph,
+    samples: Sequence[Mapping[str, Array]] | None = None,
+    tolerance: float = 1e-4,
+) -> None:
+    """With quantization ignored, the outputs agree to `tolerance` of their largest value."""
+    ir.verify(after)
+    for sample in samples or random_samples(before, 3):
+        expected, got = float_outputs(before, sample), float_outputs(after, sample)
+        assert list(got) == list(expected), f"the outputs are {list(got)}, not {list(expected)}"
+        for name, values in expected.items():
+            limit = tolerance * np.abs(values).max()
+            np.testing.assert_allclose(got[name], values, rtol=0, atol=limit, err_msg=name)
+
+
+def hard_samples(graph: ir.Graph) -> list[dict[str, Array]]:
+    """For an integer graph: a mild sample, random codes, and the two extreme codes mixed."""
+    rng, full, extreme = np.random.default_rng(1), {}, {}
+    for port in graph.inputs:
+        grid, shape = graph[port.tensor].grid, graph[port.tensor].shape
+        codes = rng.integers(grid.lowest, grid.highest, shape, endpoint=True)
+        full[port.name] = port.from_tensor(grid.decode(codes))
+        extreme[port.name] = port.from_tensor(
+            grid.decode(rng.choice([grid.lowest, grid.highest], shape))
+        )
+    return [*random_samples(graph, 1), full, extreme]
+
+
+def assert_equals_reference(
+    graph: ir.Graph,
+    target: str | os.PathLike[str] | Target,
+    samples: Sequence[Mapping[str, Array]] | None = None,
+    threads: int = 1,
+) -> None:
+    """Build an integer graph for a target, run it there, and compare with numpy bit for bit."""
+    import warnings
+
+    from .. import backend, package
+    from ..errors import HptqWarning
+
+    samples = samples or hard_samples(graph)
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore", HptqWarning)  # the hard samples saturate on purpose
+        program = backend.build(graph, load_target(target), "model")
+        built = package.write(program, Path(folder) / "model")
+        got = built.run(samples, threads=threads).outputs
+        expected = built.run(samples, reference=True).outputs
+    for name, values in expected.items():
+        np.testing.assert_array_equal(got[name], values, err_msg=f"output {name!r}")

@@ -1,0 +1,59 @@
+"""The `balance-channels` pass."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hptq_tvm import ir
+from hptq_tvm.ir import Array, Conv, Graph
+from hptq_tvm.pipeline import Pass
+
+from .noise import TOP_CODE, class_noise, exposure, variances
+from .ranges import span_of, with_spans
+from .rescale import rescale
+from .scale_groups import Ties
+
+#: A weight errs alike at neighbouring pixels, so its noise averages out less than a value's.
+_COHERENCE = 2
+
+
+@dataclass(frozen=True)
+class BalanceChannels(Pass):
+    """Widen the range of a channel whose consumers' weights are lost beside larger ones.
+
+    A factor `t` multiplies the channel's own rounding noise by `t**2`, and divides that of the
+    weights that read it by as much. Each channel takes the factor at which the two are equal.
+    """
+
+    name = "balance-channels"
+
+    def apply(self, graph: Graph) -> Graph:
+        ties = Ties(graph := with_spans(graph))
+        root = ties.scales.root
+        weight_noise, room = np.zeros(ties.count), np.full(ties.count, np.inf)  # by class
+        for conv in graph.of_type(Conv):
+            read, (noise, largest) = root[ties.of(conv.input)], _columns(graph, conv)
+            np.add.at(weight_noise, read, noise * _COHERENCE)
+            np.minimum.at(room, read, 1 / np.maximum(largest, 1e-30))
+        for layer in graph.of_type(ir.Layer):
+            if (
+                bound := layer.activation.high
+            ) is not None:  # inside the grid it costs instructions
+                top = np.maximum(span_of(graph[layer.output])[1], 1e-30)
+                np.minimum.at(room, root[ties.of(layer.output)], bound / top)
+        rounding = class_noise(ties)
+        ratio = np.divide(weight_noise, rounding, out=np.ones(ties.count), where=rounding > 0)
+        factors = np.maximum(np.minimum(ratio**0.25, room), 1)
+        return rescale(ties, scale=np.where(ties.scales.free, factors[root], 1))
+
+
+def _columns(graph: Graph, conv: Conv) -> tuple[Array, Array]:
+    """By input channel: the noise that its weights cause, and their greatest share of a range."""
+    peaks = np.abs(conv.weight).max(axis=(1, 2))
+    ranges = peaks.max(axis=1, keepdims=True).astype(np.float64)
+    shares = (peaks / np.maximum(ranges, 1e-30)).reshape(conv.groups, -1, peaks.shape[1])
+    by_output = exposure(graph[conv.output]) * (ranges[:, 0] / TOP_CODE) ** 2 / 12
+    by_input = by_output.reshape(conv.groups, -1).sum(axis=1).repeat(peaks.shape[1])
+    return by_input * conv.window.taps * variances(graph[conv.input]), shares.max(axis=1).ravel()

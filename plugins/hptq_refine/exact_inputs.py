@@ -1,0 +1,125 @@
+"""The `exact-inputs` pass."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hptq_tvm import ir
+from hptq_tvm.ir import Array, Graph, Port
+from hptq_tvm.pipeline import Pass
+
+from .lattice import find_lattice
+from .rescale import Units, port_in, rescale
+from .sampling import Selection
+from .scale_groups import Ties
+
+_BYTES = ir.Quantizer(exponent=0, signed=False)
+_SAMPLES = 64
+_MOST_CHANNELS = 16  # that are searched for a grid each
+
+
+@dataclass(frozen=True)
+class ExactInputs(Pass):
+    """Take pictures as raw uint8 pixels, and any data that lie on an 8-bit grid as their codes.
+
+    The normalization moves into the first layers, so such an input loses nothing.
+    """
+
+    name = "exact-inputs"
+
+    def apply(self, graph: Graph) -> Graph:
+        for number, port in enumerate(graph.inputs):
+            if graph[port.tensor].quantizer is not None:
+                continue
+            pixels = _pixel_units(graph, port)
+            if not (units := pixels or _lattice_units(graph, port)):
+                continue
+            exact = _absorbed(graph, port.tensor, units)
+            if exact is None and pixels:
+                exact = _normalized_by_a_layer(graph, number, units)
+            if exact is not None:
+                tensor = exact[exact.inputs[number].tensor]
+                graph = exact.update(
+                    tensors=[replace(tensor, quantizer=_BYTES, span=None, exact=True)]
+                )
+        return graph
+
+
+def _pixel_units(graph: Graph, port: Port) -> Units | None:
+    recipe, channels = graph.pictures, graph[port.tensor].channels
+    if recipe is None or port.name not in recipe.inputs or port.scale is not None:
+        return None
+    mean, std = np.array(recipe.mean), np.array(recipe.std)
+    if channels not in (1, 3):  # the colours are not the tensor's last axis
+        if np.ptp(mean) or np.ptp(std):
+            return None
+        mean, std = np.full(channels, mean[0]), np.full(channels, std[0])
+    return Units(recipe.scale / std[:channels], -mean[:channels] / std[:channels])
+
+
+def _lattice_units(graph: Graph, port: Port) -> Units | None:
+    channels = graph[port.tensor].channels
+    parts = channels if channels <= _MOST_CHANNELS else 1
+    seen = [np.zeros(0, np.float32)] * parts
+    samples = Selection.of(_SAMPLES)
+    for sample in samples:
+        values = graph.feed(sample)[port.tensor].reshape(-1, parts)
+        seen = [np.union1d(known, column) for known, column in zip(seen, values.T, strict=True)]
+        if max(map(len, seen)) > 256:
+            return None
+    count = len(samples) * graph[port.tensor].size
+    if shared := find_lattice(np.unique(np.concatenate(seen)), count):
+        return Units(*np.outer(shared, np.ones(channels)))
+    lattices = [find_lattice(levels, count // parts) for levels in seen]
+    return Units(*np.array(lattices).T) if all(lattices) else None
+
+
+def _absorbed(graph: Graph, tensor: str, units: Units) -> Graph | None:
+    """The graph with the input in these units, if the layers behind it can take them."""
+    ties = Ties(graph)
+    channels, spread = ties.of(tensor), []
+    for classes, values, neutral in (
+        (ties.scales, units.scale, 1),
+        (ties.offsets, units.offset, 0),
+    ):
+        by_root = np.full(ties.count, float(neutral))
+        by_root[classes.root[channels]] = values
+        spread.append(np.where(classes.free, by_root[classes.root], neutral))
+        if not np.allclose(spread[-1][channels], values, rtol=1e-6, atol=0):
+            return None
+    result = rescale(ties, *spread)
+    return result if _padding_fits(result, ties.by_tensor(_reached(ties, channels))) else None
+
+
+def _reached(ties: Ties, channels: Array) -> Array:
+    """For every channel of the graph, whether it is a copy of one of these."""
+    return np.isin(ties.offsets.root, ties.offsets.root[channels])
+
+
+def _padding_fits(graph: Graph, reached: dict[str, Array]) -> bool:
+    values = [(conv.pad_value, conv.input) for conv in graph.of_type(ir.Conv)]
+    values += [(move.fill, move.output) for move in graph.of_type(ir.Move)]
+    codes = (value[reached[name]] for value, name in values if value is not None)
+    return all(np.all((code > -0.5) & (code < 255.5)) for code in codes)
+
+
+def _normalized_by_a_layer(graph: Graph, number: int, units: Units) -> Graph:
+    """Where no first layer can take up the normalization, a depthwise layer is put before it."""
+    port = graph.inputs[number]
+    name = f"{port.tensor}/pixels"
+    while name in graph.tensors:
+        name += "_"
+    layer = ir.Conv(
+        name=f"{port.name}/normalize",
+        inputs=(name,),
+        output=port.tensor,
+        weight=units.scale.astype(np.float32).reshape(-1, 1, 1, 1),
+        bias=units.offset.astype(np.float32),
+        groups=len(units.scale),
+    )
+    inputs = list(graph.inputs)
+    inputs[number] = replace(port_in(units, port), tensor=name)
+    pixels = ir.Tensor(name=name, shape=graph[port.tensor].shape)
+    return replace(graph, inputs=tuple(inputs)).with_nodes([layer, *graph.nodes], [pixels])

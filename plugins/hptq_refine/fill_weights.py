@@ -1,0 +1,60 @@
+"""The `fill-weights` pass."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hptq_tvm.ir import Array, Conv, Graph
+from hptq_tvm.pipeline import Pass
+
+from .noise import TOP_CODE, class_noise, exposure, variances
+from .ranges import span_of, with_spans
+from .rescale import rescale
+from .scale_groups import Ties
+
+#: Neighbouring pixels of a picture are alike, so weight errors there do not average out.
+_PICTURE_GAIN = 8
+
+
+@dataclass(frozen=True)
+class FillWeights(Pass):
+    """Widen a channel's range a little, where that lets its weights take the next finer step.
+
+    A channel has one free scale, so either its values or its weights can fill their range exactly.
+    Each channel takes whichever leaves less noise.
+    """
+
+    name = "fill-weights"
+
+    def apply(self, graph: Graph) -> Graph:
+        ties = Ties(graph := with_spans(graph))
+        root = ties.scales.root
+        # These three go by class. A class is settled by the first layer that reads or writes it.
+        rounding = class_noise(ties)
+        factors, unsettled = np.ones(ties.count), ties.scales.free
+        for conv in graph.of_type(Conv):
+            own, read = root[ties.of(conv.output)], root[ties.of(conv.input)]
+            unsettled[read] = False
+            factor, noise = _finer_step(graph, conv, factors[read])
+            pays = (rounding[own] + noise / 4) * factor**2 < rounding[own] + noise
+            if conv.activation.high is not None:  # a bound inside the grid costs instructions
+                pays &= factor * span_of(graph[conv.output])[1] <= conv.activation.high
+            chosen = pays & unsettled[own]
+            factors[own[chosen]], unsettled[own] = factor[chosen], False
+        return rescale(ties, scale=factors[root])
+
+
+def _finer_step(graph: Graph, conv: Conv, input_factors: Array) -> tuple[Array, Array]:
+    """By channel: the factor, from 1 to 2, at which the weights fit half their present step, and
+    the noise that they cause at the present one."""
+    x, y = graph[conv.input], graph[conv.output]
+    peaks = (np.abs(conv.weight).max(axis=(1, 2), keepdims=True) * conv.spread(input_factors)).max(
+        3
+    )
+    needed = np.maximum(peaks.ravel(), 1e-30) / TOP_CODE
+    step = 2 ** np.ceil(np.log2(needed))
+    variance = conv.spread(variances(x) / input_factors**2).sum(axis=(1, 2, 3)) * conv.window.taps
+    gain = exposure(y) * (_PICTURE_GAIN if x.exact else 1)
+    return 2 * needed / step, gain * variance * step**2 / 12

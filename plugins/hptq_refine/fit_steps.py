@@ -1,0 +1,47 @@
+"""The `fit-steps` pass."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hptq_tvm.ir import Graph, Level, Quantizer
+from hptq_tvm.pipeline import Pass
+
+from .ranges import span_of, with_spans
+from .scale_groups import Ties
+from .step_sizes import covering_exponent, needed_steps
+from .widths import requested_bits, wide_grid
+
+
+@dataclass(frozen=True)
+class FitSteps(Pass):
+    """Give each tensor the finest power-of-two grid that holds the ranges of its channels.
+
+    Tensors that are copied into one another get one grid. A tensor has 8 bits, unless
+    `activation-thresholds.bits` is set to 16 for its layer.
+    """
+
+    name = "fit-steps"
+    gives = Level.ACTIVATIONS
+    adopts = ("activation-thresholds.bits",)
+
+    def apply(self, graph: Graph) -> Graph:
+        graph, tensors = with_spans(graph), []
+        for family in Ties(graph).families:
+            grid = next(filter(None, (graph[name].quantizer for name in family)), None)
+            low, high = np.concatenate([span_of(graph[name]) for name in family], axis=1)
+            if grid is None or not _holds(grid, low.min(), high.max()):
+                signed = bool(low.min() < 0)
+                exponent = covering_exponent(needed_steps(low, high, signed))
+                grid = Quantizer(exponent=exponent, signed=signed)
+            if any(requested_bits(graph, name) == 16 for name in family):
+                grid = wide_grid(graph, family, grid)
+            tensors += [replace(graph[name], quantizer=grid) for name in family]
+        return graph.update(tensors=tensors)
+
+
+def _holds(grid: Quantizer, low: float, high: float) -> bool:
+    """A padding value may lie a little outside the grid."""
+    return grid.lowest - 1 <= low / grid.step and high / grid.step <= grid.highest + 1

@@ -1,0 +1,138 @@
+"""Runs the float and the quantized model side by side, one layer at a time over all samples."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from tempfile import SpooledTemporaryFile
+
+import numpy as np
+
+from hptq_tvm import ir
+from hptq_tvm.ir import Array, Graph, Tensor
+from hptq_tvm.progress import track
+
+from .sampling import Selection
+
+#: Past this size a tensor's values go to a temporary file, so memory is flat in the sample count.
+_BYTES_IN_MEMORY = 4 << 20
+#: Fewer samples are taken where the largest tensor would pass this size over them all.
+_MOST_BYTES = 400 << 20
+_LEAST_SAMPLES = 16
+_VALUES_A_BATCH = 1 << 17
+
+
+@dataclass(frozen=True)
+class Operands:
+    """A layer's inputs for a batch of samples, in the float model and in the quantized one."""
+
+    exact: list[Array]
+    rounded: list[Array]
+    #: For each sample, whether it is held aside to judge what the others suggest.
+    aside: Array
+
+
+#: From a convolution, its operands and the number of samples, to its new quantization.
+Fit = Callable[[ir.Conv, Iterable[Operands], int], ir.WeightQuantization]
+
+
+class _Stash:
+    """One tensor's values, sample after sample. Values on the grid are kept as codes."""
+
+    def __init__(self, tensor: Tensor, values: Iterable[Array], on_grid: bool) -> None:
+        self._tensor, self._step = tensor, np.float32(tensor.grid.step) if on_grid else None
+        self._dtype = np.dtype(tensor.grid.dtype if on_grid else np.float32)
+        self._file = SpooledTemporaryFile(_BYTES_IN_MEMORY)  # noqa: SIM115
+        for value in values:
+            stored = value if self._step is None else value / self._step
+            self._file.write(np.ascontiguousarray(stored, self._dtype).data)
+
+    def read(self, batch: range) -> Array:
+        stored = np.empty((len(batch), *self._tensor.shape), self._dtype)
+        self._file.seek(batch.start * stored[0].nbytes)
+        self._file.readinto(stored.data)
+        return stored if self._step is None else np.multiply(stored, self._step, dtype=np.float32)
+
+    def __del__(self) -> None:
+        self._file.close()
+
+
+class _Model:
+    """The float or the quantized model part of the way through: the tensors still needed."""
+
+    def __init__(self, graph: Graph, samples: Selection, quantized: bool) -> None:
+        self._graph, self._count, self._quantized = graph, len(samples), quantized
+        self.stashes: dict[str, _Stash] = {}
+        for tensor in (graph[port.tensor] for port in graph.inputs):
+            fed = (graph.feed(sample)[tensor.name] for sample in samples)
+            values = map(tensor.grid.round, fed) if quantized else fed
+            self.stashes[tensor.name] = _Stash(tensor, values, quantized)
+
+    def batches(self, node: ir.Node) -> list[range]:
+        size = max(self._graph[name].size for name in (*node.inputs, node.output))
+        length = max(_VALUES_A_BATCH // size, 1)
+        return [range(i, min(i + length, self._count)) for i in range(0, self._count, length)]
+
+    def inputs(self, node: ir.Node, batch: range) -> list[Array]:
+        return [self.stashes[name].read(batch) for name in node.inputs]
+
+    def run(self, node: ir.Node) -> None:
+        from hptq_tvm.calibration import run_node
+
+        graph, quantized = self._graph, self._quantized
+        node = with_rounded_padding(graph, node) if quantized else node
+
+        def results() -> Iterator[Array]:
+            for batch in self.batches(node):
+                inputs = self.inputs(node, batch)
+                for index in range(len(batch)):
+                    yield run_node(graph, node, [x[index] for x in inputs], quantized)
+
+        self.stashes[node.output] = _Stash(graph[node.output], results(), quantized)
+
+
+def swept_samples(graph: Graph, most: int) -> Selection:
+    largest = max(tensor.size for tensor in graph.tensors.values())
+    narrow = any(c.quantization and c.quantization.bits == 4 for c in graph.of_type(ir.Conv))
+    room = _MOST_BYTES * (2 if narrow else 1)  # coarse weights gain the most from more samples
+    return Selection.of(min(most, max(room // (4 * largest), _LEAST_SAMPLES)))
+
+
+def sweep(graph: Graph, samples: Selection, fit: Fit, description: str) -> Graph:
+    """Fit each convolution in turn, on inputs that carry the errors of all layers before it."""
+    exact, rounded, fitted = _Model(graph, samples, False), _Model(graph, samples, True), []
+
+    def operands(conv: ir.Conv) -> Iterator[Operands]:
+        for batch in exact.batches(conv):
+            aside = samples.aside[batch.start : batch.stop]
+            yield Operands(exact.inputs(conv, batch), rounded.inputs(conv, batch), aside)
+
+    nodes = _up_to_last_conv(graph)
+    readers = Counter(name for node in nodes for name in node.inputs)
+    for node in track(nodes, description, len(nodes)):
+        if isinstance(node, ir.Conv):
+            node = replace(node, quantization=fit(node, operands(node), len(samples)))
+            fitted.append(node)
+        readers.subtract(node.inputs)
+        for model in (exact, rounded):
+            if readers[node.output]:
+                model.run(node)
+            model.stashes = {name: stash for name, stash in model.stashes.items() if readers[name]}
+    return graph.update(nodes=fitted)
+
+
+def _up_to_last_conv(graph: Graph) -> list[ir.Node]:
+    needed, nodes = set[str](), []
+    for node in reversed(graph.nodes):
+        if isinstance(node, ir.Conv) or node.output in needed:
+            needed.update(node.inputs)
+            nodes.append(node)
+    return nodes[::-1]
+
+
+def with_rounded_padding(graph: Graph, node: ir.Node) -> ir.Node:
+    """Integer code pads with a code of the input's grid."""
+    if isinstance(node, ir.Conv) and node.pad_value is not None:
+        return replace(node, pad_value=graph[node.input].grid.round(node.pad_value))
+    return node

@@ -1,0 +1,119 @@
+"""The `narrow-weights` pass."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hptq_stages import search_weights
+from hptq_tvm import ir
+from hptq_tvm.errors import HptqWarning
+from hptq_tvm.ir import Conv, Graph, Level, WeightQuantization
+from hptq_tvm.pipeline import Pass
+
+from .ranges import sensitivity_of
+from .sampling import check_positive
+from .scale_groups import curve_count
+from .widths import listed
+
+_BYTES_A_CHANNEL = 6  # its bias and shift
+_BYTES_A_TABLE = 1024
+_HALVINGS = 3
+
+
+@dataclass(frozen=True)
+class NarrowWeights(Pass):
+    """Pack the weights of the least sensitive layers in 4 bits, until the model fits its flash.
+
+    Layers go in the order of the noise that they add at the outputs for each byte that they save.
+    One whose `weight-thresholds.bits` is set keeps that width.
+
+    max-flash: the budget in bytes; `--max-flash` or the target's flash sets it.
+    """
+
+    name = "narrow-weights"
+    needs = Level.QUANTIZED | Level.STATISTICS
+
+    max_flash: int | None = None
+
+    def __post_init__(self) -> None:
+        check_positive(self.name, max_flash=self.max_flash)
+
+    def apply(self, graph: Graph) -> Graph:
+        if self.max_flash is None or (size := flash_bytes(graph)) <= self.max_flash:
+            return graph
+        narrow = [_narrowed(conv) for conv in graph.of_type(Conv) if _may_narrow(graph, conv)]
+        savings = [conv.weight.size // 2 for conv in narrow]
+        if sum(savings) < size - self.max_flash:
+            warnings.warn(
+                f"Even with 4-bit weights the model takes about {size - sum(savings):,} bytes,"
+                f" over the budget of {self.max_flash:,}. Allow more, or use a smaller model.",
+                HptqWarning,
+                stacklevel=1,
+            )
+        noises = [_added_noise(graph, conv) for conv in narrow]
+        chosen = [narrow[index] for index in cheapest_cover(savings, noises, size - self.max_flash)]
+        if not chosen:
+            return graph
+        result = graph.update(nodes=chosen)
+        macs = sum(map(graph.macs, chosen))
+        return result.with_note(
+            f"Narrowed the weights of {listed([conv.name for conv in chosen])} to 4 bits, which"
+            f" saves {size - flash_bytes(result):,} bytes of flash and takes no RAM;"
+            f" {macs:,} MACs ({macs / graph.macs():.1%}) unpack their weights."
+        )
+
+
+def flash_bytes(graph: Graph) -> int:
+    """An estimate of the constants' size. The code is not counted."""
+    total = sum(graph[node.output].nbytes for node in graph.of_type(ir.Constant))
+    for layer in graph.of_type(ir.Layer):
+        if layer.activation.function is not None:
+            total += _BYTES_A_TABLE * curve_count(layer.activation)
+        if isinstance(layer, Conv) and layer.quantization:
+            packed = layer.weight.size * layer.quantization.bits // 8
+            total += packed + _BYTES_A_CHANNEL * len(layer.weight)
+    return total
+
+
+def cheapest_cover(savings: list[int], costs: list[float], needed: int) -> list[int]:
+    """Items whose savings add up to `needed` at a low cost; all of them if none do.
+
+    They are taken by cost for each unit saved, but at each point the cheapest single item that
+    would finish the cover is tried too, since the next in order may be far larger than needed.
+    """
+    order = sorted(range(len(savings)), key=lambda item: costs[item] / savings[item])
+    best, least, spent = order, np.inf, 0.0
+    ordered_savings, ordered_costs = np.take(savings, order), np.take(costs, order)
+    for position, item in enumerate(order):
+        finishing = np.where(ordered_savings >= needed, ordered_costs, np.inf)[position:]
+        if spent + finishing.min() < least:
+            least = spent + finishing.min()
+            best = [*order[:position], order[position + int(finishing.argmin())]]
+        spent, needed = spent + costs[item], needed - savings[item]
+        if needed <= 0:
+            break
+    return sorted(best)
+
+
+def _may_narrow(graph: Graph, conv: Conv) -> bool:
+    """A depthwise layer has too few weights a channel to be worth packing, or to survive it."""
+    assert conv.quantization is not None
+    asked = graph.setting(conv.output, "weight-thresholds.bits")
+    depthwise = conv.groups > 1 and conv.weight.shape[3] == 1
+    return conv.quantization.bits == 8 and asked is None and conv.weight.size > 1 and not depthwise
+
+
+def _narrowed(conv: Conv) -> Conv:
+    exponents = search_weights(conv.weight, 4, n=_HALVINGS)
+    return replace(conv, quantization=WeightQuantization.nearest(conv.weight, exponents, 4))
+
+
+def _added_noise(graph: Graph, conv: Conv) -> float:
+    """If the inputs were uncorrelated, and the bias made up for their means."""
+    squares = (conv.weight - conv.quantized_weight) ** 2
+    variances = conv.response_to(graph[conv.input].observed.variance, squares)
+    seen = graph[conv.output].observed
+    return float(sensitivity_of(graph[conv.output], seen.maximum - seen.minimum)[1] @ variances)

@@ -1,0 +1,33 @@
+"""The `scale-channels` pass."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hptq_tvm.ir import Graph
+from hptq_tvm.pipeline import Pass
+
+from .ranges import with_spans
+from .rescale import rescale
+from .scale_groups import Ties
+from .step_sizes import class_scales, family_exponents, needed_steps, signed_families, spans
+
+
+@dataclass(frozen=True)
+class ScaleChannels(Pass):
+    """Rescale each channel to fill its tensor's grid, with the inverse in the consumers' weights.
+
+    So a channel may have any step, though every shift stays a power of two. The scales go through
+    clamps, PReLU, pools, resizes, concats, gates and residual chains.
+    """
+
+    name = "scale-channels"
+
+    def apply(self, graph: Graph) -> Graph:
+        ties = Ties(with_spans(graph))
+        low, high = spans(ties)
+        steps = needed_steps(low, high, signed_families(ties, low < 0))
+        scales = class_scales(ties, steps, family_exponents(ties, steps, ~ties.scales.free))
+        return rescale(ties, scale=np.where(ties.scales.free, scales, 1))

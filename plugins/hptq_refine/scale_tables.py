@@ -1,0 +1,140 @@
+"""The `scale-tables` pass."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hptq_tvm import ir
+from hptq_tvm.errors import HptqError
+from hptq_tvm.ir import Array, Graph
+from hptq_tvm.pipeline import Pass
+
+from .components import components
+from .ranges import with_spans
+from .rescale import rescale
+from .scale_groups import Ties
+from .step_sizes import (
+    class_scales,
+    family_exponents,
+    needed_steps,
+    noise_weights,
+    signed_families,
+    spans,
+)
+
+_MOST_CLASSES = 16
+_LEVELS_AN_OCTAVE = 8
+
+
+@dataclass(frozen=True)
+class ScaleTables(Pass):
+    """Sort the channels that come out of a table into a few classes, each with its own range.
+
+    A layer gets one table for each class, so it gets only the classes that earn their flash.
+
+    classes: the most that a layer may have, up to 16.
+    gain: the share of the model's noise that one more class in every layer would have to remove.
+    """
+
+    name = "scale-tables"
+
+    classes: int = 8
+    gain: float = 0.1
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.classes <= _MOST_CLASSES or self.gain < 0:
+            raise HptqError(
+                f"{self.name} takes from 1 to {_MOST_CLASSES} classes and a gain of 0 or more,"
+                f" not {self.classes} and {self.gain}."
+            )
+
+    def apply(self, graph: Graph) -> Graph:
+        tables = [n.output for n in graph.of_type(ir.Layer) if n.activation.function is not None]
+        if not tables:
+            return graph
+        ties = Ties(with_spans(graph))
+        needs = _Needs(ties)
+        groups = list(_groups(ties, tables))
+        price = self.gain * needs.least_noise / max(sum(layers for _, layers in groups), 1)
+        scale, offset = np.ones(ties.count), np.zeros(ties.count)
+        for channels, layers in groups:
+            # Channels whose scale or offset is fixed cannot share a curve with the others.
+            kinds = ties.scales.fixed[channels] + 2 * needs.unshiftable[channels]
+            sorts = np.unique(kinds)
+            for part in (channels[kinds == sort] for sort in sorts):
+                most = max(self.classes // len(sorts), 1)
+                scale[part], offset[part] = needs.best_units(part, most, price * layers)
+        return rescale(ties, scale, offset)
+
+
+def _groups(ties: Ties, tables: list[str]) -> Iterator[tuple[Array, int]]:
+    """The channels of each set of table layers that share scales, and the number of layers."""
+    firsts = np.array([ties.of(name)[0] for name in tables])
+    links = [(np.arange(ties.count), ties.scales.root)]
+    links += [(channels, np.full_like(channels, channels[0])) for channels in map(ties.of, tables)]
+    group = components(ties.count, links)
+    order = np.argsort(group, kind="stable")
+    roots, layers = np.unique(group[firsts], return_counts=True)
+    starts, stops = (np.searchsorted(group[order], roots, side) for side in ("left", "right"))
+    for start, stop, count in zip(starts, stops, layers, strict=True):
+        yield order[start:stop], int(count)
+
+
+class _Needs:
+    """What every channel asks of its class, given that free offsets are used later."""
+
+    def __init__(self, ties: Ties) -> None:
+        self.ties = ties
+        self.low, self.high = low, high = spans(ties)
+        self.signed = signed_families(ties, (low < 0) & ties.offsets.fixed)
+        self.shifts = (
+            ties.offsets.tabled & ~ties.offsets.fixed & ~ties.offsets.greatest(self.signed)
+        )
+        self.unshiftable = ties.scales.greatest(ties.offsets.tabled & ~self.shifts)
+        self.shifts &= ~self.unshiftable
+        movable = ties.offsets.free | self.shifts
+        steps = np.where(movable, (high - low) / 255, needed_steps(low, high, self.signed))
+        self.exponents = family_exponents(ties, steps, ties.scales.fixed)
+        self.scales = np.where(ties.scales.fixed, 1, class_scales(ties, steps, self.exponents))
+        self.costs = noise_weights(ties) * 4**self.exponents
+        self.least_noise = float(noise_weights(ties) @ np.where(ties.scales.fixed, 0, steps) ** 2)
+
+    def best_units(self, channels: Array, most: int, price: float) -> tuple[Array, Array]:
+        """The scale and offset of each channel, where each class costs `price` in noise."""
+        costs = self.costs[channels]
+        options = [self._units(channels, c) for c in cluster(self.scales[channels], costs, most)]
+        totals = [costs @ scale**2 + price * count for count, (scale, _) in enumerate(options)]
+        return options[int(np.argmin(totals))]
+
+    def _units(self, channels: Array, labels: Array) -> tuple[Array, Array]:
+        scale, offset = np.ones(len(channels)), np.zeros(len(channels))
+        for label in np.unique(labels):
+            members = channels[labels == label]
+            shifted = members[self.shifts[members]]
+            start = self.low[shifted].min() if len(shifted) else 0.0
+            reach = (self.high[shifted] - start) / 255 / 2 ** self.exponents[shifted]
+            offset[labels == label] = start * self.shifts[members]
+            if not self.ties.scales.fixed[members[0]]:
+                scale[labels == label] = max(self.scales[members].max(), reach.max(initial=0))
+        return scale, offset
+
+
+def cluster(scales: Array, costs: Array, most: int) -> Iterator[Array]:
+    """Labels for 1, 2, ... `most` classes, where each class takes the greatest scale in it.
+
+    They minimize the sum of `cost * scale**2`, by dynamic programming over the sorted scales.
+    """
+    levels, place = np.unique(np.ceil(np.log2(scales) * _LEVELS_AN_OCTAVE), return_inverse=True)
+    below = np.concatenate([[0], np.cumsum(np.bincount(place, costs))])
+    # noise[i, j] is that of one class from level i to level j.
+    noise = (below[1:] - below[:-1, None]) * 4 ** (levels / _LEVELS_AN_OCTAVE)
+    noise[np.tril_indices(len(levels), -1)] = np.inf
+    best, starts = noise[0], [[0]] * len(levels)
+    for _ in range(min(most, len(levels))):
+        yield np.searchsorted(starts[-1], place, side="right")
+        totals = np.concatenate([[0], best[:-1]])[:, None] + noise
+        best = totals.min(axis=0)
+        starts = [[*starts[i - 1], i] if i else [0] for i in totals.argmin(axis=0)]

@@ -1,0 +1,34 @@
+"""The `shift-channels` pass."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hptq_tvm.ir import Graph
+from hptq_tvm.pipeline import Pass
+
+from .ranges import with_spans
+from .rescale import rescale
+from .scale_groups import Ties
+from .step_sizes import signed_families, spans
+
+
+@dataclass(frozen=True)
+class ShiftChannels(Pass):
+    """Shift each channel to start at zero, so that no part of its grid lies unused.
+
+    This is shift negative correction for any tensor. The shift moves into the consumers' biases
+    and padding. In a tensor that must stay signed, the channels that can move are centred.
+    """
+
+    name = "shift-channels"
+
+    def apply(self, graph: Graph) -> Graph:
+        ties = Ties(with_spans(graph))
+        low, high = spans(ties)
+        signed = signed_families(ties, (low < 0) & ~ties.offsets.free)
+        low, high = ties.offsets.least(low), ties.offsets.greatest(high)
+        offset = np.where(ties.offsets.greatest(signed), (low + high) / 2, low)
+        return rescale(ties, offset=np.where(ties.offsets.free, offset, 0))

@@ -1,0 +1,96 @@
+"""The steps that channels need, and the exponents that let tied channels come closest to them."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from hptq_tvm.ir import Array
+
+from .copies import is_copy
+from .ranges import sensitivity_of, span_of
+from .scale_groups import Ties
+
+#: A span is an estimate: clipping this little of it is better than doubling the step.
+_TOLERANCE = 0.97
+_IDLE_STEP = 2.0**-24  # for a tensor that is always zero
+#: No channel's step is finer than this share of the coarsest in its family.
+_FINEST = 2.0**-20
+
+
+def spans(ties: Ties) -> Array:
+    """The low and the high end of every channel of the graph."""
+    return np.concatenate([span_of(tensor) for tensor in ties.graph.tensors.values()], axis=1)
+
+
+def noise_weights(ties: Ties) -> Array:
+    """For every channel, the outputs' noise-to-signal ratio for each unit of its squared step."""
+    graph, weights = ties.graph, []
+    for name, tensor in graph.tensors.items():
+        low, high = span_of(tensor)
+        exact = tensor.quantizer is not None or is_copy(graph.producer(name))
+        weights.append(sensitivity_of(tensor, high - low)[1] * (0 if exact else 1 / 12))
+    return np.concatenate(weights)
+
+
+def signed_families(ties: Ties, negative: Array) -> Array:
+    """For every channel, whether its family has one of the `negative` channels."""
+    signed = np.zeros(ties.count, bool)
+    for family in ties.families:
+        channels = ties.of(*family)
+        signed[channels] = negative[channels].any()
+    return signed
+
+
+def needed_steps(low: Array, high: Array, signed: Array | bool) -> Array:
+    """The finest 8-bit steps that hold these spans."""
+    return np.where(signed, np.maximum(high / 127, -low / 128), high / 255)
+
+
+def covering_exponent(steps: Array) -> int:
+    return math.ceil(math.log2(steps.max() * _TOLERANCE or _IDLE_STEP))
+
+
+def family_exponents(ties: Ties, steps: Array, fixed: Array) -> Array:
+    """An exponent for every channel, which is the same within a family.
+
+    A channel's real step is its class's scale times 2 to its family's exponent. Where a class runs
+    through several families, as along a residual chain, each in turn takes the exponent that adds
+    the least noise, to itself and to those before it.
+    """
+    weights, exponents = noise_weights(ties), np.zeros(ties.count)
+    scales, costs = np.zeros((2, ties.count))  # by class; the noise so far is cost * scale**2
+    for family in ties.families:
+        channels = ties.of(*family)
+        classes, member = np.unique(ties.scales.root[channels], return_inverse=True)
+        step, weight = np.zeros(len(classes)), np.bincount(member, weights[channels])
+        np.maximum.at(step, member, steps[channels])
+        if fixed[classes].any():
+            exponent = covering_exponent(step[fixed[classes]])
+        else:
+            exponent = _cheapest_exponent(step, weight, scales[classes], costs[classes])
+        scales[classes] = np.maximum(scales[classes], step / 2.0**exponent)
+        costs[classes] += weight * 4.0**exponent
+        exponents[channels] = exponent
+    return exponents
+
+
+def _cheapest_exponent(step: Array, weight: Array, scale: Array, cost: Array) -> int:
+    tied = (scale > 0) & (step > 0)
+    if not tied.any():
+        return covering_exponent(step)
+    wishes = np.log2(step[tied] / scale[tied])
+    candidates = np.arange(math.ceil(wishes.max()), math.floor(wishes.min()) - 1, -1.0)[:, None]
+    noise = (cost + weight * 4**candidates) * np.maximum(scale, step / 2**candidates) ** 2
+    return int(candidates[noise.sum(axis=1).argmin(), 0])
+
+
+def class_scales(ties: Ties, steps: Array, exponents: Array) -> Array:
+    """For every channel, the least scale at which its whole class fits."""
+    steps = steps.copy()
+    for family in ties.families:
+        channels = ties.of(*family)
+        steps[channels] = np.maximum(steps[channels], steps[channels].max() * _FINEST)
+    scales = ties.scales.greatest(steps / 2**exponents)
+    return np.where(scales > 0, scales, 1)

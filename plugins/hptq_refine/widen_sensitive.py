@@ -1,0 +1,77 @@
+"""The `widen-sensitive` pass."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from hptq_tvm.errors import HptqError
+from hptq_tvm.ir import Conv, Graph, Level
+from hptq_tvm.pipeline import Pass
+
+from .ranges import with_spans
+from .widths import Family, by_merit, decibels, describe, grid_families, widened
+
+#: A tensor is widened if it causes this share of the noise, and this many times its share of work.
+_LEAST_SHARE, _LEAST_MERIT = 0.02, 8
+#: The largest tensors set the RAM. They widen only if they alone keep the outputs under this SQNR.
+_RUINED_DB = 22.0
+_NEGLIGIBLE_WORK = 0.001
+
+
+@dataclass(frozen=True)
+class WidenSensitive(Pass):
+    """Widen to 16 bits the few tensors whose rounding ruins the outputs.
+
+    In such a model it also widens the hidden layers of gates, which cost next to nothing: a unit
+    there that no sample woke can flip a whole channel if it is clipped.
+
+    It goes by `measure-sensitivity`, and does nothing without it.
+
+    macs: the greatest share of the multiply-accumulates that may read 16 bits.
+    enough: stop once the tensors' rounding is expected to leave this SQNR, in dB.
+    """
+
+    name = "widen-sensitive"
+    needs = Level.FLOAT | Level.ACTIVATIONS
+
+    macs: float = 0.1
+    enough: float = 26.0
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.macs <= 1:
+            raise HptqError(
+                f"{self.name}.macs cannot be {self.macs}: it takes a share from 0 to 1."
+            )
+
+    def apply(self, graph: Graph) -> Graph:
+        if any(tensor.sensitivity is None for tensor in graph.tensors.values()):
+            return graph
+        graph = with_spans(graph)
+        if not (chosen := self._choose(graph)):
+            return graph
+        result = widened(graph, chosen)
+        return result.with_note(f"Widened the sensitive {describe(graph, result, chosen)}.")
+
+    def _choose(self, graph: Graph) -> list[Family]:
+        families, macs, chosen = grid_families(graph), graph.macs(), []
+        noise, largest = sum(f.noise for f in families), max(f.size for f in families)
+        least = _LEAST_SHARE * noise
+        spent = sum(f.macs for f in families if graph[f.tensors[0]].grid.bits == 16)
+        for family in by_merit(families):
+            if decibels(noise) >= self.enough:
+                break
+            stands_out = family.noise >= max(least, noise * min(_LEAST_MERIT * family.work, 0.5))
+            fits = 2 * family.size <= largest or decibels(family.noise) < _RUINED_DB
+            worth = stands_out or _may_wake(graph, family)
+            if worth and fits and spent + family.macs <= self.macs * macs:
+                chosen.append(family)
+                spent, noise = spent + family.macs, noise - family.noise
+        return chosen
+
+
+def _may_wake(graph: Graph, family: Family) -> bool:
+    """Whether it is a cheap vector of ReLU units, which show only one value a sample."""
+    tensor, layer = graph[family.tensors[0]], graph.producer(family.tensors[0])
+    if not isinstance(layer, Conv) or layer.activation.low is None:
+        return False
+    return tensor.size == tensor.channels and family.work < _NEGLIGIBLE_WORK

@@ -1,0 +1,132 @@
+"""Widening tensors to 16 bits: what it gains, what it costs, and how users are told."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hptq_tvm import ir
+from hptq_tvm.ir import Graph, Quantizer
+
+from .copies import families, is_copy
+from .noise import exposure
+from .ranges import span_of
+
+#: How far a 16-bit grid reaches past the span. Inside the model, clipping is the greater risk.
+_HEADROOM, TAIL_HEADROOM = 8.0, 1.25
+_NAMED = 4
+
+
+def requested_bits(graph: Graph, tensor: str) -> int | None:
+    text = graph.setting(tensor, "activation-thresholds.bits") if graph.settings else None
+    return None if text is None else int(text)
+
+
+def wide_grid(
+    graph: Graph, tensors: Iterable[str], narrow: Quantizer, headroom: float = _HEADROOM
+) -> Quantizer:
+    """The 16-bit grid for tensors with this grid. It holds all the codes that they use."""
+    peak = max(np.abs(span_of(graph[name])).max() for name in tensors)
+    if narrow.bits == 16 or not peak:
+        return replace(narrow, bits=16, signed=True)
+    return Quantizer.for_threshold(headroom * peak, bits=16)
+
+
+@dataclass(frozen=True)
+class Family:
+    """Tensors that are copies of one another on one grid, and so are widened together."""
+
+    tensors: tuple[str, ...]
+    #: The part of the outputs' noise-to-signal ratio that their rounding is expected to cause.
+    noise: float
+    #: The multiply-accumulates that read them.
+    macs: int
+    #: The elements of the largest.
+    size: int
+    #: The mean of their shares of the model's multiply-accumulates and of its tensors' elements.
+    work: float
+    may_widen: bool
+
+
+def grid_families(graph: Graph) -> list[Family]:
+    """Of a graph whose tensors have spans and quantizers."""
+    groups = families(graph, lambda copy, name: graph[name].grid == graph[copy.output].grid)
+    macs, size = graph.macs() or 1, sum(tensor.size for tensor in graph.tensors.values())
+    return [_family(graph, group, macs, size) for group in groups]
+
+
+def _family(graph: Graph, tensors: list[str], all_macs: int, all_size: int) -> Family:
+    inside = set(tensors)
+    readers = [(n, reader) for n in tensors for reader in graph.consumers(n)]
+    noise = sum(_noise(graph, name) for name in tensors if _is_rounded(graph, name, inside))
+    indices = any(isinstance(graph.producer(name), ir.ArgMax) for name in tensors)
+    asked = any(requested_bits(graph, name) == 8 for name in tensors)
+    macs = sum(graph.macs(reader) for name, reader in readers if reader.input == name)
+    sizes = [graph[name].size for name in tensors]
+    return Family(
+        tensors=tuple(tensors),
+        noise=noise,
+        macs=macs,
+        size=max(sizes),
+        work=(macs / all_macs + sum(sizes) / all_size) / 2,
+        may_widen=graph[tensors[0]].grid.bits == 8 and noise > 0 and not indices and not asked,
+    )
+
+
+def _is_rounded(graph: Graph, tensor: str, family: set[str]) -> bool:
+    node = graph.producer(tensor)
+    if node is None:
+        return not graph[tensor].exact
+    return not (is_copy(node) and family.issuperset(node.inputs))
+
+
+def _noise(graph: Graph, name: str) -> float:
+    return float(exposure(graph[name]).sum()) * graph[name].grid.step ** 2 / 12
+
+
+def by_merit(candidates: Iterable[Family]) -> list[Family]:
+    """Those that may widen, the most noise for their work first."""
+    return sorted((f for f in candidates if f.may_widen), key=lambda f: -f.noise / f.work)
+
+
+def widened(graph: Graph, chosen: Iterable[Family], headroom: float = _HEADROOM) -> Graph:
+    tensors = []
+    for family in chosen:
+        grid = wide_grid(graph, family.tensors, graph[family.tensors[0]].grid, headroom)
+        tensors += [replace(graph[name], quantizer=grid) for name in family.tensors]
+    return graph.update(tensors=tensors)
+
+
+def describe(before: Graph, after: Graph, chosen: Sequence[Family]) -> str:
+    """The tensors, and what they cost."""
+    names = [before.names_of(family.tensors[0])[:2][-1] for family in chosen]
+    macs = sum(family.macs for family in chosen)
+    return (
+        f"{listed(names)} to 16 bits: {macs:,} more MACs ({macs / (before.macs() or 1):.1%}) read"
+        f" 16 bits, and the peak of RAM, before the memory plan shrinks it, grows by"
+        f" {live_bytes(after) - live_bytes(before):,} bytes"
+    )
+
+
+def listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+    return ", ".join(map(repr, names[:_NAMED])) + more
+
+
+def live_bytes(graph: Graph) -> int:
+    """The most that tensors hold at once, if none shares memory. An arena can only be smaller."""
+    last = {name: index for index, node in enumerate(graph.nodes) for name in node.inputs}
+    last |= {port.tensor: len(graph.nodes) for port in graph.outputs}
+    first = {node.output: index for index, node in enumerate(graph.nodes)}
+    change = np.zeros(len(graph.nodes) + 2, np.int64)
+    for name, tensor in graph.tensors.items():
+        change[first.get(name, 0)] += tensor.nbytes
+        change[last.get(name, 0) + 1] -= tensor.nbytes
+    return int(change.cumsum().max())
+
+
+def decibels(noise: float) -> float:
+    return -10 * math.log10(max(noise, 1e-20))

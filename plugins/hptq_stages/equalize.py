@@ -1,0 +1,81 @@
+"""Max channel equalization."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hptq_tvm.ir import Array, Conv, Graph, Level
+from hptq_tvm.pipeline import Pass
+
+from .grids import only_convolved, pad_values
+from .statistics import rescaled
+
+#: A channel this far below the threshold is as good as dead, and is not stretched further.
+_LEAST_SCALE = 2.0**-20
+
+
+@dataclass(frozen=True)
+class Equalize(Pass):
+    """Stretch each channel of a tensor until its largest value meets the threshold.
+
+    With `s = min(v / t, 1)`, a convolution that ends in a ReLU, a clipped ReLU or a PReLU divides
+    the channel by `s`, and the convolutions that read it multiply their weights by `s`. A tensor
+    that anything else reads, the caller included, stays as it is.
+
+    enabled: set it to false for a layer whose output should be left alone.
+    """
+
+    name = "equalize"
+    needs = Level.FLOAT | Level.STATISTICS | Level.ACTIVATIONS
+    layer_options = ("enabled",)
+
+    enabled: bool = True
+
+    def apply(self, graph: Graph) -> Graph:
+        convs, tensors = {conv.output: conv for conv in graph.of_type(Conv)}, []
+        for name in list(convs):
+            readers = only_convolved(graph, name)
+            if not (
+                readers and _commutes_with_scaling(convs[name]) and self.at(graph, name).enabled
+            ):
+                continue
+            tensor, seen = graph[name], graph[name].observed
+            peaks = np.abs([seen.minimum, seen.maximum, *pad_values(graph, name)]).max(axis=0)
+            scales = channel_scales(peaks, tensor.grid.threshold)
+            convs[name] = _writing_scaled(convs[name], 1 / scales)
+            for reader in readers:
+                convs[reader.output] = _reading_scaled(convs[reader.output], 1 / scales)
+            tensors.append(replace(tensor, statistics=rescaled(seen, 1 / scales)))
+        return graph.update(convs.values(), tensors)
+
+
+def channel_scales(peaks: Array, threshold: float) -> Array:
+    """`min(v / t, 1)`, but 1 for a channel that was always zero."""
+    return np.where(peaks > 0, np.clip(peaks / threshold, _LEAST_SCALE, 1), 1).astype(np.float32)
+
+
+def _commutes_with_scaling(conv: Conv) -> bool:
+    activation = conv.activation
+    bends = activation.low is not None or activation.slope is not None
+    return bends and activation.function is None and conv.residual is None
+
+
+def _writing_scaled(conv: Conv, factors: Array) -> Conv:
+    parts = {part: getattr(conv.activation, part) for part in ("offset", "low", "high")}
+    with np.errstate(over="ignore"):  # a bound near the largest float becomes infinite
+        scaled = {part: values * factors for part, values in parts.items() if values is not None}
+    return replace(
+        conv,
+        weight=conv.weight * factors.reshape(-1, 1, 1, 1),
+        bias=conv.bias * factors,
+        activation=replace(conv.activation, **scaled),
+        quantization=None,
+    )
+
+
+def _reading_scaled(conv: Conv, factors: Array) -> Conv:
+    pad_value = None if conv.pad_value is None else conv.pad_value * factors
+    weight = conv.weight / conv.spread(factors)
+    return replace(conv, weight=weight, pad_value=pad_value, quantization=None)

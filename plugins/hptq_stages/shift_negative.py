@@ -1,0 +1,189 @@
+"""Shift negative correction."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hptq_tvm import ir
+from hptq_tvm.errors import HptqError
+from hptq_tvm.ir import Graph, Level, Node
+from hptq_tvm.pipeline import Pass
+
+from .grids import pad_values, selects
+from .search import histogram_points
+from .statistics import shifted
+
+
+@dataclass(frozen=True)
+class ShiftNegative(Pass):
+    """Make a tensor with a small negative range unsigned, which halves its step.
+
+    The layer adds the size of the minimum, rounded up to the grid, and the tensor's readers take
+    it off again. A tensor stays as it is where one of them cannot, or where the shift
+    would push so many values past the threshold that its squared error grows.
+
+    alpha: shift where the minimum is less than this fraction of the threshold.
+    outputs: whether the model's outputs may be shifted. Their offsets are in the package's header.
+    """
+
+    name = "shift-negative"
+    needs = Level.FLOAT | Level.STATISTICS | Level.ACTIVATIONS
+    layer_options = ("alpha",)
+
+    alpha: float = 0.25
+    outputs: bool = True
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.alpha <= 1:
+            raise HptqError(f"{self.name}.alpha cannot be {self.alpha}: it takes 0 to 1.")
+
+    def apply(self, graph: Graph) -> Graph:
+        nodes, shifts = {node.output: node for node in graph.nodes}, dict[str, float]()
+        for family in _families(graph):
+            shift = self._shift_for(graph, family)
+            if shift and (changed := _rewrite(graph, nodes, family, shift)):
+                nodes.update(changed)
+                shifts.update(dict.fromkeys(family, shift))
+        tensors = [_unsigned(graph[name], shift) for name, shift in shifts.items()]
+        outputs = (_reading(p, graph[p.tensor], shifts.get(p.tensor, 0)) for p in graph.outputs)
+        return replace(graph.update(nodes.values(), tensors), outputs=tuple(outputs))
+
+    def _shift_for(self, graph: Graph, family: list[str]) -> float:
+        """The shift that these tensors need, or 0 if any of them is unfit for it."""
+        if not self.outputs and any(map(graph.is_output, family)):
+            return 0
+        tensors = [graph[name] for name in family]
+        depth = -min(_least(graph, tensor) for tensor in tensors)
+        for tensor in tensors:
+            grid, alpha = tensor.grid, self.at(graph, tensor.name).alpha
+            if grid.dtype != "int8" or not 0 < depth < alpha * grid.threshold:
+                return 0
+        step = max(tensor.grid.step for tensor in tensors) / 2
+        shift = math.ceil(depth / step) * step
+        gain = sum(_noise(tensor) - _noise(_unsigned(tensor, shift)) for tensor in tensors)
+        return shift if gain > 0 else 0
+
+
+def _noise(tensor: ir.Tensor) -> float:
+    values, counts = histogram_points(tensor.observed)
+    return float(counts @ (tensor.grid.round(values) - values) ** 2)
+
+
+def _least(graph: Graph, tensor: ir.Tensor) -> float:
+    values = [tensor.observed.minimum, *pad_values(graph, tensor.name)]
+    return float(np.concatenate(values).min())
+
+
+def _families(graph: Graph) -> Iterator[list[str]]:
+    """The sets of tensors that moves and max pools join. They shift together or not at all."""
+    seen = set()
+    for first in graph.tensors:
+        family = [] if first in seen else [first]
+        seen.add(first)
+        for name in family:
+            for node in filter(None, (graph.producer(name), *graph.consumers(name))):
+                joined = dict.fromkeys((*node.inputs, node.output) if selects(node) else ())
+                family += [other for other in joined if other not in seen]
+                seen.update(joined)
+        if family:
+            yield family
+
+
+def _rewrite(
+    graph: Graph, nodes: dict[str, Node], family: list[str], shift: float
+) -> dict[str, Node]:
+    """The family's producers and readers after the shift; nothing if one of them cannot follow."""
+    if any(name not in nodes for name in family):
+        return {}
+    changed: dict[str, Node] = {}
+    for name in family:
+        if (producer := _adding(nodes[name], shift, graph[name])) is None:
+            return {}
+        changed[name] = producer
+    members = set(family)
+    readers = {node.output: node for name in family for node in graph.consumers(name)}
+    for output, original in readers.items():
+        if not selects(original):
+            shifts = [shift * (name in members) for name in original.inputs]
+            if (reader := _subtracting(graph, changed.get(output, nodes[output]), shifts)) is None:
+                return {}
+            changed[output] = reader
+    return changed
+
+
+def _adding(node: Node, shift: float, output: ir.Tensor) -> Node | None:
+    """The node with `shift` added to all that it writes."""
+    if isinstance(node, ir.Move) and sum(piece.size for piece in node.pieces) < output.size:
+        return replace(node, fill=_plus(node.fill, shift, output.channels))
+    if selects(node):
+        return node
+    if not isinstance(node, ir.Layer):
+        return None
+    old = node.activation
+    low, high = (None if bound is None else bound + shift for bound in (old.low, old.high))
+    offset = _plus(old.offset, shift, output.channels)
+    return replace(node, activation=replace(old, offset=offset, low=low, high=high))
+
+
+def _subtracting(graph: Graph, node: Node, shifts: list[float]) -> Node | None:
+    """The node that computes the same from inputs that are greater by `shifts`."""
+    shift, channels = shifts[0], graph[node.output].channels
+    match node:
+        case ir.Conv():
+            return _subtracting_conv(node, shifts, graph[node.input].channels)
+        case ir.Softmax() | ir.ArgMax():
+            return node
+        case ir.Binary(kind="add"):
+            return _with_argument_less(node, shift + shifts[1], channels)
+        case ir.Binary(kind="sub"):
+            return _with_argument_less(node, shift - shifts[1], channels)
+        case ir.Pool(weight=np.ndarray() as weight) if weight.size == 1:
+            total = shift * node.window.taps * weight.item()
+            return None if any(node.window.pads) else _with_argument_less(node, total, channels)
+        case ir.Resize() if all(
+            np.allclose(a.weights.sum(1), 1) for a in (node.rows, node.columns)
+        ):
+            return _with_argument_less(node, shift, channels)
+        case ir.Map():
+            return _with_argument_less(node, shift, channels)
+    return None
+
+
+def _subtracting_conv(conv: ir.Conv, shifts: list[float], channels: int) -> ir.Conv | None:
+    if conv.quantization and shifts[0]:
+        return None  # its codes would answer the shift differently from its weights
+    bias = conv.bias - conv.response_to(np.full(channels, shifts[0])) - sum(shifts[1:])
+    padded = shifts[0] and any(conv.window.pads)
+    pad_value = _plus(conv.pad_value, shifts[0], channels) if padded else conv.pad_value
+    return replace(conv, bias=bias.astype(np.float32), pad_value=pad_value)
+
+
+def _with_argument_less(layer: ir.Layer, excess: float, channels: int) -> ir.Layer | None:
+    """A layer without a bias can take a constant off only if no bend comes before its offset."""
+    if layer.activation.function is not None or layer.activation.slope is not None:
+        return None
+    offset = _plus(layer.activation.offset, -excess, channels)
+    return replace(layer, activation=replace(layer.activation, offset=offset))
+
+
+def _reading(port: ir.Port, tensor: ir.Tensor, shift: float) -> ir.Port:
+    """The output that gives the same values from a tensor that is greater by `shift`."""
+    if not shift:
+        return port
+    excess = shift if port.scale is None else shift * port.scale
+    return replace(port, offset=_plus(port.offset, -excess, tensor.channels))
+
+
+def _plus(values: ir.Array | None, amount: ir.Array | float, channels: int) -> ir.Array:
+    return (np.zeros(channels, np.float32) if values is None else values) + np.asarray(
+        amount, np.float32
+    )
+
+
+def _unsigned(tensor: ir.Tensor, shift: float) -> ir.Tensor:
+    grid = ir.Quantizer(exponent=tensor.grid.exponent - 1, signed=False)
+    return replace(tensor, quantizer=grid, statistics=shifted(tensor.observed, shift))

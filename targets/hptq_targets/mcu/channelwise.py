@@ -1,0 +1,178 @@
+"""The loop nest of depthwise convolutions, pools and elementwise operators.
+
+Each output row is cut into runs of pixels, and a step computes a run from its strip of the input.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from hptq_tvm import ir
+from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
+
+from .epilogue import split
+from .scratch import Scratch
+from .steps import Channelwise, InstructionSet, Reads, Tile, width
+from .strips import Strips
+
+# Steps unroll their taps. A pool's sum of unrolled 8-bit codes must also fit 15 bits and a sign.
+_MOST_WEIGHTED_TAPS = 81
+_MOST_POOLED_TAPS = 128
+_MOST_TAPS_A_TURN = 32
+
+
+def channelwise_kernel(isa: InstructionSet, request: KernelRequest) -> Kernel | None:
+    if _commutes(request) and request.inputs[0].shape != request.output.shape:
+        return _with_inputs_swapped(isa, request)
+    tile = isa.channelwise_tile(request) if _is_channelwise(request) else None
+    if tile is None:
+        return None
+    nest = _ChannelwiseNest(isa, request, tile)
+    # Without multiplications to save, a second pass over the sums would cost more than it gains.
+    if nest.aftermath and isinstance(request.node, ir.IntMap | ir.IntBinary):
+        return None
+    return nest.kernel()
+
+
+def _commutes(request: KernelRequest) -> bool:
+    return isinstance(request.node, ir.IntBinary) and request.node.kind != "sub"
+
+
+def _with_inputs_swapped(isa: InstructionSet, request: KernelRequest) -> Kernel | None:
+    """Steps repeat only their second input."""
+    node, (first, second) = request.node, request.inputs
+    assert isinstance(node, ir.IntBinary)
+    if second.shape != request.output.shape:
+        return None
+    node = replace(node, inputs=node.inputs[::-1], lifts=node.lifts[::-1])
+    kernel = channelwise_kernel(isa, replace(request, node=node, inputs=(second, first)))
+    if kernel is None:
+        return None
+    write = kernel.body
+    return replace(kernel, body=lambda given: write(replace(given, inputs=given.inputs[::-1])))
+
+
+def _is_channelwise(request: KernelRequest) -> bool:
+    node, shape = request.node, request.output.shape
+    match node:
+        case ir.IntConv():
+            return node.window.taps <= _MOST_WEIGHTED_TAPS
+        case ir.IntPool():
+            one_weight = node.weight is None or node.weight.min() == node.weight.max()
+            fits = _can_loop(node) or node.window.taps <= _MOST_POOLED_TAPS
+            return one_weight and fits and request.inputs[0].grid.bits == 8
+        case ir.IntBinary():
+            first, second = (tensor.shape for tensor in request.inputs)
+            return first == shape and second in (shape, (1, 1, shape[2]))
+    return isinstance(node, ir.IntMap)
+
+
+def _can_loop(node: ir.Node) -> bool:
+    """Whether parts of a window's sum can be scaled one by one."""
+    if not isinstance(node, ir.IntPool) or node.weight is None:
+        return False
+    return node.lift >= 0 and node.window.size[1] <= _MOST_POOLED_TAPS
+
+
+def _looped(reads: Reads, columns: int) -> Reads:
+    """The same taps in equal turns, each of at least a row of the window."""
+    taps = np.array(reads.taps)
+    for count in (*range(min(_MOST_TAPS_A_TURN, len(taps) - 1), columns, -1), columns):
+        if len(taps) % count == 0 and count < len(taps):
+            moves = np.diff(taps.reshape(-1, count), axis=0)
+            if moves.min() == moves.max():
+                turns, stride = len(taps) // count, int(moves.min())
+                return replace(reads, taps=reads.taps[:count], turns=turns, turn_stride=stride)
+    return reads
+
+
+class _ChannelwiseNest:
+    def __init__(self, isa: InstructionSet, request: KernelRequest, tile: Tile) -> None:
+        node, x = request.node, request.inputs[0]
+        assert isinstance(node, ir.IntConv | ir.IntPool | ir.IntBinary | ir.IntMap)
+        self._isa, self._request = isa, request
+        channels = x.channels + -x.channels % tile.channels
+        finish, self.aftermath = split(request, channels, with_residual=False)
+        dtypes = tuple(tensor.grid.dtype for tensor in request.inputs)
+        moves = isinstance(node, ir.IntBinary) and request.inputs[1].shape == x.shape
+        second_stride = channels * width(dtypes[1]) if moves else 0
+        self._layer = Channelwise(node, dtypes, finish, tile, channels, second_stride)
+        window = node.window if isinstance(node, ir.IntConv | ir.IntPool) else ir.Window()
+        self._strips = strips = Strips(isa, x, window, _pad_value(request), tile.pixels[0])
+
+        steps = isa.channelwise(self._layer)
+        self._records = steps.records
+        counts = {pixels for group in strips.runs() for pixels, _, _ in self._cut(group.step)}
+        reads = Reads(1, strips.taps, strips.stride)
+        if _can_loop(node) and window.taps > 2 * _MOST_TAPS_A_TURN:
+            reads = _looped(reads, window.size[1])
+        self._steps = {
+            n: steps.step(replace(reads, pixels=n)) for n in sorted(counts, reverse=True)
+        }
+        self._overread = max(isa.overrun, (channels - x.channels) * width(x.grid.dtype))
+        self._scratch = scratch = Scratch()
+        self._strip = scratch.reserve(strips.size + self._overread if strips.size else 0)
+        sums = max(counts) * self._layer.output_stride
+        self._sums = scratch.reserve(sums if self.aftermath else 0)
+
+    def _cut(self, columns: int) -> Iterator[tuple[int, int, int]]:
+        """A run as tiles: their size, their first column, and how many there are."""
+        done = 0
+        for pixels in self._layer.tile.pixels:
+            if tiles := (columns - done) // pixels:
+                yield pixels, done, tiles
+                done += tiles * pixels
+
+    def kernel(self) -> Kernel:
+        node = self._layer.node
+        kind = "depthwise" if isinstance(node, ir.IntConv) else node.op.removeprefix("int_")
+        constants = {"records": self._records.flat(), **self._strips.constants}
+        preludes = (piece for step in self._steps.values() for piece in step.prelude)
+        return Kernel(
+            name=f"{kind}_{self._isa.name}_{max(self._steps)}x{self._layer.tile.channels}",
+            body=self._body,
+            constants=constants | (self.aftermath.constants if self.aftermath else {}),
+            scratch=self._scratch.size,
+            lag=0,
+            overread=self._overread,
+            prelude=(*self._isa.prelude, *preludes),
+        )
+
+    def _body(self, operands: Operands) -> None:
+        x = operands.inputs[0].view("uint8", "x")
+        buffers = operands.scratch + self._strip, operands.constants.get("padding")
+        with tir.loop(operands.begin, operands.end, name="row") as row:
+            for group in self._strips.runs():
+                with tir.loop(group.start, group.stop, group.step, name="column") as column:
+                    strip = self._strips.fetch(x, buffers, (row, column), group)
+                    pixel = row * self._request.output.shape[1] + column
+                    for pixels, first, tiles in self._cut(group.step):
+                        source = strip + first * self._strips.stride
+                        self._compute(operands, source, pixel + first, pixels, tiles)
+
+    def _compute(
+        self, operands: Operands, source: tir.Pointer, pixel: tir.Value, pixels: int, tiles: int
+    ) -> None:
+        layer, records, step = self._layer, operands.constants["records"], self._steps[pixels]
+        if self.aftermath:
+            sums = (operands.scratch + self._sums).view("int32", "sums")
+            with tir.loop(0, tiles * pixels, pixels, name="first") as first:
+                step.run(source + first * self._strips.stride, records, sums, 1)
+                self.aftermath(operands, sums, (pixels, layer.channels), pixel + first)
+            return
+        start = pixel * layer.channels
+        second = []
+        if isinstance(layer.node, ir.IntBinary):
+            second.append(operands.inputs[1] + (start if layer.second_stride else 0))
+        step.run(source, records, operands.output + start, tiles, *second)
+
+
+def _pad_value(request: KernelRequest) -> ir.Array:
+    node = request.node
+    if isinstance(node, ir.IntConv):
+        return node.pad_value
+    is_maximum = isinstance(node, ir.IntPool) and node.weight is None
+    return np.array(request.inputs[0].grid.lowest if is_maximum else 0)

@@ -1,0 +1,227 @@
+"""The loop nest of dense convolutions: tiles of pixels, and for each, all the channels.
+
+A tile's patches are staged before any of its outputs is written, so the output may follow closely
+behind the input in memory. A grouped convolution is one such pass for each group.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from hptq_tvm import ir
+from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
+
+from .epilogue import split
+from .patches import Patches, Place
+from .scratch import Scratch
+from .steps import Dense, InstructionSet, Staging, Step, Tile, is_one_pixel, width
+
+# Channels in one call of a step, where its sums or its unpacked weights need scratch memory.
+_MOST_BUFFERED_SUMS = 32
+_FEWEST_UNPACKED, _MOST_UNPACKED_BYTES = 4, 512
+
+_MOST_UNROLLED_BYTES = 16  # of a patch
+
+
+def dense_kernel(isa: InstructionSet, request: KernelRequest) -> Kernel | None:
+    assert isinstance(request.node, ir.IntConv)
+    tile, groups = isa.dense_tile(request), request.node.groups
+    if tile is None or (groups > 1 and request.output.channels % (groups * tile.channels)):
+        return None
+    return _DenseNest(isa, request, tile).kernel()
+
+
+def _needed(tile: Tile, request: KernelRequest) -> tuple[int, ...]:
+    """The pixel counts of the steps that some band of rows can need."""
+    rows, columns, _ = request.output.shape
+    counts = []
+    for count in tile.pixels:
+        if count <= rows * columns:
+            counts.append(count)
+            if all(number % count == 0 for number in (columns, *counts)):
+                break
+    return tuple(counts)
+
+
+def _largest_divisor(total: int, unit: int, most: int) -> int:
+    return max(n for n in range(unit, max(unit, most) + 1, unit) if total % n == 0)
+
+
+class _DenseNest:
+    def __init__(self, isa: InstructionSet, request: KernelRequest, tile: Tile) -> None:
+        node, x = request.node, request.inputs[0]
+        assert isinstance(node, ir.IntConv)
+        self._isa, self._request, self._groups = isa, request, node.groups
+        self._patches = Patches(x, node, isa.overrun)
+        self._nibbles = isa.nibbles if node.weight_bits <= 4 else None
+        self._layer = self._plan(node, replace(tile, pixels=_needed(tile, request)))
+        steps = isa.dense(self._layer)
+        self._steps = {count: steps.step(count) for count in self._layer.tile.pixels}
+        self._records = steps.records
+        self._stored = self._nibbles.pack(steps.records) if self._nibbles else steps.records
+        self._records_a_call = self._layer.channels // tile.channels
+        self._reserve_scratch()
+
+    def _plan(self, node: ir.IntConv, tile: Tile) -> Dense:
+        request = self._request
+        weight = node.weight.reshape(len(node.weight), -1)
+        weight = np.pad(weight, ((0, -len(weight) % tile.channels), (0, 0)))
+        finish, self._aftermath = split(request, len(weight), with_residual=True)
+        most = _MOST_BUFFERED_SUMS if self._aftermath else len(weight)
+        if self._nibbles:
+            most = min(most, max(_FEWEST_UNPACKED, _MOST_UNPACKED_BYTES // weight.shape[1]))
+        channels = _largest_divisor(len(weight) // node.groups, tile.channels, most)
+        return Dense(
+            weight=weight,
+            weight_bits=node.weight_bits,
+            dtype=request.inputs[0].grid.dtype,
+            finish=finish,
+            tile=tile,
+            channels=channels,
+            output_stride=width(finish.dtype) * (channels if self._aftermath else len(weight)),
+            residual_stride=width(finish.residual_dtype) * request.output.channels,
+        )
+
+    def _reserve_scratch(self) -> None:
+        patches, overrun = self._patches, self._isa.overrun
+
+        def staged_size(pixels: int, step: Step) -> int:
+            if step.staging:
+                return step.staging.size
+            return 0 if patches.are_in_place else pixels * patches.size + overrun
+
+        self._scratch = scratch = Scratch()
+        self._staged = scratch.reserve(max(staged_size(*item) for item in self._steps.items()))
+        detour = any(map(self._needs_detour, self._steps.values()))
+        self._patch = scratch.reserve(patches.size + overrun if detour else 0)
+        sums = self._layer.tile.pixels[0] * self._layer.output_stride
+        self._sums = scratch.reserve(sums if self._aftermath else 0)
+        unpacked = self._records_a_call * self._records.size + 2 * self._isa.nibbles.block
+        self._unpacked = scratch.reserve(unpacked if self._nibbles else 0)
+
+    def _needs_detour(self, step: Step) -> bool:
+        """Whether a patch must be put together first, since staging cannot take it in pieces."""
+        if step.staging is None or self._patches.are_in_place:
+            return False
+        return self._patches.pixel_size % step.staging.granule != 0
+
+    def kernel(self) -> Kernel:
+        tile, aftermath = self._layer.tile, self._aftermath
+        constants = {"records": self._stored.flat(), **self._patches.constants}
+        preludes = (piece for step in self._steps.values() for piece in step.prelude)
+        return Kernel(
+            name=f"conv_{self._isa.name}_{tile.pixels[0]}x{tile.channels}",
+            body=self._body,
+            constants=constants | (aftermath.constants if aftermath else {}),
+            scratch=self._scratch.size,
+            lag=self._lag() if self._groups == 1 else None,
+            overread=self._isa.overrun + tile.channels * 2 * bool(aftermath),
+            prelude=(*self._isa.prelude, *preludes),
+        )
+
+    def _lag(self) -> int:
+        """A tile that spans rows may read those of its first pixel while it writes its last."""
+        pixels, columns = self._layer.tile.pixels[0], self._request.output.shape[1]
+        unstaged = self._patches.are_in_place and self._steps[pixels].staging is None
+        if columns % pixels and (unstaged or len(self._request.inputs) > 1):
+            return -(-(pixels - 1) // columns)
+        return 0
+
+    def _body(self, operands: Operands) -> None:
+        with tir.loop(self._groups, name="group") as group:
+            self._pass(operands, group)
+
+    def _pass(self, operands: Operands, group: tir.Value) -> None:
+        patches, place, columns = self._patches, None, self._request.output.shape[1]
+        if not patches.are_in_place:
+            x, first = operands.inputs[0].view("uint8", "x"), group * patches.pixel_size
+            padding = operands.constants["padding"] + first if patches.constants else None
+            place = patches.start(x + first, padding, operands.begin)
+        if is_one_pixel(self._request):
+            self._tile(operands, group, 1, 0, place)
+            return
+        pixel = tir.register("pixel", operands.begin * columns)
+        stop = tir.let("stop", operands.end * columns)
+        left = stop - operands.begin * columns
+        for pixels in self._steps:
+            if isinstance(left, int):
+                tiles, left = divmod(left, pixels)
+                if not tiles:
+                    continue
+            with tir.while_(pixel.value <= stop - pixels):
+                self._tile(operands, group, pixels, pixel.value, place)
+                pixel.value += pixels
+
+    def _tile(
+        self,
+        operands: Operands,
+        group: tir.Value,
+        pixels: int,
+        pixel: tir.Value,
+        place: Place | None,
+    ) -> None:
+        step, patches = self._steps[pixels], self._patches
+        staged = operands.scratch + self._staged
+        if place is None:
+            first = operands.inputs[0].view("uint8", "x") + pixel * patches.size
+            if step.staging:
+                self._stage_in_place(step.staging, staged, first, pixels)
+            else:
+                staged = first
+        else:
+            with tir.loop(pixels, name="lane") as lane:
+                self._gather(operands.scratch, step, lane, place)
+                patches.advance(place)
+        parts = len(self._layer.weight) // self._groups // self._layer.channels
+        with tir.loop(parts, name="part") as part:
+            self._multiply(operands, pixels, staged, pixel, group * parts + part)
+
+    def _stage_in_place(
+        self, staging: Staging, staged: tir.Pointer, first: tir.Pointer, pixels: int
+    ) -> None:
+        size = self._patches.size
+        unroll = pixels if size <= _MOST_UNROLLED_BYTES else 1
+        with tir.loop(0, pixels, unroll, name="lane") as start:
+            for lane in (start + number for number in range(unroll)):
+                staging.write(staged, lane, 0, first + lane * size, size)
+
+    def _gather(self, scratch: tir.Pointer, step: Step, lane: tir.Value, place: Place) -> None:
+        patches, staging, detour = self._patches, step.staging, self._needs_detour(step)
+        staged = scratch + self._staged
+        patch = scratch + self._patch if detour else staged + lane * patches.size
+
+        def take(offset: tir.Value, source: tir.Pointer, size: int) -> None:
+            if staging and not detour:
+                staging.write(staged, lane, offset, source, size)
+            else:
+                self._isa.copy(patch + offset, source, size, patches.aligned)
+
+        patches.gather(place, take)
+        if staging and detour:
+            staging.write(staged, lane, 0, patch, patches.size)
+
+    def _multiply(
+        self,
+        operands: Operands,
+        pixels: int,
+        staged: tir.Pointer,
+        pixel: tir.Value,
+        part: tir.Value,
+    ) -> None:
+        layer, step = self._layer, self._steps[pixels]
+        records = operands.constants["records"] + part * (self._records_a_call * self._stored.size)
+        if self._nibbles:
+            unpacked = operands.scratch + self._unpacked
+            self._nibbles.unpack(self._records, self._records_a_call, unpacked, records)
+            records = unpacked
+        first = part * layer.channels
+        start = pixel * self._request.output.channels + first
+        residual = [] if layer.finish.lift is None else [operands.inputs[1] + start]
+        if self._aftermath:
+            sums = (operands.scratch + self._sums).view("int32", "sums")
+            step.run(staged, records, sums, *residual)
+            self._aftermath(operands, sums, (pixels, layer.channels), pixel, first)
+        else:
+            step.run(staged, records, operands.output + start, *residual)

@@ -1,0 +1,176 @@
+"""Writes steps as Thumb assembly in naked C functions.
+
+Tiles fill every register. A compiler would spill some, and at -O0 it could not even give an
+inline statement that many operands; a naked function is the same with any compiler and flags.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from hptq_tvm.backend import tir
+
+from ..steps import Staging, Step
+
+SUFFIXES = {"uint8": "b", "int8": "sb", "uint16": "h", "int16": "sh", "int32": ""}
+
+_UNUSED = "#ifndef HPTQ_UNUSED\n#define HPTQ_UNUSED __attribute__((unused))\n#endif"
+_LINES_A_STATEMENT = 80  # C99 promises strings of only 4095 characters
+_PARAMETERS = {"output": "void *", "count": "int32_t "}
+
+
+def requirement(condition: str, what: str) -> str:
+    """C that stops a build for the wrong core with a plain message."""
+    message = f"This model was compiled for {what}. Check -mcpu, or compile it for another target."
+    return f'#if !({condition})\n#error "{message}"\n#endif'
+
+
+def register_list(registers: Sequence[str]) -> str:
+    return "{" + ", ".join(registers) + "}"
+
+
+def peel(steps: int, most: int) -> tuple[int, int, int]:
+    """Split steps into a head of at least one, and a loop: (head, steps a turn, turns)."""
+    if steps <= most + 2:
+        return steps, 0, 0
+    unroll = (steps - 1) // -(-(steps - 1) // most)
+    turns = (steps - 1) // unroll
+    return steps - turns * unroll, unroll, turns
+
+
+class Routine:
+    """A function in Thumb-2. Call it with instructions to append them."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self._labels = 0
+        self._frame = 0
+
+    def __call__(self, *instructions: str) -> None:
+        self.lines.append("; ".join(instructions))
+
+    def slot(self, size: int = 4) -> int:
+        """The offset from `sp` of new room on the stack."""
+        self._frame += size
+        return self._frame - size
+
+    def label(self) -> str:
+        """Mark this place, and return the name by which later code branches back to it."""
+        self._labels += 1
+        self(f"{self._labels}:")
+        return f"{self._labels}b"
+
+    def add(self, target: str, source: str, amount: int) -> None:
+        if amount == 0 and target != source:
+            self(f"mov {target}, {source}")
+        verb, rest = ("add", amount) if amount > 0 else ("sub", -amount)
+        for mask in (0xFFF, 0xFF000, 0xFF00000, 0x70000000):
+            if part := rest & mask:
+                self(f"{verb}{'w' if mask == 0xFFF else ''} {target}, {source}, #{part}")
+                source = target
+
+    def set(self, target: str, value: int) -> None:
+        self(f"movw {target}, #{value & 0xFFFF}")
+        if upper := value >> 16 & 0xFFFF:
+            self(f"movt {target}, #{upper}")
+
+    def shift(self, target: str, lift: int) -> None:
+        """To the left, or to the right if `lift` is negative."""
+        if lift:
+            self(f"{'lsl' if lift > 0 else 'asr'} {target}, {target}, #{abs(lift)}")
+
+    def load_many(self, registers: Sequence[str], pointer: str) -> None:
+        """Load rising registers, and move the pointer past their words."""
+        if len(registers) == 1:
+            self(f"ldr {registers[0]}, [{pointer}], #4")
+        else:
+            self(f"ldm {pointer}!, {register_list(registers)}")
+
+    def _entry(self) -> list[str]:
+        return ["push {r4-r11, lr}"]
+
+    def _exit(self) -> list[str]:
+        return ["pop {r4-r11, pc}"]
+
+    def step(
+        self, name: str, purpose: str, parameters: Sequence[str], staging: Staging | None = None
+    ) -> Step:
+        """The finished function. Layers that come out with the same code share it."""
+        grow, shrink = (
+            [f"{verb} sp, #{self._frame}"] if self._frame else [] for verb in ("sub", "add")
+        )
+        lines = [*self._entry(), *grow, *self.lines, *shrink, *self._exit()]
+        digest = hashlib.sha256("\n".join([purpose, *parameters, *lines]).encode()).hexdigest()
+        name = f"{name}_{digest[:8]}"
+
+        def run(*arguments: tir.Value) -> None:
+            tir.do(tir.call("void", name, *arguments))
+
+        return Step(run, (_UNUSED, _function(name, purpose, parameters, lines)), staging)
+
+
+def _function(name: str, purpose: str, parameters: Sequence[str], lines: Sequence[str]) -> str:
+    declared = (f"HPTQ_UNUSED {_PARAMETERS.get(p, 'const void *')}{p}" for p in parameters)
+    text = [
+        f"/* {purpose} */",
+        f"HPTQ_KERNEL __attribute__((naked, unused)) void {name}(",
+        f"    {', '.join(declared)})",
+        "{",
+    ]
+    for start in range(0, len(lines), _LINES_A_STATEMENT):
+        text.append('    __asm__(".syntax unified\\n"')
+        text += (f'        "{line}\\n"' for line in lines[start : start + _LINES_A_STATEMENT])
+        text[-1] += ");"
+    return "\n".join([*text, "}"])
+
+
+class Walker:
+    """A pointer in a register, which moves only when an offset is out of an instruction's range."""
+
+    def __init__(self, asm: Routine, register: str) -> None:
+        self._asm, self.register = asm, register
+        self._position = 0
+
+    def at(self, offset: int, low: int = 0, high: int = 4095, scale: int = 1) -> str:
+        """The operand for an instruction that can encode `range(low, high + 1, scale)`."""
+        distance = offset - self._position
+        if not low <= distance <= high or distance % scale:
+            self.seek(offset - low)
+        return f"[{self.register}, #{offset - self._position}]"
+
+    def move_to(self, offset: int, low: int, high: int, scale: int) -> str:
+        """Like `at`, but the instruction also leaves the register at `offset`."""
+        operand = self.at(offset, low, high, scale)
+        moves, self._position = offset != self._position, offset
+        return operand + "!" * moves
+
+    def seek(self, offset: int) -> None:
+        self._asm.add(self.register, self.register, offset - self._position)
+        self._position = offset
+
+    def rebase(self, offset: int) -> None:
+        """Count from `offset` from now on. This emits nothing."""
+        self._position -= offset
+
+    def advance(self, offset: int) -> None:
+        """Move to `offset`, and count from there."""
+        self.seek(offset)
+        self.rebase(offset)
+
+
+@contextmanager
+def counted(asm: Routine, register: str, turns: int) -> Iterator[None]:
+    """A loop. With `lr` as its counter it is a low-overhead loop, which needs Armv8.1-M."""
+    if turns == 1:
+        yield
+        return
+    asm.set(register, turns)
+    top = asm.label()
+    yield
+    if register == "lr":
+        asm(f"le lr, {top}")
+    else:
+        asm(f"subs {register}, #1")
+        asm(f"bne {top}")

@@ -1,0 +1,51 @@
+"""The DSP extension of Cortex-M4, M7 and M33."""
+
+from __future__ import annotations
+
+from hptq_tvm.backend import KernelRequest, tir
+
+from ..records import nibbles_in_words
+from ..steps import Channelwise, Dense, Tile, is_one_pixel
+from ..sweep import COPY_BLOCK, copy_words
+from .assembly import requirement
+from .dsp_channelwise import ChannelwiseSteps
+from .dsp_dense import DenseSteps
+
+# Compilers do not fold a rotation into the intrinsics for these instructions.
+_WIDEN = """\
+HPTQ_INLINE uint32_t hptq_{name}(uint32_t word)
+{{
+    uint32_t halves;
+    __asm__("{instruction} %0, %1{rotation}" : "=r"(halves) : "r"(word));
+    return halves;
+}}"""
+
+
+class Dsp:
+    name = "dsp"
+    overrun = 3
+    prelude: tuple[str, ...] = (
+        requirement("defined(__ARM_FEATURE_DSP)", "a Cortex-M with the DSP extension"),
+        COPY_BLOCK,
+        *(
+            _WIDEN.format(name=instruction + suffix, instruction=instruction, rotation=rotation)
+            for instruction in ("uxtb16", "sxtb16")
+            for suffix, rotation in (("", ""), ("_odd", ", ror #8"))
+        ),
+    )
+    nibbles = nibbles_in_words(biased=False)
+
+    def copy(self, target: tir.Pointer, source: tir.Pointer, size: int, aligned: bool) -> None:
+        copy_words(target, source, size, aligned)
+
+    def dense_tile(self, request: KernelRequest) -> Tile | None:
+        return Tile((1,), 4) if is_one_pixel(request) else Tile((4, 1), 2)
+
+    def dense(self, layer: Dense) -> DenseSteps:
+        return DenseSteps(layer)
+
+    def channelwise_tile(self, request: KernelRequest) -> Tile | None:
+        return Tile((1,), 4)
+
+    def channelwise(self, layer: Channelwise) -> ChannelwiseSteps:
+        return ChannelwiseSteps(layer)

@@ -1,0 +1,80 @@
+"""The epilogue in Thumb-2, on sums in registers that already hold their bias."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from hptq_tvm.ir import Array
+
+from ..epilogue import Finish
+from ..records import Fields
+from ..steps import width
+from .assembly import SUFFIXES, Routine, Walker
+
+_STORES = {1: "strb", 2: "strh", 4: "str"}
+_SATURATIONS = {"uint8": "usat {}, #8", "int8": "ssat {}, #8", "int16": "ssat {}, #16"}
+
+#: Registers, by channel and pixel.
+Sums = Sequence[Sequence[str]]
+
+
+class Finisher:
+    """r1 points to a record's fields throughout. r10 and r11 are temporaries."""
+
+    def __init__(self, finish: Finish, tile: int, **others: Array) -> None:
+        """`others` are more arrays to keep among the fields."""
+        self._finish = finish
+        arrays = finish.clamps | others
+        # A saturation can shift by a constant for free.
+        self._shift = int(finish.shift[0]) if finish.shift.min() == finish.shift.max() else None
+        if self._shift is None:
+            arrays["shift"] = finish.shift
+        if finish.lift is not None:
+            arrays["factor"] = 1 << finish.lift
+        self.fields = Fields(arrays, len(finish.bias), tile)
+
+    def fetch(self, asm: Routine, name: str, channel: int) -> None:
+        """Into r10."""
+        offset, dtype = self.fields.place(name, channel)
+        asm(f"ldr{SUFFIXES[dtype]} r10, [r1, #{offset}]")
+
+    def add_residual(self, asm: Routine, sums: Sums, register: str, stride: int) -> None:
+        """This moves the pointer on to the next channels."""
+        dtype, residual = self._finish.residual_dtype, Walker(asm, register)
+        for channel, totals in enumerate(sums):
+            self.fetch(asm, "factor", channel)
+            for pixel, total in enumerate(totals):
+                place = residual.at(pixel * stride + channel * width(dtype))
+                asm(f"ldr{SUFFIXES[dtype]} r11, {place}", f"mla {total}, r11, r10, {total}")
+        residual.advance(len(sums) * width(dtype))
+
+    def store(self, asm: Routine, sums: Sums, register: str, stride: int) -> None:
+        """This moves the pointer on to the next channels, and r1 on to the next record."""
+        size, output = width(self._finish.dtype), Walker(asm, register)
+        for channel, totals in enumerate(sums):
+            self._requantize(asm, channel, totals)
+        for pixel in range(len(sums[0])):
+            for channel, totals in enumerate(sums):
+                place = output.at(pixel * stride + channel * size)
+                asm(f"{_STORES[size]} {totals[pixel]}, {place}")
+        output.advance(len(sums) * size)
+        asm.add("r1", "r1", self.fields.size)
+
+    def _requantize(self, asm: Routine, channel: int, totals: Sequence[str]) -> None:
+        finish, shift = self._finish, min(self._shift or 0, 31)
+        if self._shift is None:
+            self.fetch(asm, "shift", channel)
+        for total in totals:
+            asm.shift(total, finish.left)
+            if self._shift is None:
+                asm(f"asr {total}, {total}, r10")
+            if finish.saturates:
+                saturate = _SATURATIONS[finish.dtype].format(total)
+                asm(f"{saturate}, {total}" + f", asr #{shift}" * bool(shift))
+            else:
+                asm.shift(total, -shift)
+        for name in finish.clamps:
+            self.fetch(asm, name, channel)
+            beyond = "lt" if name == "low" else "gt"
+            for total in totals:
+                asm(f"cmp {total}, r10", f"it {beyond}", f"mov{beyond} {total}, r10")

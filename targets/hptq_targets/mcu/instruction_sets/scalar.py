@@ -1,0 +1,236 @@
+"""Steps in plain C, for cores without SIMD: a multiplication and an addition for each product."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import partial, reduce
+from operator import add
+
+import numpy as np
+
+from hptq_tvm import ir
+from hptq_tvm.backend import KernelRequest, tir
+
+from ..epilogue import Finish
+from ..records import Fields, Records, nibbles_in_words
+from ..steps import Channelwise, Dense, Reads, Step, Tile, is_one_pixel, width
+from ..sweep import COPY_BLOCK, copy_strictly, sweep
+
+_PRODUCTS_A_TURN = 48
+
+_PIN = """\
+/* Keeps products in order. GCC would start so many at once that it runs out of registers. */
+#ifdef __GNUC__
+#define hptq_pin(sum) __asm__ volatile("" : "+r"(sum))
+#else
+#define hptq_pin(sum) (void)0
+#endif"""
+
+
+class Scalar:
+    name = "scalar"
+    overrun = 0
+    prelude: tuple[str, ...] = (COPY_BLOCK, _PIN)
+    nibbles = nibbles_in_words(biased=False)
+
+    def __init__(self, dense: Tile, vector: int, depthwise: Tile) -> None:
+        """`vector` is the greatest number of channels in the tile of a layer that has one pixel."""
+        self._dense, self._vector, self._depthwise = dense, vector, depthwise
+
+    def copy(self, target: tir.Pointer, source: tir.Pointer, size: int, aligned: bool) -> None:
+        copy_strictly(target, source, size, aligned)
+
+    def dense_tile(self, request: KernelRequest) -> Tile | None:
+        if is_one_pixel(request):
+            return Tile((1,), max(2, math.gcd(self._vector, request.output.channels)))
+        return self._dense
+
+    def dense(self, layer: Dense) -> _DenseSteps:
+        return _DenseSteps(layer)
+
+    def channelwise_tile(self, request: KernelRequest) -> Tile | None:
+        if isinstance(request.node, ir.IntConv):
+            return self._depthwise
+        # The portable elementwise kernels are as fast as scalar code gets.
+        is_pool = isinstance(request.node, ir.IntPool)
+        return Tile((1,), math.gcd(4, request.output.channels)) if is_pool else None
+
+    def channelwise(self, layer: Channelwise) -> _ChannelwiseSteps:
+        return _ChannelwiseSteps(layer)
+
+
+def _read(pointer: tir.Pointer, offset: int, dtype: str) -> tir.Value:
+    if dtype == "int8":
+        return tir.cast(tir.cast(pointer[offset], dtype), "int32")
+    return tir.cast(pointer.load(offset, dtype, aligned=True), "int32")
+
+
+def _add_product(total: tir.Register, x: tir.Value, weight: tir.Value) -> None:
+    total.value += x * weight
+    tir.do(tir.call("void", "hptq_pin", total.value))
+
+
+def _lifted(value: tir.Value, lift: int) -> tir.Value:
+    return value if lift == 0 else value << lift if lift > 0 else value >> -lift
+
+
+class _Finisher:
+    """Reads the fields of a tile's record, and finishes its sums."""
+
+    def __init__(self, finish: Finish, tile: Tile) -> None:
+        self._finish = finish
+        arrays = {"bias": finish.bias, **finish.clamps}
+        if finish.shift.any():
+            arrays["shift"] = finish.shift
+        if finish.lift is not None:
+            arrays["lift"] = finish.lift
+        self.fields = Fields(arrays, len(finish.bias), tile.channels)
+
+    def fetch(self, fields: tir.Pointer, name: str, channel: int) -> tir.Value:
+        return tir.let(name, _read(fields, *self.fields.place(name, channel)))
+
+    def __call__(
+        self,
+        fields: tir.Pointer,
+        channel: int,
+        sums: Sequence[tir.Value],
+        residuals: Sequence[tir.Value] = (),
+    ) -> list[tir.Value]:
+        """The codes for one channel's sums, which already hold the bias."""
+        finish, limits = self._finish, np.iinfo(self._finish.dtype)
+        names = (name for name in self.fields.names() if name != "bias")
+        fetched = {name: self.fetch(fields, name, channel) for name in names}
+        codes = []
+        for pixel, value in enumerate(sums):
+            if residuals:
+                value = value + (residuals[pixel] << fetched["lift"])
+            value = _lifted(value, finish.left)
+            if "shift" in fetched:
+                value = value >> fetched["shift"]
+            if finish.saturates or finish.clamps:
+                low, high = fetched.get("low", limits.min), fetched.get("high", limits.max)
+                value = tir.clamp(value, low, high)
+            codes.append(value)
+        return codes
+
+
+class _DenseSteps:
+    def __init__(self, layer: Dense) -> None:
+        self._layer, self._finisher = layer, _Finisher(layer.finish, layer.tile)
+        weight = layer.weight.reshape(-1, layer.tile.channels, layer.depth).transpose(0, 2, 1)
+        self.records = Records.of(weight, self._finisher.fields)
+
+    def step(self, pixels: int) -> Step:
+        return Step(partial(self._run, pixels))
+
+    def _run(
+        self,
+        pixels: int,
+        x: tir.Pointer,
+        records: tir.Pointer,
+        output: tir.Pointer,
+        residual: tir.Pointer | None = None,
+    ) -> None:
+        layer, channels = self._layer, self._layer.tile.channels
+        record, output = tir.cursor("record", records), tir.cursor("y", output)
+        skip = None if residual is None else tir.cursor("skip", residual)
+        with tir.repeat(layer.channels // channels):
+            fields = record + self.records.weights.shape[1]
+            biases = [self._finisher.fetch(fields, "bias", c) for c in range(channels)]
+            sums = [[tir.register("sum", bias) for _ in range(pixels)] for bias in biases]
+            unroll = max(1, _PRODUCTS_A_TURN // (pixels * channels))
+            walks = (record, channels), (x, width(layer.dtype))
+            sweep(layer.depth, min(unroll, 8), partial(self._accumulate, sums), *walks)
+            for channel, totals in enumerate(sums):
+                self._store(fields, channel, [total.value for total in totals], output, skip)
+            record.advance(self.records.size)
+            output.advance(channels)
+            if skip:
+                skip.advance(channels)
+
+    def _accumulate(
+        self, sums: list[list[tir.Register]], weights: tir.Pointer, x: tir.Pointer
+    ) -> None:
+        dtype = self._layer.dtype
+        patch = self._layer.depth * width(dtype)
+        inputs = [tir.let("x", _read(x, pixel * patch, dtype)) for pixel in range(len(sums[0]))]
+        for channel, totals in enumerate(sums):
+            weight = tir.let("weight", _read(weights, channel, "int8"))
+            for total, value in zip(totals, inputs, strict=True):
+                _add_product(total, value, weight)
+
+    def _store(
+        self,
+        fields: tir.Pointer,
+        channel: int,
+        sums: list[tir.Value],
+        output: tir.Pointer,
+        skip: tir.Pointer | None,
+    ) -> None:
+        layer, residuals = self._layer, []
+        if skip:
+            stride = layer.residual_stride // width(skip.dtype)
+            residuals = [tir.cast(skip[p * stride + channel], "int32") for p in range(len(sums))]
+        for pixel, code in enumerate(self._finisher(fields, channel, sums, residuals)):
+            output[pixel * layer.output_stride // width(output.dtype) + channel] = code
+
+
+class _ChannelwiseSteps:
+    def __init__(self, layer: Channelwise) -> None:
+        self._layer, self._finisher = layer, _Finisher(layer.finish, layer.tile)
+        self.records = Records.of(layer.weight, self._finisher.fields)
+
+    def step(self, reads: Reads) -> Step:
+        return Step(partial(self._run, reads))
+
+    def _run(
+        self, reads: Reads, x: tir.Pointer, records: tir.Pointer, output: tir.Pointer, tiles: int
+    ) -> None:
+        layer, channels = self._layer, self._layer.tile.channels
+        size = width(layer.dtypes[0])
+        source, y = tir.cursor("source", x), tir.cursor("y", output)
+        with tir.repeat(tiles):
+            record = tir.cursor("record", records)
+            with tir.until(record, records + layer.channels // channels * self.records.size):
+                for channel in range(channels):
+                    self._channel(reads, channel, source + channel * size, record, y)
+                record.advance(self.records.size)
+                source.advance(channels * size)
+                y.advance(channels)
+            source.advance(reads.pixels * reads.stride - layer.channels * size)
+            y.advance((reads.pixels - 1) * layer.channels)
+
+    def _channel(
+        self, reads: Reads, channel: int, x: tir.Pointer, record: tir.Pointer, y: tir.Pointer
+    ) -> None:
+        layer, fields = self._layer, record + self.records.weights.shape[1]
+        bias = self._finisher.fetch(fields, "bias", channel)
+        sums = [tir.register("sum", bias) for _ in range(reads.pixels)]
+        if isinstance(layer.node, ir.IntPool):
+            self._pool(reads, x, layer.node, sums[0])
+        else:
+            self._convolve(reads, x, record + channel, sums)
+        for pixel, code in enumerate(self._finisher(fields, channel, [s.value for s in sums])):
+            y[pixel * layer.channels + channel] = code
+
+    def _pool(self, reads: Reads, x: tir.Pointer, node: ir.IntPool, total: tir.Register) -> None:
+        with tir.loop(reads.turns, name="turn") as turn:
+            first = tir.let("first", x + turn * reads.turn_stride)
+            taps = [_read(first, tap, self._layer.dtypes[0]) for tap in reads.taps]
+            if node.weight is None:
+                total.value += _lifted(reduce(tir.maximum, taps), node.lift)
+            else:
+                total.value += _lifted(reduce(add, taps), node.lift) * int(node.weight.flat[0])
+
+    def _convolve(
+        self, reads: Reads, x: tir.Pointer, weights: tir.Pointer, sums: list[tir.Register]
+    ) -> None:
+        loaded: dict[int, tir.Value] = {}  # neighbouring pixels share inputs
+        for number, tap in enumerate(reads.taps):
+            weight = tir.let("weight", _read(weights, number * self._layer.tile.channels, "int8"))
+            for pixel, total in enumerate(sums):
+                offset = tap + pixel * reads.stride
+                if offset not in loaded:
+                    loaded[offset] = tir.let("x", _read(x, offset, self._layer.dtypes[0]))
+                _add_product(total, loaded[offset], weight)

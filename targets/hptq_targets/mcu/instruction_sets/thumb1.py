@@ -1,0 +1,38 @@
+"""Armv6-M, as in Cortex-M0+. It leaves 16-bit inputs and all but convolutions to a scalar set."""
+
+from __future__ import annotations
+
+from hptq_tvm import ir
+from hptq_tvm.backend import KernelRequest, tir
+
+from ..records import nibbles_in_words
+from ..steps import Channelwise, Dense, Tile, is_one_pixel
+from ..sweep import COPY_BLOCK, copy_strictly
+from .assembly import requirement
+from .thumb1_dense import DenseSteps
+from .thumb1_depthwise import CHANNELS, DepthwiseSteps
+
+
+class Thumb1:
+    name = "thumb1"
+    overrun = 0
+    prelude: tuple[str, ...] = (requirement("defined(__thumb__)", "a Cortex-M"), COPY_BLOCK)
+    nibbles = nibbles_in_words(biased=True)
+
+    def copy(self, target: tir.Pointer, source: tir.Pointer, size: int, aligned: bool) -> None:
+        copy_strictly(target, source, size, aligned)
+
+    def dense_tile(self, request: KernelRequest) -> Tile | None:
+        if request.inputs[0].grid.bits > 8:
+            return None
+        return Tile((1,), 4) if is_one_pixel(request) else Tile((6, 2, 1), 1)
+
+    def dense(self, layer: Dense) -> DenseSteps:
+        return DenseSteps(layer)
+
+    def channelwise_tile(self, request: KernelRequest) -> Tile | None:
+        is_suited = isinstance(request.node, ir.IntConv) and request.inputs[0].grid.bits == 8
+        return Tile((1,), CHANNELS) if is_suited else None
+
+    def channelwise(self, layer: Channelwise) -> DepthwiseSteps:
+        return DepthwiseSteps(layer)

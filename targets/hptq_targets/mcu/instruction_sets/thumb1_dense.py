@@ -1,0 +1,183 @@
+"""Dense steps for Armv6-M, which has eight registers that can multiply.
+
+Two pixels share a register, `x0 + (x1 << 16)`, and weights are stored plus 128, so that one
+multiplication gives two unsigned 16-bit products. One accumulator sums the whole results and
+another their upper halves: the second is pixel 1, and `first - (second << 16)` is pixel 0. Both
+start at -128 times the sum of the inputs, which takes the 128 out again.
+
+r0 walks the input and r1 the records; r2 to r5 are temporaries, and r12 ends the inner loop.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hptq_tvm.backend import tir
+
+from ..records import Fields, Records, as_words
+from ..steps import Dense, Staging, Step
+from ..sweep import sweep
+from .assembly import Walker, register_list
+from .thumb1_finish import Thumb1Routine, add_residual, finish_fields, load, store_tile
+
+_SUMS = ("r6", "r7", "r8", "r9", "r10", "r11")
+_INPUTS = ("r3", "r4", "r5")
+_UNROLL = 16
+_DEEPEST_IN_HALVES = 257  # so many bytes add up within 16 bits
+
+
+class DenseSteps:
+    def __init__(self, layer: Dense) -> None:
+        self._layer, self._flips = layer, layer.dtype == "int8"
+        weight, channels = layer.weight.astype(np.int64), layer.tile.channels
+        bias = as_words(layer.finish.bias - 128 * self._flips * weight.sum(axis=1))
+        self._fields = Fields(finish_fields(layer.finish, bias), len(weight), channels)
+        biased = (weight + 128).astype(np.uint8).reshape(-1, channels, layer.depth)
+        self.records = Records.of(biased.transpose(0, 2, 1), self._fields)
+
+    def step(self, pixels: int) -> Step:
+        layer, asm = self._layer, Thumb1Routine()
+        channels, has_residual = layer.tile.channels, layer.finish.lift is not None
+        x, output, residual, end, start = (
+            asm.slot(),
+            asm.slot(),
+            asm.slot(),
+            asm.slot(),
+            asm.slot(24),
+        )
+        for register, slot in (("r0", x), ("r2", output), ("r3", residual)):
+            asm(f"str {register}, [sp, #{slot}]")
+        asm.set("r2", layer.channels // channels * self.records.size)
+        asm("adds r2, r1")
+        asm(f"str r2, [sp, #{end}]")
+        if layer.depth >= 2 * _UNROLL:
+            asm.set("r2", layer.depth // _UNROLL * _UNROLL * (2 * pixels if pixels > 1 else 1))
+            asm("adds r2, r0")
+            asm("mov r12, r2")
+        self._sum_inputs(asm, pixels, start)
+
+        top = asm.label()
+        sums = self._start(asm, pixels, start)
+        asm(f"ldr r0, [sp, #{x}]")
+        record = self._multiply(asm, pixels)
+        fields = self._fields, record
+        if has_residual:
+            add_residual(asm, layer.finish, fields, sums, residual, layer.residual_stride)
+        store_tile(asm, layer.finish, fields, sums, output, layer.output_stride)
+        record.advance(self._fields.size)
+        asm(f"ldr r2, [sp, #{end}]")
+        asm("cmp r1, r2")
+        asm.repeat_unless_equal(top, far=True)
+
+        purpose = f"{pixels} x {layer.channels} sums of {layer.depth} products"
+        parameters = ["x", "records", "output", *["residual"] * has_residual]
+        return asm.step("dense_thumb1", purpose, parameters, self._staging(pixels))
+
+    def _staging(self, pixels: int) -> Staging | None:
+        def move(target: tir.Pointer, source: tir.Pointer) -> None:
+            code = source[0] ^ tir.const(128, "uint8") if self._flips else source[0]
+            target.store(0, tir.cast(code, "uint16"), aligned=True)
+
+        def write(
+            staged: tir.Pointer, lane: tir.Value, offset: tir.Value, source: tir.Pointer, size: int
+        ) -> None:
+            target = staged + (offset * pixels + lane) * 2
+            sweep(size, 5, move, (target, 2 * pixels), (source, 1))
+
+        return Staging(2 * pixels * self._layer.depth, write) if pixels > 1 else None
+
+    def _over_depth(
+        self, asm: Thumb1Routine, pixels: int, weights: int, action: Callable[[Walker, int], None]
+    ) -> Walker:
+        """Load each place of the patches, and do `action(record, offset of its weights)`."""
+        x, record, depth = Walker(asm, "r0"), Walker(asm, "r1"), self._layer.depth
+        turns, rest = divmod(depth, _UNROLL) if depth >= 2 * _UNROLL else (0, depth)
+
+        def run(count: int) -> None:
+            for place in range(count):
+                if pixels > 1:
+                    asm(f"ldm r0!, {register_list(_INPUTS[: pixels // 2])}")
+                else:
+                    load(asm, "r3", x, place, "uint8")
+                    if self._flips:
+                        asm("adds r3, #128", "uxtb r3, r3")
+                action(record, place * weights)
+
+        if turns:
+            top = asm.label()
+            run(_UNROLL)
+            x.advance(_UNROLL if pixels == 1 else 0)
+            record.advance(_UNROLL * weights)
+            asm("cmp r0, r12")
+            asm.repeat_unless_equal(top)
+        run(rest)
+        record.rebase(self.records.weights.shape[1] - turns * _UNROLL * weights)
+        return record
+
+    def _sum_inputs(self, asm: Thumb1Routine, pixels: int, start: int) -> None:
+        """Store the accumulators' first values at `start`."""
+        in_halves = self._layer.depth <= _DEEPEST_IN_HALVES
+        asm("movs r2, #0")
+        for register in _SUMS[:pixels]:
+            asm(f"mov {register}, r2")
+
+        def add(record: Walker, offset: int) -> None:
+            for pair in range(max(1, pixels // 2)):
+                _accumulate(asm, pair, upper=pixels > 1 and not in_halves)
+
+        self._over_depth(asm, pixels, 0, add)
+        for lane in range(pixels):
+            if lane % 2 and in_halves:
+                asm(f"mov r2, {_SUMS[lane - 1]}", "lsrs r2, r2, #16")
+            else:
+                asm(f"mov r2, {_SUMS[lane]}")
+            asm("lsls r2, r2, #7", "rsbs r2, r2, #0")
+            asm(f"str r2, [sp, #{start + 4 * ((lane - 2) % pixels)}]")
+
+    def _start(self, asm: Thumb1Routine, pixels: int, start: int) -> list[list[str]]:
+        """Load the accumulators, and return them by channel and pixel."""
+        if pixels == 1:
+            sums = _SUMS[: self._layer.tile.channels]
+            asm(f"ldr r6, [sp, #{start}]")
+            for register in sums[1:]:
+                asm(f"mov {register}, r6")
+            return [[register] for register in sums]
+        carriers = ("r2", "r3", "r4", "r5")[: pixels - 2]
+        asm(f"add r0, sp, #{start}")
+        asm(f"ldm r0!, {register_list([*carriers, 'r6', 'r7'])}")
+        for register, carrier in zip(_SUMS[2:], carriers, strict=False):
+            asm(f"mov {register}, {carrier}")
+        return [list(_SUMS[:pixels])]
+
+    def _multiply(self, asm: Thumb1Routine, pixels: int) -> Walker:
+        """Returns the pointer to the record, counting from its fields."""
+        channels = self._layer.tile.channels
+
+        def one_pixel(record: Walker, offset: int) -> None:
+            for channel in range(channels):
+                load(asm, "r2", record, offset + channel, "uint8")
+                asm("muls r2, r3, r2", f"add {_SUMS[channel]}, r2")
+
+        def pairs(record: Walker, offset: int) -> None:
+            load(asm, "r2", record, offset, "uint8")
+            for pair in range(pixels // 2):
+                asm(f"muls {_INPUTS[pair]}, r2, {_INPUTS[pair]}")
+                _accumulate(asm, pair, upper=True)
+
+        record = self._over_depth(asm, pixels, channels, pairs if pixels > 1 else one_pixel)
+        for lane in range(0, pixels - 1, 2):
+            if lane == 0:
+                asm("lsls r2, r7, #16", "subs r6, r2")
+            else:
+                asm(f"mov r2, {_SUMS[lane + 1]}", "lsls r2, r2, #16", "rsbs r2, r2, #0")
+                asm(f"add {_SUMS[lane]}, r2")
+        return record
+
+
+def _accumulate(asm: Thumb1Routine, pair: int, *, upper: bool) -> None:
+    value = _INPUTS[pair]
+    asm(f"add {_SUMS[2 * pair]}, {value}")
+    if upper:
+        asm(f"lsrs {value}, {value}, #16", f"add {_SUMS[2 * pair + 1]}, {value}")

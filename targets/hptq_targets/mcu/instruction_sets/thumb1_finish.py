@@ -1,0 +1,145 @@
+"""Armv6-M's way to do simple things, and its epilogue. Both use r0 and r2 to r5 freely."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from hptq_tvm.ir import Array
+
+from ..epilogue import Finish
+from ..records import Fields
+from ..steps import width
+from .assembly import Routine, Walker
+
+_LOW = tuple(f"r{number}" for number in range(8))
+_KINDS = {1: "b", 2: "h", 4: ""}
+
+#: The fields of a record, and a pointer that counts from them.
+Record = tuple[Fields, Walker]
+
+
+class Thumb1Routine(Routine):
+    def add(self, target: str, source: str, amount: int) -> None:
+        """In place only. A large amount goes through `lr`, so that no other register changes."""
+        assert target == source
+        verb, rest = ("adds", amount) if amount > 0 else ("subs", -amount)
+        if rest > 4 * 255:
+            self(f"mov lr, {target}")
+            self.set(target, rest)
+            if amount < 0:
+                self(f"rsbs {target}, {target}, #0")
+            self(f"add {target}, lr")
+            return
+        while rest:
+            self(f"{verb} {target}, #{min(rest, 255)}")
+            rest -= min(rest, 255)
+
+    def set(self, target: str, value: int) -> None:
+        first, *others = value.to_bytes(max(1, -(-value.bit_length() // 8)), "big")
+        self(f"movs {target}, #{first}")
+        for byte in others:
+            self(f"lsls {target}, {target}, #8", *[f"adds {target}, #{byte}"] * bool(byte))
+
+    def repeat_unless_equal(self, top: str, *, far: bool = False) -> None:
+        """A conditional branch reaches only 256 bytes, and `b` 2 KiB."""
+        self("beq 0f", f"{'bl' if far else 'b'} {top}", "0:")
+
+    def _entry(self) -> list[str]:
+        moves = "mov r4, r8; mov r5, r9; mov r6, r10; mov r7, r11"
+        return ["push {r4-r7, lr}", moves, "push {r4-r7}"]
+
+    def _exit(self) -> list[str]:
+        moves = "mov r8, r4; mov r9, r5; mov r10, r6; mov r11, r7"
+        return ["pop {r4-r7}", moves, "pop {r4-r7, pc}"]
+
+
+def _operand(pointer: Walker, offset: int, dtype: str) -> str:
+    return pointer.at(offset, 0, 31 * width(dtype), width(dtype))
+
+
+def load(asm: Routine, target: str, pointer: Walker, offset: int, dtype: str) -> None:
+    kind = _KINDS[width(dtype)]
+    asm(f"ldr{kind} {target}, {_operand(pointer, offset, dtype)}")
+    if dtype in ("int8", "int16"):
+        asm(f"sxt{kind} {target}, {target}")
+
+
+def finish_fields(finish: Finish, bias: Array) -> dict[str, Array]:
+    arrays = {"bias": bias, **finish.clamps}
+    if finish.shift.any():
+        arrays["shift"] = finish.shift
+    if finish.lift is not None:
+        arrays["lift"] = finish.lift
+    return arrays
+
+
+def _fetch(asm: Routine, target: str, record: Record, name: str, channel: int) -> None:
+    fields, pointer = record
+    offset, dtype = fields.place(name, channel)
+    # Shift counts are never negative, and so need no extension.
+    load(asm, target, pointer, offset, "uint8" if name in ("shift", "lift") else dtype)
+
+
+def add_residual(
+    asm: Routine,
+    finish: Finish,
+    record: Record,
+    sums: Sequence[Sequence[str]],
+    slot: int,
+    stride: int,
+) -> None:
+    """`sums` go by channel and pixel. The residual's pointer is on the stack, and moves on."""
+    residual, size = Walker(asm, "r0"), width(finish.residual_dtype)
+    asm(f"ldr r0, [sp, #{slot}]")
+    for channel, totals in enumerate(sums):
+        _fetch(asm, "r2", record, "lift", channel)
+        for pixel, total in enumerate(totals):
+            load(asm, "r3", residual, pixel * stride + channel * size, finish.residual_dtype)
+            asm("lsls r3, r2", f"add {total}, r3")
+    _move_on(asm, slot, len(sums) * size)
+
+
+def store_tile(
+    asm: Routine,
+    finish: Finish,
+    record: Record,
+    sums: Sequence[Sequence[str]],
+    slot: int,
+    stride: int,
+) -> None:
+    """`sums` go by channel and pixel. The output's pointer is on the stack, and moves on."""
+    output, size, shifts = Walker(asm, "r0"), width(finish.dtype), "shift" in record[0]
+    asm(f"ldr r0, [sp, #{slot}]")
+    for channel, totals in enumerate(sums):
+        _fetch(asm, "r2", record, "bias", channel)
+        if shifts:
+            _fetch(asm, "r3", record, "shift", channel)
+        for pixel, total in enumerate(totals):
+            asm(f"adds r4, {total}, r2" if total in _LOW else f"mov r4, {total}; adds r4, r2")
+            if finish.left:
+                asm(f"lsls r4, r4, #{finish.left}")
+            if shifts:
+                asm("asrs r4, r3")
+            _clamp(asm, finish, record, channel)
+            place = _operand(output, pixel * stride + channel * size, finish.dtype)
+            asm(f"str{_KINDS[size]} r4, {place}")
+    _move_on(asm, slot, len(sums) * size)
+
+
+def _move_on(asm: Routine, slot: int, amount: int) -> None:
+    asm(f"ldr r0, [sp, #{slot}]", f"adds r0, #{amount}", f"str r0, [sp, #{slot}]")
+
+
+def _clamp(asm: Routine, finish: Finish, record: Record, channel: int) -> None:
+    for name in finish.clamps:
+        _fetch(asm, "r5", record, name, channel)
+        asm("cmp r4, r5", f"{'bge' if name == 'low' else 'ble'} 0f", "mov r4, r5", "0:")
+    if not finish.saturates:
+        return
+    if finish.dtype == "uint8":
+        asm("lsrs r5, r4, #8", "beq 0f", "mvns r4, r4", "asrs r4, r4, #31", "0:")
+        return
+    size = width(finish.dtype)
+    asm(f"sxt{_KINDS[size]} r5, r4", "cmp r4, r5", "beq 0f", "asrs r4, r4, #31")
+    asm.set("r5", (1 << (8 * size - 1)) - 1)
+    asm("eors r4, r5", "0:")

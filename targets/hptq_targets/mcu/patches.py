@@ -1,0 +1,184 @@
+"""Finds the input under a window, and puts the padding in its place."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import numpy as np
+
+from hptq_tvm import ir
+from hptq_tvm.backend import tir
+from hptq_tvm.ir import Array
+
+from .steps import width
+
+#: Takes an offset in the patch, where those bytes are, and how many.
+Take = Callable[[tir.Value, tir.Pointer, int], None]
+#: The input at a window's first tap, and the padding.
+_Sources = tuple[tir.Pointer, tir.Pointer]
+#: Its number, and whether it lies inside the input.
+_TapRow = tuple[tir.Value, tir.Value]
+
+_MOST_UNROLLED_BYTES = 192
+# Where a tap row is short, testing each tap costs more than copying it. So each column at an edge
+# gets its own code, if there are few.
+_LONGEST_SHORT_RUN = 48
+_MOST_EDGE_COLUMNS = 4
+
+
+@dataclass(frozen=True)
+class Place:
+    """An output pixel, as variables of the kernel."""
+
+    column: tir.Register
+    #: The input at its window's first tap.
+    corner: tir.Cursor
+    #: These two only if some window holds padding.
+    row: tir.Register | None
+    padding: tir.Pointer | None
+
+
+class Patches:
+    """A patch is what one pixel of one group reads: (tap row, tap column, channel), as bytes."""
+
+    def __init__(self, x: ir.Tensor, conv: ir.IntConv, overrun: int) -> None:
+        self._window = window = conv.window
+        self._shape, self._is_grouped = x.shape, conv.groups > 1
+        self._pitch = x.channels * width(x.grid.dtype)
+        self.pixel_size = self._pitch // conv.groups
+        self._has_runs = window.dilations[1] == 1 and not self._is_grouped
+        self.size = window.taps * self.pixel_size
+        self.aligned = self.pixel_size % 4 == 0
+        self._run = window.size[1] * self.pixel_size
+        (rows, columns), inner = window.output_size(x.shape), self._inner(1)
+        self._edge_columns = [column for column in range(columns) if column not in inner]
+        self._is_short = (
+            self._run <= _LONGEST_SHORT_RUN
+            and len(self._edge_columns) <= _MOST_EDGE_COLUMNS
+            and self._has_runs
+        )
+        self.constants: dict[str, Array] = {}
+        if self._edge_columns or len(self._inner(0)) < rows:
+            pixels = window.size[1] if self._is_short else 1
+            self.constants["padding"] = padding_bytes(x, conv.pad_value, pixels, overrun)
+
+    @property
+    def are_in_place(self) -> bool:
+        """Whether the input already holds the patches, end to end."""
+        window = self._window
+        if any(window.pads) or window.dilations != (1, 1) or self._is_grouped:
+            return False
+        return window.size == self._shape[:2] or (window.taps == 1 and window.strides == (1, 1))
+
+    def _offset(self, tap_row: tir.Value, tap_column: tir.Value) -> tir.Value:
+        down, across = self._window.dilations
+        row_size = self._shape[1] * self._pitch
+        return tap_row * (down * row_size) + tap_column * (across * self._pitch)
+
+    def _inner(self, axis: int) -> range:
+        """The output rows, or the output columns, whose windows hold no padding."""
+        window = self._window
+        pad, stride = window.pads[axis], window.strides[axis]
+        return range(-(-pad // stride), (self._shape[axis] + pad - window.span[axis]) // stride + 1)
+
+    def _is_inner(self, axis: int, index: tir.Value) -> tir.Value:
+        inner = self._inner(axis)
+        if not inner or len(inner) == self._window.output_size(self._shape)[axis]:
+            return bool(inner)
+        return within(index - inner.start, len(inner))
+
+    def start(self, x: tir.Pointer, padding: tir.Pointer | None, row: tir.Value) -> Place:
+        """The first pixel of an output row."""
+        top, left = self._window.pads[:2]
+        pixel = (row * self._window.strides[0] - top) * self._shape[1] - left
+        corner = tir.cursor("corner", x + pixel * self._pitch)
+        counter = tir.register("row", row) if padding else None
+        return Place(tir.register("column", 0), corner, counter, padding)
+
+    def advance(self, place: Place) -> None:
+        down, across = self._window.strides
+        columns = self._window.output_size(self._shape)[1]
+        place.column.value += 1
+        place.corner.advance(across * self._pitch)
+        with tir.when(place.column.value == columns):
+            place.column.value = 0
+            if place.row:
+                place.row.value += 1
+            place.corner.advance((down * self._shape[1] - across * columns) * self._pitch)
+
+    def gather(self, place: Place, take: Take) -> None:
+        """Hand an output pixel's patch to `take`, piece by piece and in order."""
+        if place.row is None or place.padding is None:
+            self._gather_inner(place.corner, take)
+            return
+        window, row, column = self._window, place.row.value, place.column.value
+        with tir.when(tir.all_of(self._is_inner(0, row), self._is_inner(1, column))):
+            self._gather_inner(place.corner, take)
+        with tir.otherwise(), tir.loop(window.size[0], name="tap_row") as tap_row:
+            input_row = row * window.strides[0] - window.pads[0] + tap_row * window.dilations[0]
+            edge = self._gather_short_edge if self._is_short else self._gather_edge
+            inside = within(input_row, self._shape[0])
+            edge((place.corner, place.padding), (tap_row, inside), column, take)
+
+    def _gather_inner(self, corner: tir.Pointer, take: Take) -> None:
+        rows = self._window.size[0]
+        if self.size <= _MOST_UNROLLED_BYTES:
+            for tap_row in range(rows):
+                self._gather_row(corner, tap_row, take)
+        else:
+            with tir.loop(rows, name="tap_row") as tap_row:
+                self._gather_row(corner, tap_row, take)
+
+    def _gather_row(self, corner: tir.Pointer, tap_row: tir.Value, take: Take) -> None:
+        if self._has_runs:
+            take(tap_row * self._run, corner + self._offset(tap_row, 0), self._run)
+            return
+        with tir.loop(self._window.size[1], name="tap") as tap:
+            source = corner + self._offset(tap_row, tap)
+            take(tap_row * self._run + tap * self.pixel_size, source, self.pixel_size)
+
+    def _gather_edge(self, sources: _Sources, row: _TapRow, column: tir.Value, take: Take) -> None:
+        window, (corner, padding), (tap_row, row_inside) = self._window, sources, row
+        with tir.when(tir.all_of(row_inside, self._is_inner(1, column))):
+            self._gather_row(corner, tap_row, take)
+        with tir.otherwise(), tir.loop(window.size[1], name="tap") as tap:
+            place = column * window.strides[1] - window.pads[1] + tap * window.dilations[1]
+            inside = tir.all_of(row_inside, within(place, self._shape[1]))
+            source = tir.select(inside, corner + self._offset(tap_row, tap), padding)
+            take(tap_row * self._run + tap * self.pixel_size, source, self.pixel_size)
+
+    def _gather_short_edge(
+        self, sources: _Sources, row: _TapRow, column: tir.Value, take: Take
+    ) -> None:
+        window, (corner, padding), (tap_row, row_inside) = self._window, sources, row
+        with tir.when(row_inside), ExitStack() as others:
+            for edge in self._edge_columns:
+                left = edge * window.strides[1] - window.pads[1]
+                bounds = np.array([-left, self._shape[1] - left]).clip(0, window.size[1])
+                first, stop = map(int, bounds * self.pixel_size)
+                pieces = (
+                    (0, padding, first),
+                    (first, corner + self._offset(tap_row, 0) + first, stop - first),
+                    (stop, padding, self._run - stop),
+                )
+                with tir.when(column == edge):
+                    for offset, source, size in filter(lambda piece: piece[2], pieces):
+                        take(tap_row * self._run + offset, source, size)
+                others.enter_context(tir.otherwise())
+            self._gather_row(corner, tap_row, take)
+        with tir.otherwise():
+            take(tap_row * self._run, padding, self._run)
+
+
+def padding_bytes(x: ir.Tensor, pad_value: Array, pixels: int, overrun: int) -> Array:
+    """So many pixels of padding, and room for copies that overrun."""
+    codes = np.broadcast_to(pad_value, (pixels, x.channels)).astype(x.grid.dtype, order="C")
+    return np.pad(codes.ravel().view(np.uint8), (0, overrun))
+
+
+def within(index: tir.Value, extent: int) -> tir.Value:
+    if isinstance(index, int):
+        return 0 <= index < extent
+    return tir.cast(index, "uint32") < tir.const(extent, "uint32")

@@ -1,0 +1,125 @@
+"""Constants in the order in which a step reads them: one record for each tile of channels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from hptq_tvm.backend import tir
+from hptq_tvm.ir import Array
+
+from .sweep import copy_words, sweep
+
+WORD = 4
+
+
+def as_bytes(values: Array, records: int) -> Array:
+    """The values' bytes, in one row for each record, padded to whole words."""
+    rows = np.ascontiguousarray(values).view(np.uint8).reshape(records, values.nbytes // records)
+    return np.pad(rows, ((0, 0), (0, -rows.shape[1] % WORD)))
+
+
+def as_words(values: Array) -> Array:
+    """The low 32 bits. Steps add modulo 2**32, so a bias may wrap where the total does not."""
+    return values.astype(np.int64).astype(np.int32)
+
+
+class Fields:
+    """Per-channel arrays, cut into tiles. The widest come first, which keeps each one aligned."""
+
+    def __init__(self, arrays: Mapping[str, Array], channels: int, tile: int) -> None:
+        narrow = {name: tir.narrowest(values) for name, values in arrays.items()}
+        self._places: dict[str, tuple[int, str]] = {}
+        rows = np.zeros((channels // tile, 0), np.uint8)
+        for name in sorted(narrow, key=lambda name: -narrow[name].itemsize):
+            self._places[name] = rows.shape[1], str(narrow[name].dtype)
+            rows = np.hstack([rows, narrow[name].view(np.uint8).reshape(len(rows), -1)])
+        self.bytes = as_bytes(rows, len(rows))
+        self.size: int = self.bytes.shape[1]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._places
+
+    def names(self) -> list[str]:
+        return list(self._places)
+
+    def place(self, name: str, channel: int) -> tuple[int, str]:
+        """The offset and the type of the value for a channel of the tile."""
+        offset, dtype = self._places[name]
+        return offset + channel * np.dtype(dtype).itemsize, dtype
+
+
+@dataclass(frozen=True)
+class Records:
+    """Three arrays of bytes, each with one row of whole words for each record."""
+
+    before: Array
+    weights: Array
+    after: Array
+
+    @classmethod
+    def of(cls, weights: Array, fields: Fields, before: Array | None = None) -> Records:
+        count = len(fields.bytes)
+        lead = np.zeros(0, np.uint8) if before is None else before
+        return cls(as_bytes(lead, count), as_bytes(weights, count), fields.bytes)
+
+    @property
+    def size(self) -> int:
+        """Of one record."""
+        return self.before.shape[1] + self.weights.shape[1] + self.after.shape[1]
+
+    def flat(self) -> Array:
+        return np.hstack([self.before, self.weights, self.after]).ravel()
+
+
+@dataclass(frozen=True)
+class Nibbles:
+    """How an instruction set stores two 4-bit weights in a byte.
+
+    The low halves of `block` bytes hold `block` weights, and the high halves hold the next as many.
+    """
+
+    block: int
+    #: Writes the `2 * block` weights at its first argument, from the bytes at its second.
+    expand: Callable[[tir.Pointer, tir.Pointer], None]
+
+    def pack(self, records: Records) -> Records:
+        count, size = records.weights.shape
+        weights = np.pad(records.weights, ((0, 0), (0, -size % (2 * self.block))))
+        halves = weights.reshape(count, -1, 2, self.block) & 15
+        packed = (halves[:, :, 0] | halves[:, :, 1] << 4).reshape(count, -1)
+        return Records(records.before, packed, records.after)
+
+    def unpack(self, records: Records, count: int, into: tir.Pointer, source: tir.Pointer) -> None:
+        """Restore `count` of these records. This may write `2 * block` bytes too many."""
+        before, weights, after = (
+            part.shape[1] for part in (records.before, records.weights, records.after)
+        )
+        blocks = -(-weights // (2 * self.block))
+        packed = before + blocks * self.block
+        target, origin = tir.cursor("unpacked", into), tir.cursor("packed", source)
+        with tir.repeat(count):
+            copy_words(target, origin, before)
+            walks = (target + before, 2 * self.block), (origin + before, self.block)
+            sweep(blocks, 4, self.expand, *walks)
+            copy_words(target + before + weights, origin + packed, after)
+            target.advance(records.size)
+            origin.advance(packed + after)
+
+
+def nibbles_in_words(*, biased: bool) -> Nibbles:
+    """Four weights at a time in a register. `biased` weights are stored plus 128."""
+
+    def expand(target: tir.Pointer, source: tir.Pointer) -> None:
+        word = tir.let("word", source.load(0, "uint32", aligned=True))
+        unsigned = tir.let("offset", word ^ tir.const(0x88888888, "uint32"))  # each weight + 8
+        for half in range(2):
+            nibbles = unsigned >> tir.const(4, "uint32") if half else unsigned
+            weights = (nibbles & tir.const(0x0F0F0F0F, "uint32")) + tir.const(0x78787878, "uint32")
+            if not biased:
+                weights = weights ^ tir.const(0x80808080, "uint32")
+            target.store(WORD * half, weights, aligned=True)
+
+    return Nibbles(WORD, expand)

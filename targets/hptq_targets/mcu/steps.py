@@ -1,0 +1,155 @@
+"""What the loop nests ask of an instruction set. All pointers here count bytes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from hptq_tvm import ir
+from hptq_tvm.backend import KernelRequest, tir
+from hptq_tvm.ir import Array
+
+from .epilogue import Finish
+from .records import Nibbles, Records
+
+
+def width(dtype: str) -> int:
+    return np.dtype(dtype).itemsize
+
+
+@dataclass(frozen=True)
+class Tile:
+    """How many outputs a step holds in registers."""
+
+    #: There is one step for each count, in falling order. The last is 1.
+    pixels: tuple[int, ...]
+    channels: int
+
+
+@dataclass(frozen=True)
+class Staging:
+    """A step's own layout for the patches of its pixels."""
+
+    size: int
+    #: `write(staged, lane, offset, source, size)` takes `size` bytes of the patch of pixel number
+    #: `lane`, from `offset` on. The calls come in rising order of lane and offset.
+    write: Callable[[tir.Pointer, tir.Value, tir.Value, tir.Pointer, int], None]
+    #: Offsets must be multiples of this.
+    granule: int = 1
+
+
+@dataclass(frozen=True)
+class Step:
+    #: Takes the input, the records and the output, then what the kind of layer adds.
+    run: Callable[..., None]
+    prelude: tuple[str, ...] = ()
+    #: Without it, a dense step reads its pixels' patches as they are, end to end.
+    staging: Staging | None = None
+
+
+@dataclass(frozen=True)
+class Dense:
+    """A matrix product. A step's fourth argument is the residual, if `finish` has a lift."""
+
+    #: (output channel, place in the patch), with channels padded to whole tiles.
+    weight: Array
+    weight_bits: int
+    dtype: str
+    finish: Finish
+    tile: Tile
+    #: How many channels one call of a step computes.
+    channels: int
+    #: Bytes from one pixel to the next.
+    output_stride: int
+    residual_stride: int
+
+    @property
+    def depth(self) -> int:
+        return self.weight.shape[1]
+
+    def padded_weight(self, multiple: int) -> Array:
+        return np.pad(self.weight, ((0, 0), (0, -self.depth % multiple)))
+
+
+@dataclass(frozen=True)
+class Channelwise:
+    """A layer in which each output channel reads only the input channel of the same number.
+
+    A step computes all channels. Its fourth argument is a count of pixel tiles, and its fifth is
+    the second input of a binary operator.
+    """
+
+    node: ir.IntConv | ir.IntPool | ir.IntBinary | ir.IntMap
+    dtypes: tuple[str, ...]
+    finish: Finish
+    tile: Tile
+    #: Padded to whole tiles.
+    channels: int
+    #: Bytes from one pixel of a binary operator's second input to the next.
+    second_stride: int = 0
+
+    @property
+    def output_stride(self) -> int:
+        return self.channels * width(self.finish.dtype)
+
+    @property
+    def weight(self) -> Array:
+        """(tile, tap, channel). Only a convolution has any taps."""
+        weight = np.zeros((self.channels, 0), np.int8)
+        if isinstance(self.node, ir.IntConv):
+            weight = self.node.weight.reshape(len(self.node.weight), -1)
+            weight = np.pad(weight, ((0, self.channels - len(weight)), (0, 0)))
+        tiles = self.channels // self.tile.channels
+        return weight.reshape(tiles, self.tile.channels, weight.shape[1]).transpose(0, 2, 1)
+
+
+@dataclass(frozen=True)
+class Reads:
+    """Where a channelwise step finds the input of its pixels, in bytes."""
+
+    pixels: int
+    taps: tuple[int, ...]
+    stride: int
+    #: A pool's sum is a loop of so many turns, and its taps move this far in each.
+    turns: int = 1
+    turn_stride: int = 0
+
+
+class DenseSteps(Protocol):
+    records: Records
+
+    def step(self, pixels: int) -> Step: ...
+
+
+class ChannelwiseSteps(Protocol):
+    records: Records
+
+    def step(self, reads: Reads) -> Step: ...
+
+
+class InstructionSet(Protocol):
+    """Tile sizes and inner steps. A tile of None leaves the layer to the next kernel set."""
+
+    name: str
+    #: Bytes that a step or a copy may read, and that a copy may write, past what it was asked for.
+    overrun: int
+    prelude: tuple[str, ...]
+    nibbles: Nibbles
+
+    def copy(self, target: tir.Pointer, source: tir.Pointer, size: int, aligned: bool) -> None:
+        """If `aligned`, both addresses and the size are multiples of 4."""
+
+    def dense_tile(self, request: KernelRequest) -> Tile | None: ...
+
+    def dense(self, layer: Dense) -> DenseSteps: ...
+
+    def channelwise_tile(self, request: KernelRequest) -> Tile | None: ...
+
+    def channelwise(self, layer: Channelwise) -> ChannelwiseSteps: ...
+
+
+def is_one_pixel(request: KernelRequest) -> bool:
+    return request.output.size == request.output.channels

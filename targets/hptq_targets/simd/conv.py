@@ -1,0 +1,148 @@
+"""Dense and grouped convolutions, and so matrix products.
+
+    for each band of pixels:           stage its input, if that needs padding or another type
+        for each block of channels:    unpack its weights, if they have 4 bits
+            for each tile of pixels:   accumulate in registers, then run the epilogue
+
+There is no im2col copy: each pixel of a tile has its own address, and reads its window in place.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from hptq_tvm import ir
+from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
+from hptq_tvm.backend.tir import Pointer, Value
+
+from .conv_plan import ConvPlan, plan_conv
+from .epilogue import Epilogue
+from .isa import Isa
+from .products import Products
+from .staging import Staging
+from .vectors import (
+    bytes_of,
+    ceil_div,
+    code_offset,
+    cover,
+    load,
+    round_up,
+)
+from .weights import Weights
+from .winograd import winograd_kernel
+from .work import Work, stepping_back
+
+_LEAST_PREFETCH = 4  # bytes a turn; slower than that, the hardware keeps up by itself
+
+
+def conv_kernel(isa: Isa, request: KernelRequest) -> Kernel:
+    assert isinstance(request.node, ir.IntConv)
+    plan = plan_conv(isa, request.node, request.inputs[0], request.output)
+    return winograd_kernel(plan, request) or _Conv(plan, request).kernel()
+
+
+class _Conv:
+    def __init__(self, plan: ConvPlan, request: KernelRequest) -> None:
+        self.plan, self.x = plan, request.inputs[0]
+        offset = code_offset(self.x.grid.dtype, plan.dot.operand)
+        correction = -offset * plan.node.weight.sum(axis=(1, 2, 3), dtype=np.int64)
+        self.epilogue = Epilogue(plan.isa, request, plan.channels, correction)
+
+        staged_size = self.x.size * bytes_of(plan.dot.operand)
+        #: Threads share out whichever is larger, the weights or the input, and all read the other.
+        self.by_blocks = plan.blocks >= 4 and plan.blocks * plan.block_size > 2 * staged_size
+        self.work = Work(plan.shape[0], plan.columns, plan.pixels)
+        self.band = self._band_pixels(request.output)
+        self.staging = Staging(plan, self.x, self.band)
+        blocks = plan.in_blocks(plan.dense_weights())
+        self.weights = Weights(blocks, plan.node.weight_bits, plan.isa.width)
+
+    def _band_pixels(self, output: ir.Tensor) -> int:
+        """So many that the band stays in a cache while all the blocks pass over it."""
+        plan, isa = self.plan, self.plan.isa
+        pixels = plan.shape[0] * plan.columns
+        if self.by_blocks:
+            return plan.tiles * plan.pixels
+        footprint = (self.x.size * bytes_of(plan.dot.operand) + output.nbytes) / pixels
+        few_weights = plan.blocks * plan.block_size <= isa.near_cache
+        band = int((isa.near_cache // 2 if few_weights else isa.far_cache) / footprint)
+        # Whole rows are staged, and neighbouring bands both stage those that they share.
+        shared_rows = 0 if plan.is_pointwise else max(plan.window.span[0] - 1, 1)
+        band = max(band, 4 * shared_rows * plan.columns, 1)
+        return round_up(ceil_div(pixels, ceil_div(pixels, band)), plan.pixels)
+
+    def kernel(self) -> Kernel:
+        plan = self.plan
+        merged = f"_by{plan.merged}" if plan.merged > 1 else ""
+        whole_blocks = plan.channels // plan.width
+        return Kernel(
+            name=f"conv_{plan.dot.name}_{plan.pixels}x{plan.vectors}{merged}",
+            body=self.body,
+            constants=self.weights.constants | self.staging.constants | self.epilogue.constants,
+            scratch=self.weights.scratch + self.staging.scratch,
+            overread=2 * plan.isa.width,
+            tasks=whole_blocks if self.by_blocks else self.work.tasks,
+        )
+
+    def body(self, operands: Operands) -> None:
+        plan = self.plan
+        if self.by_blocks:
+            first, stop = 0, plan.shape[0] * plan.columns
+            blocks = stepping_back(operands, plan.channels, plan.width)
+        else:
+            (first, stop), blocks = self.work.span(operands), (0, plan.blocks)
+        with tir.loop(first, stop, self.band, name="band") as band:
+            band_stop = tir.let("band_stop", tir.minimum(band + self.band, stop))
+            band = tir.let("band", tir.minimum(band, band_stop - plan.pixels))
+            scratch = operands.scratch + self.weights.scratch
+            source = self.staging.stage(operands, scratch, band, band_stop)
+            with tir.loop(*blocks, name="block") as block:
+                weights = self.weights.block(operands, block)
+                ahead = tir.cursor("ahead", self.weights.stored(operands, block + 1))
+                channel = tir.let(
+                    "channel", tir.minimum(block * plan.width, plan.channels - plan.width)
+                )
+                with cover(band, band_stop, plan.pixels, "pixel") as pixel:
+                    self._tile(operands, source, weights, ahead, pixel, channel)
+
+    def _tile(
+        self,
+        operands: Operands,
+        source: Pointer,
+        weights: Pointer,
+        ahead: tir.Cursor,
+        pixel: Value,
+        channel: Value,
+    ) -> None:
+        plan = self.plan
+        if plan.groups > 1:
+            source += tir.divide(channel, plan.channels // plan.groups) * plan.run
+        windows = self.staging.windows(source, pixel)
+        place = tir.let("place", pixel * plan.channels + channel)
+        places = [place + number * plan.channels for number in range(plan.pixels)]
+        totals = Products(plan.dot, self.epilogue.start(operands, channel, places, plan.vectors))
+        turn_size = plan.depth * plan.vectors * plan.isa.lanes
+        down, across = self.staging.tap_strides
+        with (
+            tir.loop(plan.runs[0], name="row") as row,
+            tir.loop(plan.runs[1], name="column") as column,
+            tir.loop(plan.turns, name="turn") as turn,
+        ):
+            at = tir.let("at", row * down + column * across + turn * plan.depth)
+            done = (row * plan.runs[1] + column) * plan.turns + turn
+            self._prefetch(ahead)
+            codes = [load(tir.let("run", w + at), offset, plan.depth) for w, offset in windows]
+            totals.add(codes, weights + done * turn_size)
+        self.epilogue.store(operands, totals.tile(), channel, places, plan.width, plan.blocks == 1)
+
+    def _prefetch(self, ahead: tir.Cursor) -> None:
+        """Ask for the next block's weights, evenly over the time that this block takes."""
+        plan = self.plan
+        tiles = min(plan.tiles, self.band // plan.pixels)
+        stride = ceil_div(self.weights.block_bytes, tiles * math.prod(plan.runs) * plan.turns)
+        if _LEAST_PREFETCH <= stride <= 128 and plan.tiles > 1:
+            for line in range(0, stride, 64):
+                tir.do(tir.intrinsic("void", "llvm.prefetch", ahead + line, 0, 2, 1))
+            ahead.advance(stride)

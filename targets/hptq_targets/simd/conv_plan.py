@@ -1,0 +1,191 @@
+"""Chooses the tile of a dense convolution, and lays out its weights."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from hptq_tvm import ir
+from hptq_tvm.ir import Array
+
+from .epilogue import MOST_VECTORS
+from .isa import Dot, Isa
+from .vectors import bytes_of, ceil_div, round_up
+
+_MOST_PIXELS = 8  # each needs a general register for its address
+_EPILOGUE_CYCLES = 2  # for each accumulator
+_TILE_CYCLES = 12
+
+
+@dataclass(frozen=True)
+class ConvPlan:
+    """A tile is `pixels` by `vectors` registers of channels. Tiles of equal channels form a block.
+
+    A thin layer treats `merged` neighbours as one pixel with all their channels, which fills the
+    lanes. Groups that are thinner than a register are joined, with zeros between them.
+    """
+
+    isa: Isa
+    dot: Dot
+    node: ir.IntConv
+    input_channels: int
+    shape: ir.Shape
+    groups: int
+    merged: int
+    pixels: int
+    vectors: int
+
+    @cached_property
+    def window(self) -> ir.Window:
+        (rows, columns), (down, across) = self.node.window.size, self.node.window.strides
+        size = rows, columns + (self.merged - 1) * across
+        return replace(self.node.window, size=size, strides=(down, across * self.merged))
+
+    @property
+    def columns(self) -> int:
+        return self.shape[1] // self.merged
+
+    @property
+    def channels(self) -> int:
+        return self.shape[2] * self.merged
+
+    @property
+    def width(self) -> int:
+        """The channels of a block. The last block steps back, over those of the one before."""
+        return min(self.vectors * self.isa.lanes, self.channels)
+
+    @property
+    def blocks(self) -> int:
+        return ceil_div(self.channels, self.width)
+
+    @property
+    def is_pointwise(self) -> bool:
+        """Whether the windows of all pixels lie end to end, so that rows play no part."""
+        return self.node.window == ir.Window()
+
+    @property
+    def evenly_spaced(self) -> bool:
+        """Whether the windows of any tile are, so that one address serves them all."""
+        return self.is_pointwise or self.shape[0] == 1 or self.columns % self.pixels == 0
+
+    @property
+    def runs(self) -> tuple[int, int]:
+        """A pixel reads runs of consecutive codes: a whole row of taps, if it can."""
+        rows, columns = self.window.size
+        return rows, 1 if self.groups == 1 and self.window.dilations[1] == 1 else columns
+
+    @property
+    def run(self) -> int:
+        return self.input_channels // self.groups * self.window.size[1] // self.runs[1]
+
+    @cached_property
+    def depth(self) -> int:
+        """The codes of a run that one turn of the inner loop takes."""
+        depth = self.dot.group * self.dot.reach
+        while round_up(self.run, depth) > 1.1 * round_up(self.run, self.dot.group):
+            depth //= 2
+        return depth
+
+    @property
+    def turns(self) -> int:
+        return ceil_div(self.run, self.depth)
+
+    @property
+    def block_size(self) -> int:
+        """The weights of a block."""
+        return math.prod(self.runs) * self.turns * self.depth * self.vectors * self.isa.lanes
+
+    @property
+    def tiles(self) -> int:
+        return ceil_div(self.shape[0] * self.columns, self.pixels)
+
+    def fits(self) -> bool:
+        dot = self.dot
+        share = dot.group * bytes_of(dot.operand) / self.isa.width  # of a register, for one group
+        codes = math.ceil(self.pixels * dot.reach * share) if dot.reach > 1 else 1
+        weights = 2 if dot.pairs else math.ceil(self.vectors * self.isa.lanes * share)
+        registers = self.cells + codes + weights + dot.temporaries
+        whole_groups = self.groups == 1 or self.channels // self.groups % self.width == 0
+        no_idle_vector = (self.vectors - 1) * self.isa.lanes < self.channels
+        return registers <= self.isa.registers and whole_groups and no_idle_vector
+
+    @property
+    def cells(self) -> int:
+        """The tile's accumulators."""
+        return (round_up(self.pixels, 2) if self.dot.pairs else self.pixels) * self.vectors
+
+    def step_cycles(self) -> float:
+        """For one step on each accumulator."""
+        dot, isa = self.dot, self.isa
+        # Weights are loaded 8 bytes at a time, at least.
+        weight_loads = round_up(self.vectors, ceil_div(8, isa.lanes * dot.group)) * (1 + dot.pairs)
+        loads = weight_loads + self.pixels * dot.group / self.depth
+        memory = loads * isa.load_cycles
+        if not self.evenly_spaced:
+            memory += self.pixels * isa.address_cycles * dot.group / self.depth
+        return max(self.cells * dot.cycles, memory, isa.latency) + memory * isa.exposed
+
+    def cycles(self) -> float:
+        steps = math.prod(self.runs) * self.turns * self.depth // self.dot.group
+        stores = self.pixels * (1 + (self.width % self.isa.lanes > 0))
+        addresses = 0 if self.evenly_spaced else 2 * self.pixels
+        tile = (
+            addresses
+            + steps * self.step_cycles()
+            + self.cells * _EPILOGUE_CYCLES
+            + stores
+            + _TILE_CYCLES
+        )
+        return self.tiles * self.blocks * tile
+
+    def dense_weights(self) -> Array:
+        """(channel, run row, run column, code of the run), with zeros where nothing is read."""
+        weight, across = self.node.weight, self.node.window.strides[1]
+        count, rows, columns, depth = weight.shape
+        joined = self.node.groups // self.groups
+        wide = np.zeros((self.merged, count, rows, self.window.size[1], joined, depth), np.int8)
+        own = np.arange(count) // (count // self.node.groups) % joined
+        for pixel in range(self.merged):
+            taps = wide[pixel, :, :, pixel * across : pixel * across + columns]
+            taps[np.arange(count), :, :, own] = weight
+        runs = wide.reshape(self.channels, *self.runs, self.run)
+        return np.pad(runs, [(0, 0)] * 3 + [(0, self.turns * self.depth - self.run)])
+
+    def in_blocks(self, weights: Array) -> Array:
+        """From (channel, ...) to the inner loop's order: (block, group of codes, channel, code)."""
+        lanes = self.vectors * self.isa.lanes
+        dense = weights.reshape(self.channels, -1, self.dot.group)
+        dense = np.pad(dense, ((0, lanes - self.width), (0, 0), (0, 0)))
+        starts = np.minimum(np.arange(self.blocks) * self.width, self.channels - self.width)
+        blocks = dense[starts[:, None] + np.arange(lanes)]
+        return blocks.transpose(0, 2, 1, 3).reshape(self.blocks, -1)
+
+
+def plan_conv(isa: Isa, node: ir.IntConv, x: ir.Tensor, output: ir.Tensor) -> ConvPlan:
+    """The tile that a simple model of the core finds fastest."""
+    dot, groups = isa.dot(x.grid.dtype), _joined_groups(node.groups, output.channels, isa.lanes)
+    most = min(_MOST_PIXELS, output.shape[0] * output.shape[1])
+    plans = (
+        ConvPlan(isa, dot, node, x.channels, output.shape, groups, merged, pixels, vectors)
+        for merged in _merges(node, output, groups, isa.width)
+        for pixels in range(1, min(most, output.shape[0] * output.shape[1] // merged) + 1)
+        for vectors in range(1, MOST_VECTORS + 1)
+    )
+    return min(filter(ConvPlan.fits, plans), key=ConvPlan.cycles)
+
+
+def _joined_groups(groups: int, channels: int, lanes: int) -> int:
+    whole = (n for n in range(groups, 0, -1) if groups % n == 0 and channels // n % lanes == 0)
+    return next(whole, 1)
+
+
+def _merges(node: ir.IntConv, output: ir.Tensor, groups: int, most_channels: int) -> Iterator[int]:
+    yield 1
+    if groups == 1 and node.window.dilations[1] == 1:
+        for merged in range(2, most_channels // output.channels + 1):
+            if output.shape[1] % merged == 0:
+                yield merged

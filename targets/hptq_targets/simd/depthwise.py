@@ -1,0 +1,189 @@
+"""Depthwise convolutions.
+
+    for each chunk of channels:
+        for each output row:           interleave the lines that it needs and the ring lacks
+            for each tile:             accumulate in registers, then run the epilogue
+
+Every lane is another channel, and the dot product runs down the taps of one column.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hptq_tvm import ir
+from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
+from hptq_tvm.backend.tir import Pointer, Register, Value
+
+from .depthwise_plan import DepthwisePlan, plan_depthwise
+from .epilogue import Epilogue
+from .isa import Isa
+from .vectors import (
+    bytes_of,
+    code_offset,
+    convert,
+    copy_converted,
+    cover,
+    load,
+    load_parts,
+    part,
+    zip_lanes,
+)
+from .work import stepping_back
+
+
+def depthwise_kernel(isa: Isa, request: KernelRequest) -> Kernel:
+    node, x = request.node, request.inputs[0]
+    assert isinstance(node, ir.IntConv)
+    return _Depthwise(plan_depthwise(isa, node, x, request.output), request).kernel()
+
+
+class _Depthwise:
+    def __init__(self, plan: DepthwisePlan, request: KernelRequest) -> None:
+        self.plan, self.x, self.window = plan, request.inputs[0], plan.node.window
+        offset = code_offset(self.x.grid.dtype, plan.dot.operand)
+        correction = -offset * plan.node.weight.sum(axis=(1, 2, 3), dtype=np.int64)
+        self.epilogue = Epilogue(plan.isa, request, plan.merged * self.x.channels, correction)
+        self.left = min(self.window.pads[1], plan.line_columns)
+        #: The input columns that some tap reads.
+        self.inside = min(self.x.shape[1], plan.line_columns - self.left)
+        self.by_chunks = plan.chunks >= 4 and plan.shape[0] < 16
+        padding = plan.node.pad_value.astype(np.int32)
+        line_padding = np.repeat(padding + offset, plan.dot.group)
+        self.constants = {
+            "weights": plan.packed_weights(),
+            "padding": padding.astype(self.x.grid.dtype),
+            "line_padding": line_padding.astype(plan.dot.operand),
+        }
+
+    def kernel(self) -> Kernel:
+        plan = self.plan
+        merged = f"_by{plan.merged}" if plan.merged > 1 else ""
+        return Kernel(
+            name=f"depthwise_{plan.dot.name}_{plan.pixels}x{plan.vectors}{merged}",
+            body=self.body,
+            constants=self.constants | self.epilogue.constants,
+            scratch=plan.ring_bytes + self.x.nbytes // self.x.shape[0] + 2 * plan.isa.width,
+            overread=2 * plan.isa.width,
+            tasks=self.x.channels // plan.chunk if self.by_chunks else None,
+        )
+
+    def body(self, operands: Operands) -> None:
+        plan, channels = self.plan, self.x.channels
+        rows, chunks = (operands.begin, operands.end), (0, plan.chunks)
+        if self.by_chunks:
+            rows, chunks = (0, plan.shape[0]), stepping_back(operands, channels, plan.chunk)
+        ring = operands.scratch.view(plan.dot.operand, "ring")
+        blank = (operands.scratch + plan.ring_bytes).view(self.x.grid.dtype, "blank")
+        stride, top = self.window.strides[0], self.window.pads[0]
+        bottom = tir.minimum((rows[1] - 1) * stride + self.window.span[0] - top, self.x.shape[0])
+        present = tir.maximum(rows[0] * stride - top, 0), tir.let("bottom", bottom)
+        with tir.loop(*chunks, name="chunk") as chunk:
+            channel = tir.let("channel", tir.minimum(chunk * plan.chunk, channels - plan.chunk))
+            self._pad(operands, ring, blank, channel)
+            staged = tir.register("staged", 0)
+            with tir.loop(*rows, name="row") as row:
+                first = tir.let("first", tir.divide(row * stride, plan.pitch))
+                missing = tir.let("missing", tir.maximum(staged.value, first))
+                with tir.loop(missing, first + plan.slots) as line:
+                    sources = self._sources(operands, blank, line, present)
+                    self._interleave(self._slot(ring, line), [s + channel for s in sources])
+                staged.value = first + plan.slots
+                variant = (row * stride) & 1 if plan.variants > 1 else 0
+                self._row(operands, ring, row, first, channel, chunk * plan.variants + variant)
+
+    def _slot(self, ring: Pointer, line: Value) -> Pointer:
+        plan = self.plan
+        slot = line - tir.divide(line, plan.slots) * plan.slots
+        return tir.let("line", ring + slot * plan.line_size)
+
+    def _pad(self, operands: Operands, ring: Pointer, blank: Pointer, channel: Value) -> None:
+        """Fill the ring's margins, and the blank row that stands in for those outside the input."""
+        plan, width = self.plan, self.plan.isa.width
+        with tir.loop(self.inside, name="column") as column:
+            at = column * self.x.channels + channel
+            copy_converted(blank + at, operands.constants["padding"] + channel, plan.chunk, width)
+        size = plan.chunk * plan.dot.group
+        padding = operands.constants["line_padding"] + channel * plan.dot.group
+        with tir.loop(plan.slots) as slot, tir.loop(plan.line_columns - self.inside) as margin:
+            column = tir.select(margin < self.left, margin, margin + self.inside)
+            copy_converted(ring + slot * plan.line_size + column * size, padding, size, width)
+
+    def _sources(
+        self, operands: Operands, blank: Pointer, line: Value, present: tuple[Value, Value]
+    ) -> list[Pointer]:
+        plan, sources, top = self.plan, [], self.window.pads[0]
+        for number in range(plan.dot.group):
+            row = tir.let("row", line * plan.pitch + number * self.window.dilations[0] - top)
+            real = operands.inputs[0] + row * (self.x.shape[1] * self.x.channels)
+            sources.append(tir.select(tir.all_of(row >= present[0], row < present[1]), real, blank))
+        return sources
+
+    def _interleave(self, line: Pointer, sources: list[Pointer]) -> None:
+        plan, group = self.plan, self.plan.dot.group
+        runs = self.inside if plan.chunks > 1 else 1
+        if not self.inside:
+            return
+        length = self.inside // runs * plan.chunk
+        step = plan.isa.width // bytes_of(self.x.grid.dtype if group == 1 else plan.dot.operand)
+
+        def move(run: Value, at: Value, count: int) -> None:
+            rows = [load(source, run * self.x.channels + at, step) for source in sources]
+            mixed = tir.let("mixed", zip_lanes([convert(row, line.dtype) for row in rows]))
+            line.store(((self.left + run) * plan.chunk + at) * group, part(mixed, 0, count * group))
+
+        with tir.loop(runs, name="column") as run:
+            with tir.loop(0, length - length % step, step) as at:
+                move(run, at, step)
+            if rest := length % step:
+                move(run, length - rest, rest)
+
+    def _row(
+        self,
+        operands: Operands,
+        ring: Pointer,
+        row: Value,
+        first: Value,
+        chunk: Value,
+        weight_set: Value,
+    ) -> None:
+        plan, taps = self.plan, self.window.size[1]
+        size = plan.lines * taps * plan.tap_size
+        pixel_size = plan.merged * self.x.channels
+        with tir.loop(plan.blocks, name="block") as block:
+            within = tir.let("within", tir.minimum(block * plan.width, plan.channels - plan.width))
+            channel = tir.let("channel", chunk + within)
+            weights = operands.constants["weights"] + (weight_set * plan.blocks + block) * size
+            with cover(0, plan.columns, plan.pixels, "column") as column:
+                place = tir.let("place", (row * plan.columns + column) * pixel_size + channel)
+                places = [place + number * pixel_size for number in range(plan.pixels)]
+                start = self.epilogue.start(operands, channel, places, plan.vectors)
+                totals = [[tir.register("total", value) for value in own] for own in start]
+                with tir.loop(plan.lines) as line, tir.loop(0, taps, plan.unrolled_taps) as tap:
+                    first_column = column * plan.offset(1, 0) + tap * plan.offset(0, 1)
+                    at = first_column * plan.chunk + within
+                    source = self._slot(ring, first + line * plan.line_step) + at * plan.dot.group
+                    own = weights + (line * taps + tap) * plan.tap_size
+                    self._multiply(totals, tir.let("source", source), tir.let("weights", own))
+                tile = [[total.value for total in own] for own in totals]
+                adjacent = plan.width == pixel_size
+                self.epilogue.store(operands, tile, channel, places, plan.width, adjacent)
+
+    def _multiply(self, totals: list[list[Register]], source: Pointer, weights: Pointer) -> None:
+        """Load each column once, for all the pixels and taps that read it."""
+        plan, dot = self.plan, self.plan.dot
+        size = plan.isa.lanes * dot.group
+        taps = [
+            load_parts(weights, tap * plan.tap_size, plan.vectors, size, dot.weight)
+            for tap in range(plan.unrolled_taps)
+        ]
+        readers: dict[int, list[tuple[int, int]]] = {}
+        for pixel in range(plan.pixels):
+            for tap in range(plan.unrolled_taps):
+                readers.setdefault(plan.offset(pixel, tap), []).append((pixel, tap))
+        for column in sorted(readers):
+            at = column * plan.chunk * dot.group
+            codes = load_parts(source, at, plan.vectors, size, dot.operand)
+            for pixel, tap in readers[column]:
+                for total, x, w in zip(totals[pixel], codes, taps[tap], strict=True):
+                    total.value = dot.step(total.value, x, w)

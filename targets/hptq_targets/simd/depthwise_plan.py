@@ -1,0 +1,179 @@
+"""Chooses the tile of a depthwise convolution, and lays out its weights."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hptq_tvm import ir
+from hptq_tvm.ir import Array
+
+from .isa import Dot, Isa
+from .vectors import bytes_of, ceil_div, round_up
+
+_MOST_PIXELS = 12
+_MOST_VECTORS = 4
+_MOST_UNROLLED_TAPS = 9
+_TILE_CYCLES = 10
+
+
+@dataclass(frozen=True)
+class DepthwisePlan:
+    """A *line* interleaves `dot.group` input rows, so that one step takes that many taps.
+
+    A line starts at every `pitch`-th padded row. An output row whose window starts between two
+    lines uses another *variant* of the weights, with zeros on top. The channels are taken in
+    *chunks*, whose lines stay in the cache. Where a chunk is all the channels, `merged`
+    neighbouring pixels may act as one, to fill the lanes.
+    """
+
+    isa: Isa
+    dot: Dot
+    node: ir.IntConv
+    shape: ir.Shape
+    chunk: int
+    merged: int = 1
+    pixels: int = 1
+    vectors: int = 1
+
+    @property
+    def pitch(self) -> int:
+        window, group = self.node.window, self.dot.group
+        spare_row = window.size[0] % group or window.strides[0] % 2 == 0
+        return 2 if group > 1 and window.dilations[0] == 1 and spare_row else 1
+
+    @property
+    def variants(self) -> int:
+        return self.pitch if self.node.window.strides[0] % 2 else 1
+
+    @property
+    def lines(self) -> int:
+        """How many an output row reads."""
+        return ceil_div(self.node.window.size[0], self.dot.group)
+
+    @property
+    def line_step(self) -> int:
+        """From one of those lines to the next."""
+        return self.dot.group * self.node.window.dilations[0] // self.pitch
+
+    @property
+    def slots(self) -> int:
+        """The lines in the ring."""
+        return (self.lines - 1) * self.line_step + 1
+
+    @property
+    def line_columns(self) -> int:
+        return (self.shape[1] - 1) * self.node.window.strides[1] + self.node.window.span[1]
+
+    @property
+    def line_size(self) -> int:
+        """In codes, with room for a tile's idle lanes."""
+        return (
+            round_up(self.line_columns * self.chunk + self.isa.lanes, self.isa.width)
+            * self.dot.group
+        )
+
+    @property
+    def ring_bytes(self) -> int:
+        return self.slots * self.line_size * bytes_of(self.dot.operand)
+
+    @property
+    def chunks(self) -> int:
+        return ceil_div(self.shape[2], self.chunk)
+
+    @property
+    def channels(self) -> int:
+        return self.chunk * self.merged
+
+    @property
+    def width(self) -> int:
+        return min(self.vectors * self.isa.lanes, self.channels)
+
+    @property
+    def blocks(self) -> int:
+        return ceil_div(self.channels, self.width)
+
+    @property
+    def columns(self) -> int:
+        return self.shape[1] // self.merged
+
+    @property
+    def unrolled_taps(self) -> int:
+        taps = self.node.window.size[1]
+        return taps if taps <= _MOST_UNROLLED_TAPS else 1
+
+    @property
+    def tap_size(self) -> int:
+        """The weights of a block for one column of one line."""
+        return self.vectors * self.isa.lanes * self.dot.group
+
+    def offset(self, pixel: int, tap: int) -> int:
+        """The column that a tap reads, from the first column of its tile."""
+        window = self.node.window
+        return pixel * self.merged * window.strides[1] + tap * window.dilations[1]
+
+    def fits(self) -> bool:
+        registers = (self.pixels + self.unrolled_taps + 1) * self.vectors + self.dot.temporaries
+        no_idle_vector = (self.vectors - 1) * self.isa.lanes < self.channels
+        return no_idle_vector and (
+            registers <= self.isa.registers or self.pixels * self.vectors == 1
+        )
+
+    def cycles(self) -> float:
+        taps, cells = self.unrolled_taps, self.pixels * self.vectors
+        columns = len({self.offset(p, t) for p in range(self.pixels) for t in range(taps)})
+        memory = (columns + taps) * self.vectors * self.isa.load_cycles
+        arithmetic = taps * max(cells * self.dot.cycles, self.isa.latency)
+        line = (
+            (max(arithmetic, memory) + memory * self.isa.exposed) * self.node.window.size[1] / taps
+        )
+        stores = self.pixels * (1 + (self.width % self.isa.lanes > 0))
+        tile = self.lines * line + 1.5 * round_up(cells, 4) + stores + _TILE_CYCLES
+        return ceil_div(self.columns, self.pixels) * self.blocks * tile
+
+    def packed_weights(self) -> Array:
+        """(chunk, variant, block, line, column, channel, row of the line)."""
+        weight, group = self.node.weight[..., 0], self.dot.group
+        count, rows, columns = weight.shape
+        variants = np.zeros((self.variants, count, self.lines * group, columns), self.dot.weight)
+        for variant in range(self.variants):
+            variants[variant, :, variant : variant + rows] = weight
+        chunks = np.minimum(np.arange(self.chunks) * self.chunk, count - self.chunk)
+        blocks = np.minimum(np.arange(self.blocks) * self.width, self.channels - self.width)
+        lanes = np.arange(self.vectors * self.isa.lanes)
+        picked = variants[:, (chunks[:, None, None] + blocks[:, None] + lanes) % count]
+        picked = picked.reshape(*picked.shape[:4], self.lines, group, columns)
+        return picked.transpose(1, 0, 2, 4, 6, 3, 5).ravel()
+
+
+def plan_depthwise(isa: Isa, node: ir.IntConv, x: ir.Tensor, output: ir.Tensor) -> DepthwisePlan:
+    dot, (_, columns, channels) = isa.lanewise_dot(x.grid.dtype), output.shape
+    chunk = _chunk(DepthwisePlan(isa, dot, node, output.shape, channels))
+    merges = [1]
+    if chunk == channels and node.window.strides[1] == 1:
+        filling = isa.lanes // math.gcd(isa.lanes, channels)
+        merges += [m for m in range(2, filling + 1) if columns % m == 0]
+    plans = (
+        DepthwisePlan(isa, dot, node, output.shape, chunk, merged, pixels, vectors)
+        for merged in merges
+        for pixels in range(1, min(_MOST_PIXELS, columns // merged) + 1)
+        for vectors in range(1, _MOST_VECTORS + 1)
+    )
+    return min(filter(DepthwisePlan.fits, plans), key=DepthwisePlan.cycles)
+
+
+def _chunk(whole: DepthwisePlan) -> int:
+    """All channels if their lines fit the cache, or else the part that wastes the least."""
+    isa, channels = whole.isa, whole.shape[2]
+    fitting = channels * isa.near_cache // whole.ring_bytes
+    if channels <= max(fitting, 96):
+        return channels
+    sizes = range(48, max(fitting, 96) + 1, 16)
+
+    def cost(size: int) -> float:
+        ragged = 0.1 if size % 64 else 0
+        return round_up(channels, size) * (1 + ragged + (size > fitting) * size / 512 + 2 / size)
+
+    return min(sizes, key=cost)

@@ -1,0 +1,192 @@
+"""From a tile of accumulators to codes in memory.
+
+Four registers of accumulators narrow into one of bytes. Narrowing saturates, so most layers need
+no clamp, and the others clamp a quarter as many registers.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import groupby
+
+import numpy as np
+
+from hptq_tvm import ir
+from hptq_tvm.backend import KernelRequest, Operands, tir
+from hptq_tvm.backend.tir import Value
+from hptq_tvm.ir import Array
+
+from .isa import Isa, Tile
+from .tables import plan_table
+from .vectors import load, load_parts, part, type_of
+
+#: The most vectors of channels in a tile.
+MOST_VECTORS = 8
+
+
+class Epilogue:
+    """The bias, residual and epilogue of a layer.
+
+    A tile's lanes are consecutive channels, from any channel on. Past the last channel they go on
+    with the first, up to `period`: there a tile holds several pixels side by side.
+    """
+
+    def __init__(
+        self, isa: Isa, request: KernelRequest, period: int = 0, bias: Array | int = 0
+    ) -> None:
+        node = request.node
+        assert isinstance(node, ir.IntLayer)
+        self._isa, self._dtype, self._source = isa, request.output.grid.dtype, node.epilogue
+        self._length = max(period, request.output.channels) + MOST_VECTORS * isa.lanes
+        self._uniform: dict[str, int] = {}
+        self.constants: dict[str, Array] = {}
+        self._add("bias", node.epilogue.bias + np.asarray(bias, np.int64))
+        self._add_shift("shift", -node.epilogue.shift)
+        self._has_residual = isinstance(node, ir.IntConv) and node.residual_lift is not None
+        if isinstance(node, ir.IntConv) and node.residual_lift is not None:
+            self._add_shift("residual", node.residual_lift)
+        if leak := node.epilogue.leak:
+            for name in ("slope", "floor", "offset"):
+                self._add(name, getattr(leak, name))
+        #: The type in which values are clamped: that of the output, or of the table's indices.
+        self._clamped, self._table = self._dtype, None
+        if table := node.epilogue.table:
+            self._clamped = "int32" if table.fraction_bits or len(table.values) > 2**15 else "int16"
+            self._table = plan_table(isa, table, self._clamped)
+            self.constants |= self._table.constants
+        self._add("low", node.epilogue.low, self._clamped)
+        self._add("high", node.epilogue.high, self._clamped)
+
+    def _add(self, name: str, values: Array, dtype: str = "int32") -> None:
+        values = values.astype(dtype)
+        if values.min() == values.max():
+            self._uniform[name] = int(values[0])
+        else:
+            self.constants[name] = np.resize(values, self._length)
+
+    def _add_shift(self, name: str, lifts: Array) -> None:
+        self._add(f"{name}_left", np.maximum(lifts, 0))
+        self._add(f"{name}_right", np.maximum(-lifts, 0))
+
+    def keeps(self, dtype: str, lift: int) -> bool:
+        """Whether codes of this type come out unchanged, if the accumulator is the lifted code."""
+        source, limits = self._source, np.iinfo(dtype)
+        return bool(
+            dtype == self._dtype
+            and not (source.leak or source.table)
+            and lift >= 0
+            and np.all((source.shift == lift) & (source.bias >> lift == 0))
+            and np.all((source.low == limits.min) & (source.high == limits.max))
+        )
+
+    def _fetch(self, operands: Operands, name: str, channel: Value, count: int) -> list[Value]:
+        lanes = self._isa.lanes
+        if name in self._uniform:
+            return [tir.const(self._uniform[name], type_of("int32", lanes))] * count
+        return [load(operands.constants[name], channel + v * lanes, lanes) for v in range(count)]
+
+    def start(
+        self, operands: Operands, channel: Value, places: Sequence[Value], count: int
+    ) -> Tile:
+        """The bias and the residual, for `count` vectors at each of these places in the output."""
+        bias = self._fetch(operands, "bias", channel, count)
+        if not self._has_residual:
+            return [list(bias) for _ in places]
+        left = self._fetch(operands, "residual_left", channel, count)
+        right = self._fetch(operands, "residual_right", channel, count)
+        rows = (
+            load_parts(operands.inputs[1], at, count, self._isa.lanes, "int32") for at in places
+        )
+        return [[bias[v] + (row[v] << left[v] >> right[v]) for v in range(count)] for row in rows]
+
+    def finish(
+        self, operands: Operands, values: list[Value], channel: Value, at: Value, width: int
+    ) -> None:
+        """Add the bias to one row of accumulators, and store it."""
+        (bias,) = self.start(operands, channel, [at], len(values))
+        row = [value + own for value, own in zip(values, bias, strict=True)]
+        self.store(operands, [row], channel, [at], width)
+
+    def store(
+        self,
+        operands: Operands,
+        tile: Tile,
+        channel: Value,
+        places: Sequence[Value],
+        width: int,
+        adjacent: bool = False,
+    ) -> None:
+        """Store `width` codes of each pixel, whose accumulators hold the bias.
+
+        `adjacent` says that each place follows on the codes of the one before it.
+        """
+        count, lanes = len(tile[0]), self._isa.lanes
+        cells = [(pixel, v) for pixel in range(len(tile)) for v in range(count)]
+        joined = adjacent and width == count * lanes
+        for group, codes in zip(
+            _in_fours(cells), self._codes(operands, tile, channel), strict=True
+        ):
+            codes, done = tir.let("codes", codes), 0
+            for _, same in groupby(group, lambda cell: 0 if joined else cell[0]):
+                (pixel, v), *rest = same
+                length = (1 + len(rest)) * lanes
+                valid = length if joined else min(length, width - v * lanes)
+                operands.output.store(places[pixel] + v * lanes, part(codes, done, valid))
+                done += length
+
+    def _codes(self, operands: Operands, tile: Tile, channel: Value) -> list[Value]:
+        """A vector for each four accumulators."""
+        count = len(tile[0])
+        names = ["shift_left", "shift_right"]
+        names += ["slope", "floor", "offset"] if self._source.leak else []
+        names += ["low", "high"] if self._clamped == "int32" else []
+        fetched = {name: self._fetch(operands, name, channel, count) for name in names}
+        by_vector = [{name: own[v] for name, own in fetched.items()} for v in range(count)]
+        values = [self._scale(row[v], by_vector[v]) for row in tile for v in range(count)]
+        if self._clamped == "int32":
+            assert self._table
+            results = (
+                tir.cast(value, "int32") for value in self._table(operands.constants, values)
+            )
+            return [self._narrow(four, self._dtype) for four in _in_fours(list(results))]
+        narrowed = [self._narrow(four, self._clamped) for four in _in_fours(values)]
+        clamped = self._clamp(operands, narrowed, channel, count)
+        return self._table(operands.constants, clamped) if self._table else clamped
+
+    def _scale(self, value: Value, own: dict[str, Value]) -> Value:
+        """The steps that need 32 bits."""
+        if self._uniform.get("shift_left") != 0:
+            limit = tir.const(ir.INT32_MAX, tir.dtype_of(value)) >> own["shift_left"]
+            value = tir.clamp(value, -limit, limit) << own["shift_left"]
+        value = value >> own["shift_right"]
+        if leak := self._source.leak:
+            value = tir.let("value", value)
+            negative = (tir.clamp(value, own["floor"], 0) * own["slope"]) >> leak.slope_bits
+            value = (tir.clamp(value, 0, 1 << 30) + negative + own["offset"]) >> leak.shift
+        return tir.clamp(value, own["low"], own["high"]) if "low" in own else value
+
+    def _narrow(self, values: list[Value], dtype: str) -> Value:
+        values = [tir.let("value", value) for value in values]
+        return self._isa.narrow(values + values[-1:] * (4 - len(values)), dtype)
+
+    def _clamp(
+        self, operands: Operands, codes: list[Value], channel: Value, count: int
+    ) -> list[Value]:
+        """Only where saturation has not done it."""
+        limits, width = np.iinfo(self._clamped), 4 * self._isa.lanes
+        for name, clamp, limit in (
+            ("low", tir.maximum, limits.min),
+            ("high", tir.minimum, limits.max),
+        ):
+            if name in self.constants:
+                own = load(operands.constants[name], channel, count * self._isa.lanes)
+                lanes = np.arange(len(codes) * width).reshape(-1, width) % tir.lanes_of(own)
+                bounds = [tir.shuffle([own] * 4, order) for order in lanes]
+                codes = list(map(clamp, codes, bounds))
+            elif self._uniform[name] != limit:
+                codes = [clamp(vector, self._uniform[name]) for vector in codes]
+        return codes
+
+
+def _in_fours(items: list[Value]) -> list[list[Value]]:
+    return [items[first : first + 4] for first in range(0, len(items), 4)]

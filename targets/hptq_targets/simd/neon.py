@@ -1,0 +1,115 @@
+"""The inner steps of NEON, and of its dot-product and matrix extensions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from hptq_tvm.backend import tir
+from hptq_tvm.backend.tir import Pointer, Value
+
+from .isa import Dot, Isa
+from .vectors import element_of, load
+
+Step = Callable[[Value, Value, Value], Value]
+
+
+def _widening(name: str, total: Value, x: Value, w: Value) -> Value:
+    return total + tir.intrinsic("int32x4", name, w, x)
+
+
+def _sdot(total: Value, x: Value, w: Value) -> Value:
+    return tir.intrinsic("int32x4", "llvm.aarch64.neon.sdot", total, w, x)
+
+
+def _matrix(name: str, total: Value, x: Value, w: Value) -> Value:
+    return tir.intrinsic("int32x4", f"llvm.aarch64.neon.{name}", total, x, w)
+
+
+class Armv7(Isa):
+    name = "armv7"
+    lanes = 4
+    registers = 14  # of 16: LLVM loads the weights of a whole turn at once
+    load_cycles = 1.0
+    exposed = 0.75
+    address_cycles = 0.5
+    _multiply = "llvm.arm.neon.vmulls"
+    _to_signed = "llvm.arm.neon.vqmovns"
+    _to_unsigned = "llvm.arm.neon.vqmovnsu"
+
+    def dot(self, dtype: str) -> Dot:
+        return Dot("vmlal", "int16", "int16", 1, partial(_widening, self._multiply), reach=4)
+
+    def narrow(self, vectors: Sequence[Value], dtype: str) -> Value:
+        if element_of(vectors[0]) == "int32":
+            quarters = [tir.intrinsic("int16x4", self._to_signed, vector) for vector in vectors]
+            if dtype == "int16":
+                return tir.concatenate(quarters)
+            vectors = [tir.concatenate(quarters[:2]), tir.concatenate(quarters[2:])]
+        name = self._to_signed if dtype == "int8" else self._to_unsigned
+        return tir.concatenate([tir.intrinsic(f"{dtype}x8", name, vector) for vector in vectors])
+
+
+class Neon(Armv7):
+    """AArch64."""
+
+    name = "neon"
+    registers = 32
+    permute_entries = 64
+    most_permuted = 512
+    _multiply = "llvm.aarch64.neon.smull"
+    _to_signed = "llvm.aarch64.neon.sqxtn"
+    _to_unsigned = "llvm.aarch64.neon.sqxtun"
+
+    def dot(self, dtype: str) -> Dot:
+        step = partial(_widening, self._multiply)
+        return Dot("smlal", "int16", "int16", 1, step, temporaries=1, reach=8)
+
+    def permute(self, table: Pointer, entries: int, index: Sequence[Value]) -> Value:
+        pages = []
+        for page in range(0, entries, 256):
+            found = tir.const(0, "uint8x16")
+            for start in range(0, min(entries - page, 256), 64):
+                pieces = [load(table, page + start + at, 16) for at in range(0, 64, 16)]
+                within = index[0] ^ tir.const(start, "uint8x16")
+                found = tir.intrinsic("uint8x16", "llvm.aarch64.neon.tbx4", found, *pieces, within)
+            pages.append(found)
+        if len(pages) == 1:
+            return pages[0]
+        return tir.select(index[1] == tir.const(0, "uint8x16"), *pages)
+
+
+class DotProduct(Neon):
+    name = "dotprod"
+    load_cycles = 0.5
+    latency = 2
+    exposed = 0.25
+    near_cache = 48 << 10
+
+    def dot(self, dtype: str) -> Dot:
+        return self.lanewise_dot(dtype)
+
+    def lanewise_dot(self, dtype: str) -> Dot:
+        if dtype == "int16":
+            return super().dot(dtype)
+        return Dot("sdot", "int8", "int8", 4, _sdot, cycles=0.5, temporaries=1, reach=4)
+
+
+class I8mm(DotProduct):
+    name = "i8mm"
+
+    def dot(self, dtype: str) -> Dot:
+        if dtype == "int16":
+            return super().dot(dtype)
+        name = "smmla" if dtype == "int8" else "usmmla"
+        return Dot(
+            name,
+            dtype,
+            "int8",
+            8,
+            partial(_matrix, name),
+            cycles=0.5,
+            temporaries=2,
+            reach=2,
+            pairs=True,
+        )

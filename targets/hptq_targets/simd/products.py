@@ -1,0 +1,72 @@
+"""The inner loop's body of a matrix product: a few codes of each pixel, times their weights."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from hptq_tvm.backend import tir
+from hptq_tvm.backend.tir import Pointer, Register, Value
+
+from .isa import Dot, Tile
+from .vectors import bytes_of, load, load_parts, view
+
+
+class Products:
+    """A tile of accumulators in registers."""
+
+    def __init__(self, dot: Dot, start: Tile) -> None:
+        self._dot, self._pixels = dot, len(start)
+        self._vectors, self._lanes = len(start[0]), tir.lanes_of(start[0][0])
+        self._totals: list[list[Register]] = [
+            [tir.register("total", value) for value in row] for row in self._arrange(start)
+        ]
+
+    def tile(self) -> Tile:
+        sums = [[tir.let("sum", total.value) for total in row] for row in self._totals]
+        return self._arrange(sums)[: self._pixels]
+
+    def add(self, codes: list[Value], weights: Pointer) -> None:
+        """`codes` has a vector for each pixel. The weights are (group of codes, channel, code)."""
+        weights = tir.let("weights", weights)
+        if self._dot.pairs:
+            self._add_pairs(codes, weights)
+            return
+        dot, size = self._dot, self._lanes * self._dot.group
+        words = [view(pixel, f"int{8 * dot.group * bytes_of(dot.operand)}") for pixel in codes]
+        groups = tir.lanes_of(words[0])
+        for group in range(groups):
+            at = group * self._vectors * size
+            row = load_parts(weights, at, self._vectors, size, dot.weight, aligned=True)
+            for totals, pixel in zip(self._totals, words, strict=True):
+                word = pixel if groups == 1 else tir.shuffle([pixel], [group])
+                x = tir.let("x", view(tir.broadcast(word, self._lanes), dot.operand))
+                for total, w in zip(totals, row, strict=True):
+                    total.value = dot.step(total.value, x, w)
+
+    def _add_pairs(self, codes: list[Value], weights: Pointer) -> None:
+        size = self._dot.group
+        groups = tir.lanes_of(codes[0]) // size
+        halves = [view(pixel, "int64") for pixel in codes]
+        for group in range(groups):
+            words = (tir.shuffle(pair, [group, groups + group]) for pair in _in_pairs(halves))
+            pairs = [tir.let("pair", view(pair, self._dot.operand)) for pair in words]
+            for column in range(2 * self._vectors):
+                w = load(weights, (group * 2 * self._vectors + column) * 2 * size, 2 * size)
+                for number, x in enumerate(pairs):
+                    total = self._totals[2 * number + column % 2][column // 2]
+                    total.value = self._dot.step(total.value, x, w)
+
+    def _arrange(self, tile: Tile) -> Tile:
+        """Swap between rows of four channels and the 2 x 2 blocks of a matrix instruction."""
+        if not self._dot.pairs:
+            return tile
+        return [
+            [tir.shuffle(both, order) for both in zip(*pair, strict=True)]
+            for pair in _in_pairs(tile)
+            for order in ((0, 1, 4, 5), (2, 3, 6, 7))
+        ]
+
+
+def _in_pairs(items: Sequence[Value]) -> list[tuple[Value, Value]]:
+    """An odd last item is paired with itself."""
+    return [(items[i], items[min(i + 1, len(items) - 1)]) for i in range(0, len(items), 2)]

@@ -1,0 +1,100 @@
+"""Gives a dense convolution its input with the padding in place, in the type that it multiplies."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hptq_tvm import ir
+from hptq_tvm.backend import Operands, tir
+from hptq_tvm.backend.tir import Pointer, Value
+from hptq_tvm.ir import Array
+
+from .conv_plan import ConvPlan
+from .vectors import bytes_of, ceil_div, code_offset, convert, copy_converted, load, round_up
+
+
+class Staging:
+    """Copies what a band of `band` pixels reads, unless the input will do as it is."""
+
+    def __init__(self, plan: ConvPlan, x: ir.Tensor, band: int) -> None:
+        self._plan, self._x, self._width = plan, x, plan.isa.width
+        window, operand = plan.window, plan.dot.operand
+        _, left, _, right = window.pads
+        self._pitch = (left + x.shape[1] + right) * x.channels
+        self._step = window.strides[1] * x.channels
+        self._needed = any(window.pads) or operand != x.grid.dtype
+        self.tap_strides = window.dilations[0] * self._pitch, window.dilations[1] * x.channels
+        self.constants: dict[str, Array] = {}
+        if any(window.pads):
+            padding = plan.node.pad_value.astype(np.int32) + code_offset(x.grid.dtype, operand)
+            # Whole pixels, and enough of them to fill a register.
+            self._padding = round_up(self._width, x.channels)
+            self.constants["padding"] = np.resize(padding, self._padding).astype(operand)
+        rows = min(ceil_div(band - 1, plan.columns) + 1, plan.shape[0])
+        size = band * self._step if plan.is_pointwise else self._rows_for(rows) * self._pitch
+        self.scratch = (size + self._width) * bytes_of(operand) if self._needed else 0
+
+    def _rows_for(self, output_rows: Value) -> Value:
+        return (output_rows - 1) * self._plan.window.strides[0] + self._plan.window.span[0]
+
+    def windows(self, source: Pointer, pixel: Value) -> list[tuple[Pointer, int]]:
+        """Where the windows of a tile start: pointers, as few as can be, and constant offsets."""
+        plan = self._plan
+        skip = plan.window.strides[0] * self._pitch - plan.columns * self._step
+
+        def window(pixel: Value) -> Pointer:
+            return tir.let(
+                "window", source + pixel * self._step + _row_of(pixel, plan.columns) * skip
+            )
+
+        if plan.evenly_spaced:
+            first = window(pixel)
+            return [(first, number * self._step) for number in range(plan.pixels)]
+        return [(window(pixel + number), 0) for number in range(plan.pixels)]
+
+    def stage(self, operands: Operands, scratch: Pointer, first: Value, stop: Value) -> Pointer:
+        """The padded input, of which only the part for these output pixels is there."""
+        x = operands.inputs[0]
+        if not self._needed:
+            return x
+        staged = scratch.view(self._plan.dot.operand, "staged")
+        if self._plan.is_pointwise:
+            source = tir.let("source", x + first * self._step)
+            with tir.loop(0, (stop - first) * self._step, self._width) as at:
+                staged.store(at, convert(load(source, at, self._width), staged.dtype))
+            return staged - first * self._step
+        first_row = tir.let("first_row", tir.divide(first, self._plan.columns))
+        rows = self._rows_for(tir.divide(stop - 1, self._plan.columns) + 1 - first_row)
+        top = tir.let("top", first_row * self._plan.window.strides[0])
+        with tir.loop(rows, name="row") as row:
+            self._stage_row(operands, tir.let("line", staged + row * self._pitch), top + row)
+        return staged - top * self._pitch
+
+    def _stage_row(self, operands: Operands, line: Pointer, padded_row: Value) -> None:
+        top, left, _, right = self._plan.window.pads
+        rows, columns, channels = self._x.shape
+        row, length = tir.let("row", padded_row - top), columns * channels
+        source = operands.inputs[0] + row * length
+        if not self.constants:
+            copy_converted(line, source, length, self._width)
+            return
+        padding = operands.constants["padding"]
+        with tir.when(tir.all_of(row >= 0, row < rows)):
+            self._pad(line, padding, left * channels)
+            copy_converted(line + left * channels, source, length, self._width)
+            self._pad(line + left * channels + length, padding, right * channels)
+        with tir.otherwise():
+            self._pad(line, padding, self._pitch)
+
+    def _pad(self, line: Pointer, padding: Pointer, count: int) -> None:
+        if count:
+            piece = min(self._padding, count)
+            with tir.loop(0, count, piece) as at:
+                copy_converted(line + tir.minimum(at, count - piece), padding, piece, self._width)
+
+
+def _row_of(pixel: Value, columns: int) -> Value:
+    """An unsigned division, which is shorter."""
+    if isinstance(pixel, int):
+        return pixel // columns
+    return tir.cast(tir.divide(tir.cast(pixel, "uint32"), columns), "int32")
