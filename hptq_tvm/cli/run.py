@@ -54,7 +54,7 @@ def _run(arguments: Namespace) -> None:
         raise HptqError("Give samples with -i DATA, or make one up with --fill-mode random.")
     result = api.run(
         package,
-        _filled(package.graph, arguments.fill_mode)
+        _synthetic_sample(package.graph, arguments.fill_mode)
         if arguments.inputs is None
         else arguments.inputs,
         reference=arguments.reference,
@@ -78,7 +78,7 @@ def _run(arguments: Namespace) -> None:
                 print(form.format(result.figures[key]))
 
 
-def _filled(graph: Graph, mode: str) -> list[dict[str, Array]]:
+def _synthetic_sample(graph: Graph, mode: str) -> list[dict[str, Array]]:
     """Random values span what each input can hold."""
     rng, sample = np.random.default_rng(0), {}
     for port in graph.inputs:

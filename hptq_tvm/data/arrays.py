@@ -18,7 +18,7 @@ from numpy.lib import format as npy_format
 from PIL import Image
 
 from ..errors import HptqError
-from .shapes import Input, Shape
+from .shapes import ArrayShape, InputSpec
 
 BLOCK_ELEMENTS = 2**18
 
@@ -38,11 +38,11 @@ _READ_ERRORS = (
 
 
 @dataclass(frozen=True)
-class Array:
+class LazyArray:
     """An array whose values are not read until `blocks` yields them, flat and in C order."""
 
     where: str
-    shape: Shape
+    shape: ArrayShape
     dtype: np.dtype
     blocks: Callable[[], Iterator[np.ndarray]]
 
@@ -64,7 +64,7 @@ class Array:
             raise HptqError(f"{self.where} holds {self.dtype} values. Give real numbers.")
 
 
-def from_memory(value: Any, where: str) -> Array:
+def from_memory(value: Any, where: str) -> LazyArray:
     """Wrap an array, a tensor of PyTorch or TensorFlow, or nested lists."""
     if isinstance(value, Image.Image):
         raise HptqError(f"{where} is a Pillow image. Give the pictures' paths, or arrays.")
@@ -76,11 +76,11 @@ def from_memory(value: Any, where: str) -> Array:
         array = np.asarray(value)
     except (TypeError, ValueError) as error:
         raise HptqError(f"{where} is not an array of one shape: {error}") from None
-    return Array(where, array.shape, array.dtype, partial(_memory_blocks, array))
+    return LazyArray(where, array.shape, array.dtype, partial(_memory_blocks, array))
 
 
 @contextmanager
-def open_arrays(path: Path) -> Iterator[dict[str, Array]]:
+def open_arrays(path: Path) -> Iterator[dict[str, LazyArray]]:
     """The arrays of an .npz by key, or the one of an .npy under the key ""."""
     with _reading(str(path)), path.open("rb") as file:
         magic = file.read(len(npy_format.MAGIC_PREFIX))
@@ -88,7 +88,7 @@ def open_arrays(path: Path) -> Iterator[dict[str, Array]]:
         yield {"": _from_npy(lambda: path.open("rb"), str(path))}
         return
     if not magic.startswith(b"PK"):
-        raise HptqError(f"{path} {_what_else(magic)}")
+        raise HptqError(f"{path} {_why_not_numpy(magic)}")
     with _reading(str(path)):
         archive = zipfile.ZipFile(path)
     with archive:
@@ -104,29 +104,29 @@ def open_arrays(path: Path) -> Iterator[dict[str, Array]]:
         }
 
 
-def from_raw(path: Path, target: Input) -> Array:
+def from_raw(path: Path, spec: InputSpec) -> LazyArray:
     """A headerless file: one sample, or one item of a batch, in little-endian float32."""
-    item = tuple(size for size in target.shape[1:] if size is not None)
-    if item != target.shape[1:]:
+    item = tuple(size for size in spec.shape[1:] if size is not None)
+    if item != spec.shape[1:]:
         raise HptqError(
-            f"{path}: a raw file has no shape, and {target} leaves it open. Give --input-shapes."
+            f"{path}: a raw file has no shape, and {spec} leaves it open. Give --input-shapes."
         )
     with _reading(str(path)):
         size = path.stat().st_size
-    full = (target.shape[0] or 1, *item) if target.shape else ()
+    full = (spec.shape[0] or 1, *item) if spec.shape else ()
     dtype = np.dtype("<f4")
     for shape in (full, item):
         if size == math.prod(shape) * dtype.itemsize:
             stream = partial(_file_blocks, lambda: path.open("rb"), str(path), 0, shape, dtype)
-            return Array(str(path), shape, dtype, stream)
+            return LazyArray(str(path), shape, dtype, stream)
     raise HptqError(
-        f"{path} has {size:,} bytes, and one float32 sample of {target} has "
+        f"{path} has {size:,} bytes, and one float32 sample of {spec} has "
         f"{math.prod(full) * dtype.itemsize:,}. A raw file does not state its type or its count, "
         "so save anything else as .npy."
     )
 
 
-def _what_else(magic: bytes) -> str:
+def _why_not_numpy(magic: bytes) -> str:
     if not magic:
         return "is empty: it holds no samples."
     if magic.startswith(b"\x80"):
@@ -146,7 +146,7 @@ def _reading(where: str) -> Iterator[None]:
         raise HptqError(f"{where} is damaged ({error}). Save or copy it again.") from None
 
 
-def _from_npy(opener: Opener, where: str) -> Array:
+def _from_npy(opener: Opener, where: str) -> LazyArray:
     with _reading(where), opener() as file:
         if npy_format.read_magic(file) == (1, 0):
             shape, fortran_order, dtype = npy_format.read_array_header_1_0(file)
@@ -156,7 +156,7 @@ def _from_npy(opener: Opener, where: str) -> Array:
             raise ValueError("a negative size")
         start = file.tell()
     blocks = _fortran_blocks if fortran_order else _file_blocks
-    return Array(where, shape, dtype, partial(blocks, opener, where, start, shape, dtype))
+    return LazyArray(where, shape, dtype, partial(blocks, opener, where, start, shape, dtype))
 
 
 def _memory_blocks(array: np.ndarray) -> Iterator[np.ndarray]:
@@ -167,7 +167,7 @@ def _memory_blocks(array: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _file_blocks(
-    opener: Opener, where: str, start: int, shape: Shape, dtype: np.dtype
+    opener: Opener, where: str, start: int, shape: ArrayShape, dtype: np.dtype
 ) -> Iterator[np.ndarray]:
     with _reading(where), opener() as file:
         file.read(start)  # a seek would turn off a zip member's checksum
@@ -180,7 +180,7 @@ def _file_blocks(
 
 
 def _fortran_blocks(
-    opener: Opener, where: str, start: int, shape: Shape, dtype: np.dtype
+    opener: Opener, where: str, start: int, shape: ArrayShape, dtype: np.dtype
 ) -> Iterator[np.ndarray]:
     """Each sample is spread over the whole file, so this needs a copy that can be mapped."""
     with _reading(where), opener() as file, tempfile.TemporaryFile() as copy:

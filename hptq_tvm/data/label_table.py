@@ -25,17 +25,17 @@ _CLASS_NUMBER = re.compile(r"\+?(\d{1,9})(?:[.,]0{1,2}|[.,]0{4,})?")  # 1,000 co
 _NUMBER = re.compile(r"[-+\u2212(]?[\d.,' ]*\d[\d.,]*(?:[eE][-+]?\d+)?[)%-]?")
 _FILE_NAME = re.compile(r".+\.[A-Za-z]{3,4}")
 
-Row = tuple[int, list[str]]
+TableRow = tuple[int, list[str]]
 
 
 @dataclass(frozen=True)
-class Entry:
+class LabelEntry:
     line: int
     file: str | None
     label: int
 
 
-def parse_labels(text: str, where: str) -> list[Entry]:
+def parse_labels(text: str, where: str) -> list[LabelEntry]:
     """Read one label a row, each with its file's name if the table has such a column."""
     rows = _rows(text, where)
     rows, file_column, label_column = _under_header(rows) or _without_header(rows, where)
@@ -43,13 +43,13 @@ def parse_labels(text: str, where: str) -> list[Entry]:
         raise HptqError(f"{where} holds no labels. Write a row `file,label` for each sample.")
     labels = _class_numbers([(line, _cell(cells, label_column)) for line, cells in rows], where)
     return [
-        Entry(line, None if file_column is None else _cell(cells, file_column), label)
+        LabelEntry(line, None if file_column is None else _cell(cells, file_column), label)
         for (line, cells), label in zip(rows, labels, strict=True)
     ]
 
 
-def _rows(text: str, where: str) -> list[Row]:
-    lines = [_without_remark(line) for line in text.split("\n")]
+def _rows(text: str, where: str) -> list[TableRow]:
+    lines = [_without_comment(line) for line in text.split("\n")]
     delimiter = _delimiter(lines)
     if delimiter is None:
         split = [(number, _split_at_space(line)) for number, line in enumerate(lines, 1)]
@@ -64,7 +64,7 @@ def _rows(text: str, where: str) -> list[Row]:
     return [(number, cells) for number, cells in rows if any(cells)]
 
 
-def _without_remark(line: str) -> str:
+def _without_comment(line: str) -> str:
     """Drop comments, and the line by which Excel states its delimiter."""
     return "" if re.match(r'#(\s|$)|"?sep=.?"?\s*$', line, re.IGNORECASE) else line
 
@@ -113,12 +113,12 @@ def _width(cells: Sequence[str]) -> int:
     return sum(map(bool, cells))
 
 
-def _usual_width(rows: Sequence[Row]) -> int:
+def _usual_width(rows: Sequence[TableRow]) -> int:
     widths = Counter(_width(cells) for _, cells in reversed(rows))
     return widths.most_common(1)[0][0] if rows else 0
 
 
-def _under_header(rows: Sequence[Row]) -> tuple[list[Row], int | None, int] | None:
+def _under_header(rows: Sequence[TableRow]) -> tuple[list[TableRow], int | None, int] | None:
     """The rows below the header, the files' column and the labels'; None if there is no header."""
     least_width = min(2, _usual_width(rows))
     for index, (_, header) in enumerate(rows):
@@ -132,12 +132,12 @@ def _under_header(rows: Sequence[Row]) -> tuple[list[Row], int | None, int] | No
     return None
 
 
-def _file_column(rows: Sequence[Row]) -> int | None:
+def _file_column(rows: Sequence[TableRow]) -> int | None:
     last = rows[-1][1] if rows else []
     return next((i for i, cell in enumerate(last) if _FILE_NAME.fullmatch(cell)), None)
 
 
-def _without_header(rows: Sequence[Row], where: str) -> tuple[list[Row], int | None, int]:
+def _without_header(rows: Sequence[TableRow], where: str) -> tuple[list[TableRow], int | None, int]:
     if not rows:
         return [], None, 0
     line, last = rows[-1]
@@ -153,7 +153,9 @@ def _without_header(rows: Sequence[Row], where: str) -> tuple[list[Row], int | N
     return _below_title(rows, file_column, others[0]), file_column, others[0]
 
 
-def _below_title(rows: Sequence[Row], file_column: int | None, label_column: int) -> list[Row]:
+def _below_title(
+    rows: Sequence[TableRow], file_column: int | None, label_column: int
+) -> list[TableRow]:
     """Above file names or numbers, other text is a title. Above class names it cannot be told."""
     last = rows[-1][1]
     for column, pattern in ((file_column, _FILE_NAME), (label_column, _NUMBER)):

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import HptqError, HptqWarning
-from .arrays import Array, from_memory, open_arrays
+from .arrays import LazyArray, from_memory, open_arrays
 from .folders import ARRAY_SUFFIXES, LABEL_NAMES, entries
-from .label_table import Entry, parse_labels
+from .label_table import LabelEntry, parse_labels
 from .samples import Samples
 from .text import read_text
 
@@ -64,7 +64,7 @@ def _labels_file(folder: Path) -> Path | None:
     return next((found[name] for name in _LABEL_FILES if name in found), None)
 
 
-def _labels_array(arrays: Mapping[str, Array], samples: Samples, path: Path) -> Array:
+def _labels_array(arrays: Mapping[str, LazyArray], samples: Samples, path: Path) -> LazyArray:
     keys = [key for key in arrays if key not in samples.shapes] or list(arrays)
     keys = [key for key in keys if key.lower() in LABEL_NAMES] or keys
     if len(keys) > 1:
@@ -75,7 +75,7 @@ def _labels_array(arrays: Mapping[str, Array], samples: Samples, path: Path) -> 
     return arrays[keys[0]]
 
 
-def _read(array: Array) -> np.ndarray:
+def _read(array: LazyArray) -> np.ndarray:
     array.require_numbers()
     if not array.shape or not 0 < array.size <= MAX_LABEL_VALUES:
         raise HptqError(
@@ -138,22 +138,22 @@ def _from_class_folders(root: Path, samples: Samples) -> np.ndarray:
     return np.array([numbers[folder] for folder in folders])
 
 
-def _parts(name: str) -> tuple[str, ...]:
+def _path_parts(name: str) -> tuple[str, ...]:
     """A path as any system may spell it: macOS decomposes accents, and Windows ignores case."""
     plain = unicodedata.normalize("NFKC", name).casefold()
     return tuple(part for part in re.split(r"[/\\]", plain) if part not in ("", "."))
 
 
-def _by_file(table: Sequence[Entry], files: Sequence[Path], path: Path) -> np.ndarray:
+def _by_file(table: Sequence[LabelEntry], files: Sequence[Path], path: Path) -> np.ndarray:
     by_name = defaultdict(list)
     for entry in table:
-        by_name[_parts(entry.file or "")[-1:]].append(entry)
+        by_name[_path_parts(entry.file or "")[-1:]].append(entry)
     labels = []
     for file in files:
-        rows = by_name[_parts(file.name)] or by_name[_parts(file.stem)]
+        rows = by_name[_path_parts(file.name)] or by_name[_path_parts(file.stem)]
         if not rows:
             raise HptqError(f"{path} has no row for {file}. Add one, or remove that sample.")
-        first, *others = _nearest(rows, file)
+        first, *others = _best_matches(rows, file)
         if other := next((row for row in others if row.label != first.label), None):
             raise HptqError(
                 f"{path}, lines {first.line} and {other.line} give {file.name} different labels. "
@@ -163,12 +163,12 @@ def _by_file(table: Sequence[Entry], files: Sequence[Path], path: Path) -> np.nd
     return np.array(labels)
 
 
-def _nearest(rows: Sequence[Entry], file: Path) -> list[Entry]:
+def _best_matches(rows: Sequence[LabelEntry], file: Path) -> list[LabelEntry]:
     """Of rows with the file's name, those whose folders agree with its own the farthest up."""
-    folders = _parts(str(file))[-2::-1]
+    folders = _path_parts(str(file))[-2::-1]
 
-    def agreement(row: Entry) -> int:
-        pairs = zip(_parts(row.file or "")[-2::-1], folders, strict=False)
+    def agreement(row: LabelEntry) -> int:
+        pairs = zip(_path_parts(row.file or "")[-2::-1], folders, strict=False)
         return [*(own == other for own, other in pairs), False].index(False)
 
     best = max(map(agreement, rows))

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import HptqError, suggestion
-from .arrays import Array, from_memory, from_raw, open_arrays
+from .arrays import LazyArray, from_memory, from_raw, open_arrays
 from .folders import LABEL_NAMES, RAW_SUFFIXES, sample_files
 from .pictures import SUFFIXES as PICTURE_SUFFIXES
 from .pictures import PictureColumn, PictureRecipe
 from .samples import Column, Samples
-from .shapes import Declared, Input
+from .shapes import DeclaredShape, InputSpec
 from .spool import Spool
 
 SampleSource = str | os.PathLike[str] | Mapping[str, Any] | Iterable[Any]
@@ -23,7 +23,7 @@ _IN_MEMORY = "The data"
 
 
 def load_samples(
-    source: SampleSource, inputs: Mapping[str, Declared], recipe: PictureRecipe | None = None
+    source: SampleSource, inputs: Mapping[str, DeclaredShape], recipe: PictureRecipe | None = None
 ) -> Samples:
     """Read and check samples for a model whose `inputs` have these names and shapes.
 
@@ -31,13 +31,13 @@ def load_samples(
     arrays, dicts, files or `(inputs..., labels)` batches; it is read once. None in a shape is a
     symbolic dimension, which the samples settle; a symbolic batch becomes 1.
     """
-    targets = [Input(name, tuple(shape)) for name, shape in inputs.items()]
-    if not targets:
+    specs = [InputSpec(name, tuple(shape)) for name, shape in inputs.items()]
+    if not specs:
         raise HptqError("The model has no inputs, so it can take no samples.")
     if isinstance(source, Samples):
-        return _reuse(source, targets)
+        return _reuse(source, specs)
     path = Path(source) if isinstance(source, str | os.PathLike) else None
-    columns = _columns(source, targets, recipe or PictureRecipe())
+    columns = _columns(source, specs, recipe or PictureRecipe())
     counts = {name: len(column) for name, column in columns.items()}
     if len(set(counts.values())) > 1:
         listed = ", ".join(f"{count} of {name!r}" for name, count in counts.items())
@@ -45,24 +45,24 @@ def load_samples(
     return Samples(columns, range(min(counts.values())), path)
 
 
-def _reuse(samples: Samples, targets: Sequence[Input]) -> Samples:
+def _reuse(samples: Samples, specs: Sequence[InputSpec]) -> Samples:
     shapes = samples.shapes
-    if list(shapes) == [target.name for target in targets] and all(
-        target.settle((1, *shapes[target.name])) == shapes[target.name] for target in targets
+    if list(shapes) == [spec.name for spec in specs] and all(
+        spec.infer_shape((1, *shapes[spec.name])) == shapes[spec.name] for spec in specs
     ):
         return samples
-    return load_samples(iter(samples), {target.name: target.shape for target in targets})
+    return load_samples(iter(samples), {spec.name: spec.shape for spec in specs})
 
 
-def _columns(source: Any, targets: Sequence[Input], recipe: PictureRecipe) -> Columns:
+def _columns(source: Any, specs: Sequence[InputSpec], recipe: PictureRecipe) -> Columns:
     if _is_path(source):
-        return _from_path(Path(source), targets, recipe)
+        return _from_path(Path(source), specs, recipe)
     if isinstance(source, Mapping):
-        if all(target.name in source for target in targets):
-            return _one_source_each(source, targets, recipe)
-        return _from_items([(source, _IN_MEMORY)], targets)
+        if all(spec.name in source for spec in specs):
+            return _one_source_each(source, specs, recipe)
+        return _from_items([(source, _IN_MEMORY)], specs)
     if hasattr(source, "__array__"):
-        return _from_items([(source, _IN_MEMORY)], targets)
+        return _from_items([(source, _IN_MEMORY)], specs)
     try:
         items = iter(source)
     except TypeError:
@@ -76,8 +76,8 @@ def _columns(source: Any, targets: Sequence[Input], recipe: PictureRecipe) -> Co
         paths = list(items)
         if not all(map(_is_path, paths)):
             raise HptqError(f"{_IN_MEMORY} mixes paths with other things. Give only one kind.")
-        return _from_files([Path(path) for path in paths], targets, recipe, _IN_MEMORY)
-    return _from_items(((item, f"Item {i} of the data") for i, item in enumerate(items)), targets)
+        return _from_files([Path(path) for path in paths], specs, recipe, _IN_MEMORY)
+    return _from_items(((item, f"Item {i} of the data") for i, item in enumerate(items)), specs)
 
 
 def _is_path(value: Any) -> bool:
@@ -85,9 +85,9 @@ def _is_path(value: Any) -> bool:
 
 
 def _one_source_each(
-    sources: Mapping[str, Any], targets: Sequence[Input], recipe: PictureRecipe
+    sources: Mapping[str, Any], specs: Sequence[InputSpec], recipe: PictureRecipe
 ) -> Columns:
-    return {t.name: _columns(_entry(sources, t.name), [t], recipe)[t.name] for t in targets}
+    return {s.name: _columns(_entry(sources, s.name), [s], recipe)[s.name] for s in specs}
 
 
 def _entry(mapping: Mapping[str, Any], key: str) -> Any:
@@ -97,83 +97,85 @@ def _entry(mapping: Mapping[str, Any], key: str) -> Any:
         raise HptqError(f"{key!r} cannot be read: {error}. Give plain arrays.") from None
 
 
-def _from_path(path: Path, targets: Sequence[Input], recipe: PictureRecipe) -> Columns:
+def _from_path(path: Path, specs: Sequence[InputSpec], recipe: PictureRecipe) -> Columns:
     try:
         path.stat()
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)
         raise HptqError(f"{path}: {reason}. Give a file or a folder of samples.") from None
     if not path.is_dir():
-        return _from_files([path], targets, recipe, str(path))
-    subfolders = {target.name: path / target.name for target in targets}
-    if len(targets) > 1 and all(folder.is_dir() for folder in subfolders.values()):
-        return _one_source_each(subfolders, targets, recipe)
-    return _from_files(sample_files(path), targets, recipe, str(path))
+        return _from_files([path], specs, recipe, str(path))
+    subfolders = {spec.name: path / spec.name for spec in specs}
+    if len(specs) > 1 and all(folder.is_dir() for folder in subfolders.values()):
+        return _one_source_each(subfolders, specs, recipe)
+    return _from_files(sample_files(path), specs, recipe, str(path))
 
 
 def _from_files(
-    files: Sequence[Path], targets: Sequence[Input], recipe: PictureRecipe, where: str
+    files: Sequence[Path], specs: Sequence[InputSpec], recipe: PictureRecipe, where: str
 ) -> Columns:
     pictures = [file for file in files if file.suffix.lower() in PICTURE_SUFFIXES]
     if len(pictures) == len(files):
-        target = _only_input(targets, where)
-        return {target.name: PictureColumn(files, target, recipe, where)}
+        spec = _only_input(specs, where)
+        return {spec.name: PictureColumn(files, spec, recipe, where)}
     if pictures:
         array = next(file for file in files if file.suffix.lower() not in PICTURE_SUFFIXES)
         raise HptqError(
             f"{where} holds both pictures ({pictures[0].name}) and arrays ({array.name}). "
             "Keep the samples in a folder of their own."
         )
-    spools = {target.name: Spool(target) for target in targets}
+    spools = {spec.name: Spool(spec) for spec in specs}
     for file in files:
-        _append_file(spools, file, targets)
+        _append_file(spools, file, specs)
     for spool in spools.values():
         spool.files = list(files)
         spool.finish(where)
     return spools
 
 
-def _append_file(spools: Mapping[str, Spool], file: Path, targets: Sequence[Input]) -> None:
+def _append_file(spools: Mapping[str, Spool], file: Path, specs: Sequence[InputSpec]) -> None:
     if file.suffix.lower() in RAW_SUFFIXES:
-        target = _only_input(targets, str(file))
-        spools[target.name].append(from_raw(file, target))
+        spec = _only_input(specs, str(file))
+        spools[spec.name].append(from_raw(file, spec))
         return
     with open_arrays(file) as arrays:
-        for name, array in _by_key(arrays, targets, str(file)).items():
+        for name, array in _by_key(arrays, specs, str(file)).items():
             spools[name].append(array)
 
 
-def _from_items(items: Iterable[tuple[Any, str]], targets: Sequence[Input]) -> Columns:
-    spools = {target.name: Spool(target) for target in targets}
+def _from_items(items: Iterable[tuple[Any, str]], specs: Sequence[InputSpec]) -> Columns:
+    spools = {spec.name: Spool(spec) for spec in specs}
     for item, where in items:
-        for name, array in _split_item(item, targets, where).items():
+        for name, array in _split_item(item, specs, where).items():
             spools[name].append(array)
     for spool in spools.values():
         spool.finish(_IN_MEMORY)
     return spools
 
 
-def _split_item(item: Any, targets: Sequence[Input], where: str) -> dict[str, Array]:
+def _split_item(item: Any, specs: Sequence[InputSpec], where: str) -> dict[str, LazyArray]:
     """Each input's array in one sample or batch."""
     if isinstance(item, Mapping):
-        return _by_key(_arrays_of(item, targets, where), targets, where)
+        return _by_key(_arrays_of(item, specs, where), specs, where)
     if not isinstance(item, tuple | list) or not item or not _holds_arrays(item[0]):
-        return {_only_input(targets, where).name: from_memory(item, where)}
+        return {_only_input(specs, where).name: from_memory(item, where)}
     if not hasattr(item[0], "__array__"):  # (inputs, labels)
-        return _split_item(item[0], targets, where)
-    if len(item) < len(targets):
-        raise HptqError(f"{where} has {len(item)} arrays, and the model {len(targets)} inputs.")
-    if len(item) > len(targets) + 1 and len({getattr(part, "shape", None) for part in item}) == 1:
+        return _split_item(item[0], specs, where)
+    if len(item) < len(specs):
+        raise HptqError(f"{where} has {len(item)} arrays, and the model {len(specs)} inputs.")
+    if len(item) > len(specs) + 1 and len({getattr(part, "shape", None) for part in item}) == 1:
         raise HptqError(
             f"{where} is a list of {len(item)} like arrays, not inputs followed by labels. "
             "Stack a batch into one array."
         )
-    return {t.name: from_memory(part, where) for t, part in zip(targets, item, strict=False)}
+    return {spec.name: from_memory(part, where) for spec, part in zip(specs, item, strict=False)}
 
 
-def _arrays_of(item: Mapping[Any, Any], targets: Sequence[Input], where: str) -> dict[str, Array]:
+def _arrays_of(
+    item: Mapping[Any, Any], specs: Sequence[InputSpec], where: str
+) -> dict[str, LazyArray]:
     """The entries that could be inputs: a data set's own extras may be anything."""
-    keys = [target.name for target in targets]
+    keys = [spec.name for spec in specs]
     if not all(key in item for key in keys):
         keys = [key for key in item if hasattr(_entry(item, key), "__array__")] or list(item)
     return {str(key): from_memory(_entry(item, key), f"{where}, {key!r}") for key in keys}
@@ -185,40 +187,42 @@ def _holds_arrays(value: Any) -> bool:
     return isinstance(value, Mapping) or getattr(value, "ndim", 0) > 0
 
 
-def _only_input(targets: Sequence[Input], where: str) -> Input:
-    if len(targets) > 1:
+def _only_input(specs: Sequence[InputSpec], where: str) -> InputSpec:
+    if len(specs) > 1:
         raise HptqError(
-            f"{where} holds samples of one input, and the model has {len(targets)}: "
-            f"{', '.join(repr(target.name) for target in targets)}. Give an .npz or a dict with "
+            f"{where} holds samples of one input, and the model has {len(specs)}: "
+            f"{', '.join(repr(spec.name) for spec in specs)}. Give an .npz or a dict with "
             "those keys, or a folder with a subfolder of each name."
         )
-    return targets[0]
+    return specs[0]
 
 
-def _by_key(arrays: Mapping[str, Array], targets: Sequence[Input], where: str) -> dict[str, Array]:
-    missing = [target.name for target in targets if target.name not in arrays]
+def _by_key(
+    arrays: Mapping[str, LazyArray], specs: Sequence[InputSpec], where: str
+) -> dict[str, LazyArray]:
+    missing = [spec.name for spec in specs if spec.name not in arrays]
     if not missing:
-        return {target.name: replace(arrays[target.name], where=where) for target in targets}
-    if arrays and (len(targets) == 1 or list(arrays) == [""]):
-        target = _only_input(targets, where)
-        return {target.name: _by_shape(arrays, target, where)}
+        return {spec.name: replace(arrays[spec.name], where=where) for spec in specs}
+    if arrays and (len(specs) == 1 or list(arrays) == [""]):
+        spec = _only_input(specs, where)
+        return {spec.name: _by_shape(arrays, spec, where)}
     raise HptqError(
         f"{where} has no samples under the key {missing[0]!r}, an input of the model. "
         + suggestion(missing[0], arrays)
     )
 
 
-def _by_shape(arrays: Mapping[str, Array], target: Input, where: str) -> Array:
+def _by_shape(arrays: Mapping[str, LazyArray], spec: InputSpec, where: str) -> LazyArray:
     """The one array that can be meant; if none fits, the largest, whose fault is then told."""
     candidates = {k: a for k, a in arrays.items() if k.lower() not in LABEL_NAMES} or arrays
     fitting = [
         key
         for key, array in candidates.items()
-        if array.is_numeric and target.settle(array.shape) is not None
+        if array.is_numeric and spec.infer_shape(array.shape) is not None
     ]
     if len(fitting) > 1:
         raise HptqError(
-            f"{where}: each of {', '.join(map(repr, fitting))} fits {target}. "
-            f"Save the one to use under the key {target.name!r}."
+            f"{where}: each of {', '.join(map(repr, fitting))} fits {spec}. "
+            f"Save the one to use under the key {spec.name!r}."
         )
     return candidates[fitting[0]] if fitting else max(candidates.values(), key=lambda a: a.size)

@@ -13,7 +13,7 @@ import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
 
 from ..errors import HptqError
-from .shapes import Declared, Input, Shape, check_batches, check_size
+from .shapes import ArrayShape, DeclaredShape, InputSpec, check_batches, check_size
 
 MAX_PIXELS = 2**27
 CROP_FRACTION = 0.875  # ImageNet's custom: 224 of 256
@@ -82,7 +82,7 @@ def _numbers(name: str, given: Any, counts: tuple[int, ...]) -> tuple[float, ...
     return values
 
 
-def channel_axis(shape: Declared) -> int | None:
+def channel_axis(shape: DeclaredShape) -> int | None:
     """Where an input of this shape keeps a picture's channels: -3, -1, or None if it cannot."""
     if len(shape) not in (3, 4):
         return None
@@ -97,28 +97,28 @@ class PictureColumn:
     """The samples of one input, each decoded when it is asked for."""
 
     def __init__(
-        self, files: Sequence[Path], target: Input, recipe: PictureRecipe, where: str
+        self, files: Sequence[Path], spec: InputSpec, recipe: PictureRecipe, where: str
     ) -> None:
-        axis = channel_axis(target.shape)
+        axis = channel_axis(spec.shape)
         if axis is None:
             raise HptqError(
-                f"{where} holds pictures, but {target} has no axis of 1 or 3 channels beside a "
+                f"{where} holds pictures, but {spec} has no axis of 1 or 3 channels beside a "
                 "height and a width. Give the samples as arrays, or give --input-shapes."
             )
         self.files, self.recipe = files, recipe
         self._channels_first = axis == -3
-        self._channels = target.shape[axis] or 1
+        self._channels = spec.shape[axis] or 1
         if self._channels == 1 and len(set(zip(recipe.mean, recipe.std, strict=True))) > 1:
-            raise HptqError(f"The {target} is grey. Give one mean and one std, not three.")
-        height, width = target.shape[-2:] if self._channels_first else target.shape[-3:-1]
-        self._size = _settle_size(files, width, height, target)
-        self._batch = (target.shape[0] or 1) if len(target.shape) == 4 else 1
+            raise HptqError(f"The {spec} is grey. Give one mean and one std, not three.")
+        height, width = spec.shape[-2:] if self._channels_first else spec.shape[-3:-1]
+        self._size = _infer_size(files, width, height, spec)
+        self._batch = (spec.shape[0] or 1) if len(spec.shape) == 4 else 1
         width, height = self._size
         channels = self._channels
         item = (channels, height, width) if self._channels_first else (height, width, channels)
-        self.shape: Shape = (self._batch, *item)[-len(target.shape) :]
+        self.shape: ArrayShape = (self._batch, *item)[-len(spec.shape) :]
         check_size(self.shape, where)
-        check_batches(len(files), self._batch, target.name, where)
+        check_batches(len(files), self._batch, spec.name, where)
 
     def __len__(self) -> int:
         return len(self.files) // self._batch
@@ -165,8 +165,8 @@ def _opened(path: Path) -> Iterator[Image.Image]:
         raise HptqError(f"{path} cannot be read ({error}). Remove it or save it again.") from None
 
 
-def _settle_size(
-    files: Sequence[Path], width: int | None, height: int | None, target: Input
+def _infer_size(
+    files: Sequence[Path], width: int | None, height: int | None, spec: InputSpec
 ) -> tuple[int, int]:
     """Read every header, so that most damage shows before the work starts."""
     first_of_size: dict[tuple[int, int], Path] = {}
@@ -179,7 +179,7 @@ def _settle_size(
         first_of_size.setdefault((width or own_width, height or own_height), file)
         if len(first_of_size) > 1:
             raise HptqError(
-                f"{' and '.join(map(str, first_of_size.values()))} differ in size, and {target} "
+                f"{' and '.join(map(str, first_of_size.values()))} differ in size, and {spec} "
                 "leaves the size open. Choose one with --input-shapes."
             )
     return (width, height) if width and height else next(iter(first_of_size))

@@ -10,14 +10,14 @@ from typing import Protocol, overload
 import numpy as np
 
 from .pictures import PictureColumn, PictureRecipe
-from .shapes import Shape
+from .shapes import ArrayShape
 
 
 class Column(Protocol):
     """Every sample of one input."""
 
     @property
-    def shape(self) -> Shape: ...
+    def shape(self) -> ArrayShape: ...
 
     @property
     def files(self) -> Sequence[Path]:
@@ -66,7 +66,7 @@ class Samples:
         return replace(self, positions=[self.positions[index] for index in indices])
 
     @property
-    def shapes(self) -> dict[str, Shape]:
+    def shapes(self) -> dict[str, ArrayShape]:
         """Each input's full shape, with no symbolic dimension left."""
         return {name: column.shape for name, column in self._columns.items()}
 

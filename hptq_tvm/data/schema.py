@@ -16,10 +16,15 @@ from .text import line_of_key
 #: A count of bytes, which a file may also give as text such as "256K".
 Bytes = Annotated[int, "bytes"]
 
-_UNITS = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30}
-_WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
+_SIZE_PREFIXES = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30}
+_TYPE_NAMES = {
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number",
+    str: "text in quotes",
+}
 
-Keys = tuple[str, ...]
+KeyPath = tuple[str, ...]
 
 
 def parse_bytes(text: str) -> int:
@@ -30,7 +35,7 @@ def parse_bytes(text: str) -> int:
     elif found := re.fullmatch(
         r"([0-9]{1,15}|[0-9]{1,6}\.[0-9]{1,6}(?= ?[kmg])) ?([kmg]?)i?b?", text
     ):
-        count = int(Decimal(found[1]) * _UNITS[found[2]])
+        count = int(Decimal(found[1]) * _SIZE_PREFIXES[found[2]])
     else:
         count = 0
     if count < 1:
@@ -44,7 +49,7 @@ class Schema:
 
     path: Path
 
-    def error(self, keys: Keys, problem: str) -> HptqError:
+    def error(self, keys: KeyPath, problem: str) -> HptqError:
         line = line_of_key(self.path, *keys) if self.path.suffix.lower() != ".json" else None
         return HptqError(f"{self.path}{f', line {line}' if line else ''}: {problem}")
 
@@ -55,7 +60,7 @@ class Schema:
             problem = f"this hptq reads versions up to {newest}, not {version}. Upgrade hptq."
             raise self.error(("version",), problem)
 
-    def table(self, hints: Mapping[str, Any], table: Any, keys: Keys = ()) -> dict[str, Any]:
+    def table(self, hints: Mapping[str, Any], table: Any, keys: KeyPath = ()) -> dict[str, Any]:
         """Check each entry against its key's type. Dashes in keys count as underscores."""
         checked = {}
         for key, value in self.value(Mapping[str, Any], table, keys).items():
@@ -66,7 +71,7 @@ class Schema:
             checked[name] = self.value(hints[name], value, (*keys, key))
         return checked
 
-    def value(self, hint: Any, value: Any, keys: Keys) -> Any:
+    def value(self, hint: Any, value: Any, keys: KeyPath) -> Any:
         """Check one value. A dataclass comes back as a dict of the keys that were given."""
         origin, members = get_origin(hint), get_args(hint)
         if origin in (Union, UnionType):
@@ -93,7 +98,7 @@ class Schema:
         if origin is Literal and value in members:
             return value
         expected = {tuple: "a [list]", Mapping: "a [table]", Literal: f"one of {list(members)}"}
-        wanted = _WORDS.get(hint) or expected[origin]
+        wanted = _TYPE_NAMES.get(hint) or expected[origin]
         raise self.error(keys, f"{'.'.join(keys)} must be {wanted}, not {value!r}.")
 
 

@@ -6,23 +6,23 @@ from dataclasses import dataclass
 
 from ..errors import HptqError, HptqWarning
 
-Shape = tuple[int, ...]
-Declared = tuple[int | None, ...]
+ArrayShape = tuple[int, ...]
+DeclaredShape = tuple[int | None, ...]
 
 MAX_SAMPLE_ELEMENTS = 2**28
 
 
 @dataclass(frozen=True)
-class Input:
+class InputSpec:
     """A model's input. None stands for a symbolic dimension."""
 
     name: str
-    shape: Declared
+    shape: DeclaredShape
 
     def __str__(self) -> str:
         return f"input {self.name!r} of shape {format_shape(self.shape)}"
 
-    def settle(self, given: Shape) -> Shape | None:
+    def infer_shape(self, given: ArrayShape) -> ArrayShape | None:
         """The full shape, if an array of shape `given` holds samples or batch items in C order."""
         declared = self.shape
         if len(given) == len(declared) + 1 and _matches(given[1:], declared):
@@ -40,9 +40,9 @@ class Input:
             return (batch, *known)
         return None
 
-    def require(self, given: Shape, where: str) -> Shape:
-        """Like `settle`, but an array that does not fit is an error."""
-        shape = self.settle(given)
+    def require_shape(self, given: ArrayShape, where: str) -> ArrayShape:
+        """Like `infer_shape`, but an array that does not fit is an error."""
+        shape = self.infer_shape(given)
         if shape is None or 0 in shape:
             raise HptqError(
                 f"{where}: an array of shape {format_shape(given)} does not fit {self}. "
@@ -51,17 +51,17 @@ class Input:
         check_size(shape, where)
         return shape
 
-    def _advice(self, given: Shape) -> str:
+    def _advice(self, given: ArrayShape) -> str:
         for spatial in (2, 1):
             lead, tail = given[: -spatial - 1], given[-spatial - 1 :]
             if len(tail) <= spatial or len(self.shape) < 3:
                 continue
-            if self.settle((*lead, tail[-1], *tail[:-1])):
+            if self.infer_shape((*lead, tail[-1], *tail[:-1])):
                 return (
                     "Its channels come last and the model's come first: "
                     f"use np.moveaxis(array, -1, {-spatial - 1})."
                 )
-            if self.settle((*lead, *tail[1:], tail[0])):
+            if self.infer_shape((*lead, *tail[1:], tail[0])):
                 return (
                     "Its channels come first and the model's come last: "
                     f"use np.moveaxis(array, {-spatial - 1}, -1)."
@@ -69,7 +69,7 @@ class Input:
         return "The first axis counts samples, and the others must be the model's."
 
 
-def check_size(shape: Shape, where: str) -> None:
+def check_size(shape: ArrayShape, where: str) -> None:
     if math.prod(shape) > MAX_SAMPLE_ELEMENTS:
         raise HptqError(
             f"{where}: a sample of shape {format_shape(shape)} is past the limit of "
@@ -90,15 +90,15 @@ def check_batches(items: int, batch: int, name: str, where: str) -> None:
         )
 
 
-def format_shape(shape: Declared) -> str:
+def format_shape(shape: DeclaredShape) -> str:
     return "[" + ", ".join("?" if size is None else str(size) for size in shape) + "]"
 
 
-def _matches(given: Shape, declared: Declared) -> bool:
+def _matches(given: ArrayShape, declared: DeclaredShape) -> bool:
     return len(given) == len(declared) and all(
         wanted in (None, size) for size, wanted in zip(given, declared, strict=True)
     )
 
 
-def _squeezed(shape: Shape) -> Shape:
+def _squeezed(shape: ArrayShape) -> ArrayShape:
     return tuple(size for size in shape if size != 1)

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import HptqError
-from .arrays import Array
-from .shapes import Input, Shape, check_batches
+from .arrays import LazyArray
+from .shapes import ArrayShape, InputSpec, check_batches
 
 MAX_SAMPLES = 1_000_000
 MAX_BYTES = 2**36
@@ -21,9 +21,9 @@ _FLOAT_BYTES = 4
 class Spool:
     """Arrays are appended in any grouping, and read back one sample at a time."""
 
-    def __init__(self, target: Input) -> None:
-        self.target = target
-        self.shape: Shape = ()
+    def __init__(self, spec: InputSpec) -> None:
+        self.spec = spec
+        self.shape: ArrayShape = ()
         self.files: list[Path] = []
         self._elements = 0
         self._lock = threading.Lock()
@@ -40,11 +40,11 @@ class Spool:
             self._file.readinto(sample.data)
         return sample.reshape(self.shape)
 
-    def append(self, array: Array) -> None:
+    def append(self, array: LazyArray) -> None:
         array.require_numbers()
         if array.size == 0:
             return
-        self._settle(array)
+        self._set_shape(array)
         self._check_limits(array)
         start = self._elements
         for block in array.blocks():
@@ -57,15 +57,15 @@ class Spool:
         """Check what can be known only once every array is in."""
         if not self._elements:
             raise HptqError(
-                f"{where} holds no samples of input {self.target.name!r}. "
+                f"{where} holds no samples of input {self.spec.name!r}. "
                 "Give a few hundred typical inputs."
             )
         if self.shape:
             items = self._elements // math.prod(self.shape[1:])
-            check_batches(items, self.shape[0], self.target.name, where)
+            check_batches(items, self.shape[0], self.spec.name, where)
 
-    def _settle(self, array: Array) -> None:
-        shape = self.target.require(array.shape, array.where)
+    def _set_shape(self, array: LazyArray) -> None:
+        shape = self.spec.require_shape(array.shape, array.where)
         if self._elements and shape != self.shape:
             raise HptqError(
                 f"{array.where}: this sample has shape {list(shape)}, and earlier ones have "
@@ -73,7 +73,7 @@ class Spool:
             )
         self.shape = shape
 
-    def _check_limits(self, array: Array) -> None:
+    def _check_limits(self, array: LazyArray) -> None:
         elements = self._elements + array.size
         if elements > MAX_SAMPLES * math.prod(self.shape) or elements * _FLOAT_BYTES > MAX_BYTES:
             raise HptqError(
@@ -90,7 +90,7 @@ class Spool:
         which = f"sample {(offset + first) // per_sample}" if size > per_sample else "the sample"
         what = "NaN" if np.isnan(values[first]) else "infinity, or a value too large for float32"
         raise HptqError(
-            f"{where}: {which} of input {self.target.name!r} holds {what}. "
+            f"{where}: {which} of input {self.spec.name!r} holds {what}. "
             "Remove that sample, or check the preprocessing."
         )
 

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from .. import plugins
+from ..data import ArrayShape as Shape
 from ..data import Samples, load_labels
 from ..errors import HptqError
-
-Shape = tuple[int, ...]
 
 
 @dataclass(frozen=True, kw_only=True)

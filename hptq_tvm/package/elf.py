@@ -12,7 +12,7 @@ _WRITABLE, _ALLOCATED = 1, 2
 _FUNCTION = 2
 
 
-class _Section(NamedTuple):
+class _SectionHeader(NamedTuple):
     name: int
     kind: int
     flags: int
@@ -23,7 +23,7 @@ class _Section(NamedTuple):
 
 
 @dataclass
-class Sizes:
+class ObjectSizes:
     """What some object files take on the device."""
 
     flash: int = 0
@@ -32,11 +32,12 @@ class Sizes:
 
     def add(self, data: bytes) -> None:
         """Count a little-endian ELF object."""
-        wide = data[4] == 2
-        start, step, count = struct.unpack_from("<40xQ10xHH" if wide else "<32xI10xHH", data)
-        layout = "<IIQQQQI" if wide else "<7I"
+        is_64_bit = data[4] == 2
+        start, step, count = struct.unpack_from("<40xQ10xHH" if is_64_bit else "<32xI10xHH", data)
+        layout = "<IIQQQQI" if is_64_bit else "<7I"
         sections = [
-            _Section(*struct.unpack_from(layout, data, start + i * step)) for i in range(count)
+            _SectionHeader(*struct.unpack_from(layout, data, start + i * step))
+            for i in range(count)
         ]
         for section in sections:
             if section.flags & _ALLOCATED:
@@ -44,11 +45,11 @@ class Sizes:
                 self.static_ram += section.size if section.flags & _WRITABLE else 0
             elif section.kind == _SYMBOL_TABLE:
                 table = data[section.offset : section.offset + section.size]
-                self._add_functions(data, table, sections[section.link].offset, wide)
+                self._add_functions(data, table, sections[section.link].offset, is_64_bit)
 
-    def _add_functions(self, data: bytes, table: bytes, names: int, wide: bool) -> None:
-        for name, *rest in struct.iter_unpack("<IB11xQ" if wide else "<I4xIB3x", table):
-            info, size = rest if wide else rest[::-1]
+    def _add_functions(self, data: bytes, table: bytes, names: int, is_64_bit: bool) -> None:
+        for name, *rest in struct.iter_unpack("<IB11xQ" if is_64_bit else "<I4xIB3x", table):
+            info, size = rest if is_64_bit else rest[::-1]
             if info & 15 == _FUNCTION:
                 symbol = data[names + name : data.index(0, names + name)].decode(errors="replace")
                 self.functions[symbol.partition(".")[0]] += size  # GCC's clones have suffixes

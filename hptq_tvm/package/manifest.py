@@ -13,7 +13,7 @@ from .. import ir
 from ..backend import Program
 from ..errors import HptqError
 from ..target import to_dict
-from .elf import Sizes
+from .elf import ObjectSizes
 
 FILE, FORMAT, VERSION = "manifest.json", "hptq-package", 1
 _MOST_BYTES = 256 << 20
@@ -21,7 +21,7 @@ _MOST_BYTES = 256 << 20
 Manifest = dict[str, Any]
 
 
-def describe(program: Program, sizes: Sizes | None) -> Manifest:
+def describe(program: Program, sizes: ObjectSizes | None) -> Manifest:
     """All but the hashes."""
     graph = program.graph
     constants = sum(layer.constant_bytes for layer in program.layers)
@@ -42,7 +42,7 @@ def describe(program: Program, sizes: Sizes | None) -> Manifest:
             "arena_bytes": program.arena_bytes,
             "thread_bytes": program.thread_bytes,
         },
-        "layers": list(_layers(program, sizes or Sizes())),
+        "layers": list(_layers(program, sizes or ObjectSizes())),
     }
     return json.loads(json.dumps(manifest))  # as a reader will see it
 
@@ -63,7 +63,7 @@ def _port(program: Program, port: ir.Port) -> dict[str, Any]:
     }
 
 
-def _layers(program: Program, sizes: Sizes) -> Iterator[dict[str, Any]]:
+def _layers(program: Program, sizes: ObjectSizes) -> Iterator[dict[str, Any]]:
     """What layers share counts for the first of them."""
     graph, code = program.graph, dict(sizes.functions)
     for node, facts in zip(graph.nodes, program.layers, strict=True):
@@ -91,7 +91,7 @@ def _own_hash(manifest: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(rest, sort_keys=True).encode()).hexdigest()
 
 
-def seal(manifest: Manifest, folder: Path) -> Manifest:
+def write_with_hashes(manifest: Manifest, folder: Path) -> Manifest:
     """Write the manifest, with the hashes of the folder's files and of itself."""
     manifest = {**manifest, "files": {p.name: file_hash(p) for p in sorted(folder.iterdir())}}
     manifest["sha256"] = _own_hash(manifest)

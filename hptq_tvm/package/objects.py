@@ -8,7 +8,7 @@ from string import Template
 
 from ..backend import Program
 from ..errors import HptqWarning
-from .elf import Sizes, is_elf
+from .elf import ObjectSizes, is_elf
 from .tools import MissingProgram, Tools, workspace
 
 _CONSTANTS = Template("""\
@@ -28,16 +28,16 @@ _UNUSED = ("--strip-debug", "--remove-section=*.text.tvm.fp16.conv")
 
 
 @dataclass(frozen=True)
-class Compiled:
+class CompiledProgram:
     #: None where nothing could be measured.
-    sizes: Sizes | None
+    sizes: ObjectSizes | None
     #: Of a C target: its object file, which saves `run` from compiling it again.
     object_file: bytes | None = None
     #: Of an LLVM target.
     library: bytes | None = None
 
 
-def compile_program(program: Program) -> Compiled:
+def compile_program(program: Program) -> CompiledProgram:
     with workspace() as folder:
         try:
             tools = Tools(program.target, folder)
@@ -46,7 +46,7 @@ def compile_program(program: Program) -> Compiled:
                 raise
             message = f"The flash size counts the constants alone, and not the code. {error}"
             warnings.warn(message, HptqWarning, stacklevel=2)
-            return Compiled(None)
+            return CompiledProgram(None)
         (folder / f"{program.name}.h").write_text(program.header)
         (folder / f"{program.name}.c").write_text(program.source)
         # Link-time optimization leaves no code to measure, and debugging data names the folder.
@@ -55,10 +55,10 @@ def compile_program(program: Program) -> Compiled:
         if program.target.llvm:
             return _library(program, tools)
         data = (folder / f"{program.name}.o").read_bytes()
-        return Compiled(_measured([data]), object_file=data)
+        return CompiledProgram(_measured([data]), object_file=data)
 
 
-def _library(program: Program, tools: Tools) -> Compiled:
+def _library(program: Program, tools: Tools) -> CompiledProgram:
     name, sections = program.name, program.target.sections
     members = [f"{name}.o", f"{name}_constants.o"]
     (tools.folder / "constants.bin").write_bytes(program.constants)
@@ -76,15 +76,15 @@ def _library(program: Program, tools: Tools) -> Compiled:
         tools.binutil("objcopy", *_UNUSED, *moved, members[-1])
     tools.binutil("ar", "rcsD", "library.a", *members)
     sizes = _measured([(tools.folder / member).read_bytes() for member in members])
-    return Compiled(sizes, library=(tools.folder / "library.a").read_bytes())
+    return CompiledProgram(sizes, library=(tools.folder / "library.a").read_bytes())
 
 
-def _measured(objects: list[bytes]) -> Sizes | None:
+def _measured(objects: list[bytes]) -> ObjectSizes | None:
     if not all(map(is_elf, objects)):
         message = "The flash size counts the constants alone: the compiler does not write ELF."
         warnings.warn(message, HptqWarning, stacklevel=2)
         return None
-    sizes = Sizes()
+    sizes = ObjectSizes()
     for data in objects:
         sizes.add(data)
     return sizes

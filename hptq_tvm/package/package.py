@@ -8,12 +8,13 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from .. import ir
 from .. import reference as numpy_reference
+from ..data import Samples
 from ..errors import HptqError, HptqWarning
 from ..ir import Array
 from ..progress import track
@@ -27,14 +28,6 @@ _MOST_THREADS, _MOST_REPEATS = 256, 1_000_000
 _MOST_SATURATED = 0.25
 
 Codes = Mapping[str, Array]
-
-
-class Samples(Protocol):
-    """Float inputs by their names in the model, such as a list of dicts."""
-
-    def __len__(self) -> int: ...
-
-    def __iter__(self) -> Iterator[Mapping[str, Array]]: ...
 
 
 @dataclass(frozen=True)
@@ -60,7 +53,7 @@ class Package:
 
     def run(
         self,
-        samples: Samples,
+        samples: Samples | Sequence[Mapping[str, Array]],
         *,
         reference: bool = False,
         threads: int = 1,
@@ -102,7 +95,7 @@ class Package:
                 " target whose descriptor has `threads = true`."
             )
 
-    def _quantized(self, samples: Samples) -> Iterator[Codes]:
+    def _quantized(self, samples: Samples | Sequence[Mapping[str, Array]]) -> Iterator[Codes]:
         graph = self.graph
         saturated = dict.fromkeys((port.tensor for port in graph.inputs), 0.0)
         for sample in track(samples, "Running samples", len(samples)):

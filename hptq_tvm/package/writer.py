@@ -47,7 +47,7 @@ def write(
         if compiled.library:
             (folder / f"lib{name}.a").write_bytes(compiled.library)
         ir.save(program.graph, folder / f"{name}.ir")
-        manifest = manifests.seal(manifest, folder)
+        manifest = manifests.write_with_hashes(manifest, folder)
     return Package(Path(destination), manifest, program.graph, program.target, compiled.object_file)
 
 

@@ -10,8 +10,6 @@ import numpy as np
 from hptq_tvm.errors import HptqError, HptqWarning
 from hptq_tvm.evaluation import Decoder, Metric
 
-Shape = tuple[int, ...]
-
 _ENOUGH_TO_JUDGE = 20
 
 
@@ -52,12 +50,12 @@ def _class_numbers(labels: Sequence[np.ndarray], classes: int) -> np.ndarray:
     return values[:, 0]
 
 
-def _is_one_vector(outputs: Mapping[str, Shape], _: Shape) -> bool:
+def _is_one_vector(outputs: Mapping[str, tuple[int, ...]], _: tuple[int, ...]) -> bool:
     shape, *others = outputs.values()
     return not others and 1 < max(shape, default=1) == math.prod(shape)
 
 
-def _scores(outputs: Mapping[str, np.ndarray], input_shape: Shape) -> np.ndarray:
+def _scores(outputs: Mapping[str, np.ndarray], input_shape: tuple[int, ...]) -> np.ndarray:
     shapes = {name: values.shape for name, values in outputs.items()}
     if not _is_one_vector(shapes, input_shape):
         raise HptqError(

@@ -15,18 +15,18 @@ import numpy as np
 from hptq_tvm.data import Samples, open_picture, read_text
 from hptq_tvm.errors import HptqError
 
-from .frames import Frame
+from .viewport import Viewport
 
 
 @dataclass(frozen=True)
-class Scene:
+class AnnotatedPicture:
     """The objects in one picture."""
 
     objects: Sequence[Mapping[str, Any]]
     #: The model's class for each category id: its place among the sorted ids.
     classes: Mapping[int, int]
     #: Turns the annotations' (x, y) into the input's.
-    place: Callable[[np.ndarray], np.ndarray]
+    to_input: Callable[[np.ndarray], np.ndarray]
     input_size: tuple[int, int]
 
 
@@ -35,10 +35,10 @@ def is_coco(source: Any) -> bool:
 
 
 def read_coco(
-    path: Path, samples: Samples, label: Callable[[Scene], np.ndarray]
+    path: Path, samples: Samples, label: Callable[[AnnotatedPicture], np.ndarray]
 ) -> list[np.ndarray]:
     """Find each sample by its file's name, and make its label."""
-    frame = Frame(samples, path)
+    viewport = Viewport(samples, path)
     with _explaining(path):
         document = json.loads(read_text(path))
         # A Windows path splits at either kind of slash.
@@ -55,8 +55,10 @@ def read_coco(
             size = (
                 (image["width"], image["height"]) if "width" in image else open_picture(file).size
             )
-            place = partial(frame.place, picture=size)
-            labels.append(label(Scene(objects[image["id"]], classes, place, frame.size)))
+            to_input = partial(viewport.to_input, picture=size)
+            labels.append(
+                label(AnnotatedPicture(objects[image["id"]], classes, to_input, viewport.size))
+            )
         return labels
 
 

@@ -16,7 +16,7 @@ from hptq_tvm.data import Samples
 from hptq_tvm.errors import HptqError
 from hptq_tvm.evaluation import Metric
 
-from .coco import Scene, is_coco, read_coco
+from .coco import AnnotatedPicture, is_coco, read_coco
 
 CONFIDENT = 0.3
 
@@ -80,14 +80,14 @@ def _read_boxes(source: Any, samples: Samples) -> list[np.ndarray]:
     return read_coco(Path(source), samples, _boxes)
 
 
-def _boxes(scene: Scene) -> np.ndarray:
+def _boxes(picture: AnnotatedPicture) -> np.ndarray:
     rows = []
-    for annotation in scene.objects:
+    for annotation in picture.objects:
         x, y, width, height = annotation["bbox"]
-        corners = scene.place(np.array([[x, y], [x + width, y + height]]))
-        corners = corners.clip(0, scene.input_size)
+        corners = picture.to_input(np.array([[x, y], [x + width, y + height]]))
+        corners = corners.clip(0, picture.input_size)
         if (corners[1] > corners[0]).all():  # not cropped away
-            category = scene.classes[annotation["category_id"]]
+            category = picture.classes[annotation["category_id"]]
             rows.append([*corners.ravel(), category, annotation.get("iscrowd", 0)])
     return np.reshape(rows, (-1, 6))
 

@@ -14,7 +14,7 @@ from hptq_tvm.data import Samples, load_labels
 from hptq_tvm.errors import HptqError
 from hptq_tvm.evaluation import Metric
 
-from .coco import Scene, is_coco, read_coco
+from .coco import AnnotatedPicture, is_coco, read_coco
 
 TOLERANCE = 0.1
 CONFIDENT = 0.3
@@ -50,14 +50,14 @@ def _read_keypoints(source: Any, samples: Samples) -> list[np.ndarray] | np.ndar
     return load_labels(source, samples)
 
 
-def _largest_person(scene: Scene) -> np.ndarray:
-    people = [person for person in scene.objects if any(person.get("keypoints", ()))]
+def _largest_person(picture: AnnotatedPicture) -> np.ndarray:
+    people = [person for person in picture.objects if any(person.get("keypoints", ()))]
     if not people:
         return np.empty((0, 3))
     largest = max(people, key=lambda person: person["bbox"][2] * person["bbox"][3])
     keypoints = np.reshape(largest["keypoints"], (-1, 3))
-    points = scene.place(keypoints[:, :2])
-    in_view = ((points >= 0) & (points <= scene.input_size)).all(axis=1)
+    points = picture.to_input(keypoints[:, :2])
+    in_view = ((points >= 0) & (points <= picture.input_size)).all(axis=1)
     return np.column_stack([points, in_view & (keypoints[:, 2] > 0)])
 
 

@@ -13,9 +13,7 @@ from hptq_tvm.data import Samples, channel_axis, load_labels, open_picture
 from hptq_tvm.errors import HptqError
 from hptq_tvm.evaluation import Decoder, Metric
 
-from .frames import Frame
-
-Shape = tuple[int, ...]
+from .viewport import Viewport
 
 UNLABELLED = 255  # as in Pascal VOC and Cityscapes
 
@@ -26,7 +24,7 @@ def mean_iou(answers: Sequence[np.ndarray], labels: Sequence[np.ndarray]) -> flo
     total: Counter[int] = Counter()
     for answer, label in zip(answers, labels, strict=True):
         known = (label >= 0) & (label != UNLABELLED)
-        given, wanted = _nearest(answer, label.shape)[known], label[known]
+        given, wanted = _resize_nearest(answer, label.shape)[known], label[known]
         intersection.update(_pixel_counts(wanted[given == wanted]))
         total.update(_pixel_counts(given))
         total.update(_pixel_counts(wanted))
@@ -39,7 +37,7 @@ def _pixel_counts(classes: np.ndarray) -> dict[int, int]:
     return dict(zip(numbers.tolist(), counts.tolist(), strict=True))
 
 
-def _nearest(classes: np.ndarray, shape: Shape) -> np.ndarray:
+def _resize_nearest(classes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     rows, columns = (
         (2 * np.arange(wanted) + 1) * size // (2 * wanted)
         for size, wanted in zip(classes.shape, shape, strict=True)
@@ -50,9 +48,9 @@ def _nearest(classes: np.ndarray, shape: Shape) -> np.ndarray:
 def read_masks(source: Any, samples: Samples) -> np.ndarray:
     """An array of masks, or a folder with a PNG named after each picture."""
     if isinstance(source, str | os.PathLike) and Path(source).is_dir():
-        frame = Frame(samples, Path(source))
+        viewport = Viewport(samples, Path(source))
         paths = [Path(source) / f"{file.stem}.png" for file in samples.files]
-        masks = np.stack([_read_mask(path, frame) for path in paths])
+        masks = np.stack([_read_mask(path, viewport) for path in paths])
     else:
         masks = load_labels(source, samples)
     if masks.ndim == 4 and 1 in masks.shape[1:]:
@@ -66,11 +64,11 @@ def read_masks(source: Any, samples: Samples) -> np.ndarray:
     return (masks > 0).astype(np.uint8) if is_black_and_white else masks
 
 
-def _read_mask(path: Path, frame: Frame) -> np.ndarray:
+def _read_mask(path: Path, viewport: Viewport) -> np.ndarray:
     if not path.is_file():
         raise HptqError(f"{path} is missing. Each picture needs a PNG mask of its own name.")
     mask = open_picture(path)
-    resized = mask.resize(frame.size, Image.Resampling.NEAREST, frame.window(mask.size))
+    resized = mask.resize(viewport.size, Image.Resampling.NEAREST, viewport.window(mask.size))
     values = np.atleast_3d(np.asarray(resized))
     if values.shape[2] >= 3 and (values[..., :3] != values[..., :1]).any():
         raise HptqError(
@@ -79,7 +77,7 @@ def _read_mask(path: Path, frame: Frame) -> np.ndarray:
     return values[..., 0]
 
 
-def _planes(outputs: Mapping[str, np.ndarray], input_shape: Shape) -> np.ndarray:
+def _channels_first(outputs: Mapping[str, np.ndarray], input_shape: tuple[int, ...]) -> np.ndarray:
     """The only output as (channel, row, column). Its layout is taken to be the input's."""
     values, *others = outputs.values()
     if others or values.ndim not in (3, 4) or (values.ndim == 4 and len(values) != 1):
@@ -93,31 +91,31 @@ def _planes(outputs: Mapping[str, np.ndarray], input_shape: Shape) -> np.ndarray
     return np.moveaxis(values, -1, 0) if channels_last else values
 
 
-def _from_scores(outputs: Mapping[str, np.ndarray], input_shape: Shape) -> np.ndarray:
-    planes = _planes(outputs, input_shape)
-    if len(planes) > 1:
-        return planes.argmax(axis=0).astype(np.min_scalar_type(len(planes)))
-    if planes.min() < -0.01 or planes.max() > 1.01:
+def _from_scores(outputs: Mapping[str, np.ndarray], input_shape: tuple[int, ...]) -> np.ndarray:
+    channels = _channels_first(outputs, input_shape)
+    if len(channels) > 1:
+        return channels.argmax(axis=0).astype(np.min_scalar_type(len(channels)))
+    if channels.min() < -0.01 or channels.max() > 1.01:
         raise HptqError(
             "The output has one channel, which is not a probability. "
             "Give --decoder pixel-logit, or pixel-classes."
         )
-    return (planes[0] > 0.5).astype(np.uint8)
+    return (channels[0] > 0.5).astype(np.uint8)
 
 
-def _one_plane(outputs: Mapping[str, np.ndarray], input_shape: Shape) -> np.ndarray:
-    planes = _planes(outputs, input_shape)
-    if len(planes) > 1:
-        raise HptqError(f"The output has {len(planes)} channels. Give --decoder pixel-scores.")
-    return planes[0]
+def _only_channel(outputs: Mapping[str, np.ndarray], input_shape: tuple[int, ...]) -> np.ndarray:
+    channels = _channels_first(outputs, input_shape)
+    if len(channels) > 1:
+        raise HptqError(f"The output has {len(channels)} channels. Give --decoder pixel-scores.")
+    return channels[0]
 
 
-def _from_logit(outputs: Mapping[str, np.ndarray], input_shape: Shape) -> np.ndarray:
-    return (_one_plane(outputs, input_shape) > 0).astype(np.uint8)
+def _from_logit(outputs: Mapping[str, np.ndarray], input_shape: tuple[int, ...]) -> np.ndarray:
+    return (_only_channel(outputs, input_shape) > 0).astype(np.uint8)
 
 
-def _from_classes(outputs: Mapping[str, np.ndarray], input_shape: Shape) -> np.ndarray:
-    return _one_plane(outputs, input_shape).round().astype(np.int16)
+def _from_classes(outputs: Mapping[str, np.ndarray], input_shape: tuple[int, ...]) -> np.ndarray:
+    return _only_channel(outputs, input_shape).round().astype(np.int16)
 
 
 DECODERS = [

@@ -8,7 +8,7 @@ from hptq_tvm.data import Samples, channel_axis
 from hptq_tvm.errors import HptqError
 
 
-class Frame:
+class Viewport:
     """The model's view of its pictures, for labels that are in the files' own pixels."""
 
     def __init__(self, samples: Samples, labels: Path) -> None:
@@ -26,7 +26,7 @@ class Frame:
         """The part that the model sees of a picture of this width and height."""
         return self._recipe.window(picture, self.size)
 
-    def place(self, points: np.ndarray, picture: tuple[int, int]) -> np.ndarray:
+    def to_input(self, points: np.ndarray, picture: tuple[int, int]) -> np.ndarray:
         """Turn a picture's (x, y) into the input's."""
         start, end = np.reshape(self.window(picture), (2, 2))
         return (points - start) / (end - start) * self.size
