@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import signal
+import statistics
 import subprocess
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -26,14 +26,6 @@ _SLOWEST_RATE = 500_000
 _START_SECONDS = 120
 #: poll() counts milliseconds in 32 bits.
 _LONGEST_SECONDS = 2_000_000
-
-
-@dataclass(frozen=True)
-class Timing:
-    counts_instructions: bool
-    #: The ticks of each timed call.
-    calls: list[int]
-    stack_bytes: int
 
 
 def _board(target: Target, package: Path) -> Board:
@@ -70,15 +62,16 @@ class Harness:
                 file.writelines(codes[port.tensor].tobytes() for port in self._graph.inputs)
                 self._samples += 1
 
-    def run(self, repeat: int, object_file: bytes | None) -> Timing:
-        """A count of instructions is exact, so it needs no repeats and no warm-up."""
+    def run(self, repeat: int, object_file: bytes | None) -> tuple[dict[str, float], int]:
+        """Run the samples that were fed. Return the speed of a call, and its bytes of stack."""
         name = self._manifest["name"]
         model = self._package / (f"lib{name}.a" if self._target.llvm else f"{name}.c")
         if object_file:
             model = self._folder / "model.o"
             model.write_bytes(object_file)
+        # A count of instructions is exact, so it needs no repeats and no warm-up.
         stack, first, *calls = self._execute([model], self._samples, 0 if self._counts else repeat)
-        return Timing(self._counts, calls or [first], stack)
+        return self._speed(statistics.median(calls or [first])), stack
 
     def outputs(self) -> Iterator[dict[str, Array]]:
         """The codes that the last `run` gave for each sample."""
@@ -90,14 +83,21 @@ class Harness:
                     for x in tensors
                 }
 
-    def profile(self, repeat: int) -> list[float]:
-        """The median ticks of each layer, from a second build whose driver reports them."""
-        name, layers = self._manifest["name"], len(self._manifest["layers"])
+    def profile(self, repeat: int) -> Iterator[dict[str, Any]]:
+        """Yield each layer with its median speed, from a second build whose driver reports it."""
+        name, layers = self._manifest["name"], self._manifest["layers"]
         model: list[str | Path] = [f"-D{name.upper()}_TRACE", self._package / f"{name}.c"]
         model += [self._package / f"lib{name}.a"] if self._target.llvm else []
-        words = self._execute(model, 1, 1 if self._counts else repeat, layers)
-        records = np.reshape(words[2:], (-1, 1 + layers))
-        return np.median(records[:, 1:], axis=0).clip(0).tolist()
+        words = self._execute(model, 1, 1 if self._counts else repeat, len(layers))
+        records = np.reshape(words[2:], (-1, 1 + len(layers)))
+        medians = np.median(records[:, 1:], axis=0).clip(0).tolist()
+        per_mac = "instructions_per_mac" if self._counts else "ns_per_mac"
+        for layer, ticks in zip(layers, medians, strict=True):
+            rate = ticks / layer["macs"] if layer["macs"] else None
+            yield {**layer, **self._speed(ticks), per_mac: rate}
+
+    def _speed(self, ticks: float) -> dict[str, float]:
+        return {"instructions": round(ticks)} if self._counts else {"latency_ms": ticks / 1e6}
 
     def _execute(
         self, model: list[str | Path], samples: int, calls: int, layers: int = 0

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import statistics
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,7 +19,7 @@ from ..ir import Array
 from ..progress import track
 from ..target import Target, from_dict
 from . import manifest as manifests
-from .harness import Harness, Timing
+from .harness import Harness
 from .manifest import Manifest
 from .tools import workspace
 
@@ -71,12 +70,10 @@ class Package:
         with workspace() as folder:
             harness = Harness(self, folder, threads)
             harness.feed(inputs)
-            timing = harness.run(repeat, self._object_file)
+            speed, stack_bytes = harness.run(repeat, self._object_file)
             outputs = self._stacked(harness.outputs(), len(samples))
-            layers = harness.profile(repeat) if profile else []
-        figures = _speed(timing, statistics.median(timing.calls)) | figures
-        figures["stack_bytes"] = timing.stack_bytes
-        return RunResult(outputs, figures, list(self._profile(timing, layers)))
+            layers = list(harness.profile(repeat)) if profile else []
+        return RunResult(outputs, {**speed, **figures, "stack_bytes": stack_bytes}, layers)
 
     def _check_options(
         self, count: int, reference: bool, threads: int, repeat: int, profile: bool
@@ -120,18 +117,6 @@ class Package:
             for name, value in numpy_reference.dequantize_outputs(self.graph, codes).items():
                 outputs[name][number] = value.reshape(outputs[name].shape[1:])
         return outputs
-
-    def _profile(self, timing: Timing, ticks: Sequence[float]) -> Iterator[dict[str, Any]]:
-        per_mac = "instructions_per_mac" if timing.counts_instructions else "ns_per_mac"
-        for layer, spent in zip(self.manifest["layers"], ticks, strict=False):
-            rate = spent / layer["macs"] if layer["macs"] else None
-            yield {**layer, **_speed(timing, spent), per_mac: rate}
-
-
-def _speed(timing: Timing, ticks: float) -> dict[str, float]:
-    if timing.counts_instructions:
-        return {"instructions": round(ticks)}
-    return {"latency_ms": ticks / 1e6}
 
 
 def load(path: str | os.PathLike[str]) -> Package:
