@@ -3,10 +3,8 @@
 import json
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
@@ -17,6 +15,10 @@ from hptq_tvm.errors import HptqError
 
 from .viewport import Viewport
 
+#: From this score on, a box or a keypoint of the float model serves as a label. A lower value
+#: would make labels of more of its guesses, and a higher one would leave fewer labels.
+CONFIDENT = 0.3
+
 
 @dataclass(frozen=True)
 class AnnotatedPicture:
@@ -25,9 +27,14 @@ class AnnotatedPicture:
     objects: Sequence[Mapping[str, Any]]
     #: The model's class for each category id: its place among the sorted ids.
     classes: Mapping[int, int]
-    #: Turns the annotations' (x, y) into the input's.
-    to_input: Callable[[np.ndarray], np.ndarray]
+    #: The left, top, right and bottom of the part that the model sees.
+    window: tuple[float, float, float, float]
     input_size: tuple[int, int]
+
+    def to_input(self, points: np.ndarray) -> np.ndarray:
+        """Turn (x, y) in the picture's pixels into (x, y) in the input's."""
+        start, end = np.reshape(self.window, (2, 2))
+        return (points - start) / (end - start) * self.input_size
 
 
 def is_coco(source: Any) -> bool:
@@ -39,7 +46,7 @@ def read_coco(
 ) -> list[np.ndarray]:
     """Find each sample by its file's name, and make its label."""
     viewport = Viewport(samples, path)
-    with _explaining(path):
+    try:
         document = json.loads(read_text(path))
         # A Windows path splits at either kind of slash.
         images = {PureWindowsPath(i["file_name"]).name.casefold(): i for i in document["images"]}
@@ -55,17 +62,10 @@ def read_coco(
             size = (
                 (image["width"], image["height"]) if "width" in image else open_picture(file).size
             )
-            to_input = partial(viewport.to_input, picture=size)
-            labels.append(
-                label(AnnotatedPicture(objects[image["id"]], classes, to_input, viewport.size))
-            )
+            window = viewport.window(size)
+            picture = AnnotatedPicture(objects[image["id"]], classes, window, viewport.size)
+            labels.append(label(picture))
         return labels
-
-
-@contextmanager
-def _explaining(path: Path) -> Iterator[None]:
-    try:
-        yield
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
         fault = f"{error} is missing" if isinstance(error, KeyError) else error
         raise HptqError(

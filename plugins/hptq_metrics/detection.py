@@ -16,9 +16,7 @@ from hptq_tvm.data import Samples
 from hptq_tvm.errors import HptqError
 from hptq_tvm.evaluation import Metric
 
-from .coco import AnnotatedPicture, is_coco, read_coco
-
-CONFIDENT = 0.3
+from .coco import CONFIDENT, AnnotatedPicture, is_coco, read_coco
 
 
 def mean_average_precision(

@@ -14,10 +14,9 @@ from hptq_tvm.data import Samples, load_labels
 from hptq_tvm.errors import HptqError
 from hptq_tvm.evaluation import Metric
 
-from .coco import AnnotatedPicture, is_coco, read_coco
+from .coco import CONFIDENT, AnnotatedPicture, is_coco, read_coco
 
 TOLERANCE = 0.1
-CONFIDENT = 0.3
 
 
 def correct_keypoints(answers: Sequence[np.ndarray], labels: Sequence[np.ndarray]) -> float | None:

@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np
-
 from hptq_tvm.data import Samples, channel_axis
 from hptq_tvm.errors import HptqError
 
@@ -25,8 +23,3 @@ class Viewport:
     def window(self, picture: tuple[int, int]) -> tuple[float, float, float, float]:
         """The part that the model sees of a picture of this width and height."""
         return self._recipe.window(picture, self.size)
-
-    def to_input(self, points: np.ndarray, picture: tuple[int, int]) -> np.ndarray:
-        """Turn a picture's (x, y) into the input's."""
-        start, end = np.reshape(self.window(picture), (2, 2))
-        return (points - start) / (end - start) * self.size
