@@ -6,17 +6,16 @@ from argparse import ArgumentParser, Namespace
 
 from .. import api
 from ..errors import HptqError
-from . import flags as flags
+from . import flags
 from .summary import show_summary
 
 
 def command(parser: ArgumentParser) -> None:
     """Quantize a model, and write a package of integer-only code for a target."""
     flags.add_flags(parser)
-    parser.add_argument("-o", "--output", metavar="DIR", help="the package's folder")
-    parser.add_argument(
-        "--name", help="starts the names of the C API; default: the model's file name"
-    )
+    add = parser.add_argument
+    add("-o", "--output", metavar="DIR", help="the package's folder")
+    add("--name", help="starts the names of the C API; default: the model's file name")
     parser.set_defaults(run=_run)
 
 

@@ -67,12 +67,10 @@ def _pass_options(
         name, _, quoted_option = key.partition(".")
         for option, value in (entry if isinstance(entry, dict) else {quoted_option: entry}).items():
             text = value if isinstance(value, str) else format_value(value)
-            try:
+            where = (*keys, key, option) if isinstance(entry, dict) else (*keys, key)
+            with schema.locating(*where):
                 if not option:
                     raise HptqError(f"{key!r} is not of the form pass.option.")
                 configured(find_pass(name)(), {option: text})
-            except HptqError as error:
-                where = (*keys, key, option) if isinstance(entry, dict) else (*keys, key)
-                raise schema.error(where, str(error)) from None
             flat.append((f"{name}.{option}", text))
     return flat

@@ -6,14 +6,10 @@ import json
 import sys
 from argparse import ArgumentParser, Namespace
 from dataclasses import asdict
-from typing import TYPE_CHECKING
 
 from .. import api
 from .terminal import console, printable, table
 from .values import input_shapes
-
-if TYPE_CHECKING:
-    from ..evaluation import Evaluation
 
 JSON_VERSION = 1
 
@@ -57,11 +53,7 @@ def _run(arguments: Namespace) -> None:
     )
     if arguments.json:
         print(json.dumps({"version": JSON_VERSION, **asdict(result)}))
-    else:
-        _show(result)
-
-
-def _show(result: Evaluation) -> None:
+        return
     out = console(sys.stdout)
     rows = [(name, f"{decibels:.1f} dB") for name, decibels in result.sqnr_db.items()]
     out.print(table(("output", ">SQNR"), rows))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 from .. import plugins
@@ -16,7 +16,7 @@ from ..errors import HptqError
 from ..files import replacing
 from ..ir import Graph
 from ..target import Target, load_target
-from . import values as values
+from . import values
 from .config import read_config
 from .terminal import say
 
@@ -147,10 +147,7 @@ def configured(arguments: Namespace) -> Iterator[None]:
             setattr(arguments, key, value)
     if arguments.model is None:
         raise HptqError("Give a model: an ONNX file, or IR that `hptq opt` saved.")
-    if not requests:
-        yield
-        return
-    with plugins.using(*plugins.requests(), *requests):
+    with plugins.using(*plugins.requests(), *requests) if requests else nullcontext():
         yield
 
 

@@ -6,11 +6,12 @@ import json
 import sys
 import textwrap
 from argparse import ArgumentParser, Namespace
+from dataclasses import asdict
 
 from .. import hookspecs, plugins
 from ..driver import whole_preset
 from ..pipeline import Pass, find_pass, format_value, options_of
-from ..target import load_target, target_names, to_dict
+from ..target import load_target, target_names
 from .terminal import console, table
 
 
@@ -22,7 +23,7 @@ def targets(parser: ArgumentParser) -> None:
 
 def _targets(arguments: Namespace) -> None:
     if arguments.target:
-        print(json.dumps(to_dict(load_target(arguments.target)), indent=2))
+        print(json.dumps(asdict(load_target(arguments.target)), indent=2))
         return
     known = map(load_target, target_names())
     rows = [(t.name, "library" if t.llvm else "C99", t.description) for t in known]
@@ -40,9 +41,8 @@ def _passes(arguments: Namespace) -> None:
     if arguments.preset:
         print(",".join(map(str, whole_preset(arguments.preset))))
     elif arguments.name:
-        print(
-            f"{arguments.name}\n{textwrap.indent(describe_pass(find_pass(arguments.name)), '  ')}"
-        )
+        description = describe_pass(find_pass(arguments.name))
+        print(f"{arguments.name}\n{textwrap.indent(description, '  ')}")
     else:
         offers = plugins.offers("hptq_passes").values()
         rows = [(o.value(), o.plugin, o.value.help().partition("\n")[0]) for o in offers]

@@ -15,7 +15,7 @@ from .. import api
 from ..errors import HptqError
 from ..files import replacing
 from ..ir import Array, Graph
-from . import values as values
+from . import values
 from .terminal import console, printable, say, table
 
 _FIGURES = {
@@ -50,13 +50,12 @@ def command(parser: ArgumentParser) -> None:
 
 def _run(arguments: Namespace) -> None:
     package = api.load(arguments.package)
-    if arguments.inputs is None and arguments.fill_mode is None:
-        raise HptqError("Give samples with -i DATA, or make one up with --fill-mode random.")
+    inputs = arguments.inputs
+    if inputs is None:
+        inputs = _synthetic_sample(package.graph, arguments.fill_mode)
     result = api.run(
         package,
-        _synthetic_sample(package.graph, arguments.fill_mode)
-        if arguments.inputs is None
-        else arguments.inputs,
+        inputs,
         reference=arguments.reference,
         threads=arguments.threads,
         repeat=arguments.repeat,
@@ -78,8 +77,10 @@ def _run(arguments: Namespace) -> None:
                 print(form.format(result.figures[key]))
 
 
-def _synthetic_sample(graph: Graph, mode: str) -> list[dict[str, Array]]:
-    """Random values span what each input can hold."""
+def _synthetic_sample(graph: Graph, mode: str | None) -> list[dict[str, Array]]:
+    """Make up one sample for `--fill-mode`. Random values span the range of each input."""
+    if mode is None:
+        raise HptqError("Give samples with -i DATA, or make one up with --fill-mode random.")
     rng, sample = np.random.default_rng(0), {}
     for port in graph.inputs:
         tensor = graph[port.tensor]

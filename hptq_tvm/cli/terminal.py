@@ -11,6 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ..data import printable
+
 _PIPED_WIDTH = 1000  # so that no line is wrapped or cut in a log
 
 
@@ -18,11 +20,6 @@ def console(stream: TextIO) -> Console:
     """Names from models and files are never read as markup."""
     width = None if stream.isatty() else _PIPED_WIDTH
     return Console(file=stream, markup=False, emoji=False, highlight=False, width=width)
-
-
-def printable(text: str) -> str:
-    """Text from outside, without the control characters that a terminal would obey."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
 def say(label: str, style: str, message: object) -> None:

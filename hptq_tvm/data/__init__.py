@@ -5,9 +5,9 @@ from .loader import SampleSource, load_samples
 from .pictures import PictureRecipe, channel_axis, open_picture
 from .plausibility import check_calibration
 from .samples import Samples
-from .schema import Bytes, Schema, hints_of, parse_bytes
+from .schema import Bytes, Schema, parse_bytes
 from .shapes import ArrayShape
-from .text import line_of_key, read_text, read_toml
+from .text import line_of_key, printable, read_text, read_toml
 
 __all__ = [
     "PictureRecipe",

@@ -3,9 +3,9 @@
 import csv
 import io
 import re
+import statistics
 import unicodedata
 import warnings
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -38,7 +38,8 @@ class LabelEntry:
 def parse_labels(text: str, where: str) -> list[LabelEntry]:
     """Read one label a row, each with its file's name if the table has such a column."""
     rows = _rows(text, where)
-    rows, file_column, label_column = _under_header(rows) or _without_header(rows, where)
+    if rows:
+        rows, file_column, label_column = _under_header(rows) or _without_header(rows, where)
     if not rows:
         raise HptqError(f"{where} holds no labels. Write a row `file,label` for each sample.")
     labels = _class_numbers([(line, _cell(cells, label_column)) for line, cells in rows], where)
@@ -114,8 +115,7 @@ def _width(cells: Sequence[str]) -> int:
 
 
 def _usual_width(rows: Sequence[TableRow]) -> int:
-    widths = Counter(_width(cells) for _, cells in reversed(rows))
-    return widths.most_common(1)[0][0] if rows else 0
+    return statistics.mode(_width(cells) for _, cells in reversed(rows))
 
 
 def _under_header(rows: Sequence[TableRow]) -> tuple[list[TableRow], int | None, int] | None:
@@ -138,8 +138,6 @@ def _file_column(rows: Sequence[TableRow]) -> int | None:
 
 
 def _without_header(rows: Sequence[TableRow], where: str) -> tuple[list[TableRow], int | None, int]:
-    if not rows:
-        return [], None, 0
     line, last = rows[-1]
     file_column = _file_column(rows)
     others = [column for column, cell in enumerate(last) if cell and column != file_column]

@@ -18,6 +18,7 @@ from .spool import Spool
 
 SampleSource = str | os.PathLike[str] | Mapping[str, Any] | Iterable[Any]
 Columns = Mapping[str, Column]
+LazyArrays = Mapping[str, LazyArray]
 
 _IN_MEMORY = "The data"
 
@@ -57,11 +58,9 @@ def _reuse(samples: Samples, specs: Sequence[InputSpec]) -> Samples:
 def _columns(source: Any, specs: Sequence[InputSpec], recipe: PictureRecipe) -> Columns:
     if _is_path(source):
         return _from_path(Path(source), specs, recipe)
-    if isinstance(source, Mapping):
-        if all(spec.name in source for spec in specs):
-            return _one_source_each(source, specs, recipe)
-        return _from_items([(source, _IN_MEMORY)], specs)
-    if hasattr(source, "__array__"):
+    if isinstance(source, Mapping) and all(spec.name in source for spec in specs):
+        return _one_source_each(source, specs, recipe)
+    if isinstance(source, Mapping) or hasattr(source, "__array__"):
         return _from_items([(source, _IN_MEMORY)], specs)
     try:
         items = iter(source)
@@ -119,28 +118,23 @@ def _from_files(
         spec = _only_input(specs, where)
         return {spec.name: PictureColumn(files, spec, recipe, where)}
     if pictures:
-        array = next(file for file in files if file.suffix.lower() not in PICTURE_SUFFIXES)
+        other = next(file for file in files if file.suffix.lower() not in PICTURE_SUFFIXES)
         raise HptqError(
-            f"{where} holds both pictures ({pictures[0].name}) and arrays ({array.name}). "
+            f"{where} holds both pictures ({pictures[0].name}) and arrays ({other.name}). "
             "Keep the samples in a folder of their own."
         )
-    spools = {spec.name: Spool(spec) for spec in specs}
+    spools = {spec.name: Spool(spec, files) for spec in specs}
     for file in files:
-        _append_file(spools, file, specs)
+        if file.suffix.lower() in RAW_SUFFIXES:
+            spec = _only_input(specs, str(file))
+            spools[spec.name].append(from_raw(file, spec))
+            continue
+        with open_arrays(file) as arrays:
+            for name, array in _by_key(arrays, specs, str(file)).items():
+                spools[name].append(array)
     for spool in spools.values():
-        spool.files = list(files)
         spool.finish(where)
     return spools
-
-
-def _append_file(spools: Mapping[str, Spool], file: Path, specs: Sequence[InputSpec]) -> None:
-    if file.suffix.lower() in RAW_SUFFIXES:
-        spec = _only_input(specs, str(file))
-        spools[spec.name].append(from_raw(file, spec))
-        return
-    with open_arrays(file) as arrays:
-        for name, array in _by_key(arrays, specs, str(file)).items():
-            spools[name].append(array)
 
 
 def _from_items(items: Iterable[tuple[Any, str]], specs: Sequence[InputSpec]) -> Columns:
@@ -153,7 +147,7 @@ def _from_items(items: Iterable[tuple[Any, str]], specs: Sequence[InputSpec]) ->
     return spools
 
 
-def _split_item(item: Any, specs: Sequence[InputSpec], where: str) -> dict[str, LazyArray]:
+def _split_item(item: Any, specs: Sequence[InputSpec], where: str) -> LazyArrays:
     """Each input's array in one sample or batch."""
     if isinstance(item, Mapping):
         return _by_key(_arrays_of(item, specs, where), specs, where)
@@ -171,9 +165,7 @@ def _split_item(item: Any, specs: Sequence[InputSpec], where: str) -> dict[str, 
     return {spec.name: from_memory(part, where) for spec, part in zip(specs, item, strict=False)}
 
 
-def _arrays_of(
-    item: Mapping[Any, Any], specs: Sequence[InputSpec], where: str
-) -> dict[str, LazyArray]:
+def _arrays_of(item: Mapping[Any, Any], specs: Sequence[InputSpec], where: str) -> LazyArrays:
     """The entries that could be inputs: a data set's own extras may be anything."""
     keys = [spec.name for spec in specs]
     if not all(key in item for key in keys):
@@ -197,9 +189,7 @@ def _only_input(specs: Sequence[InputSpec], where: str) -> InputSpec:
     return specs[0]
 
 
-def _by_key(
-    arrays: Mapping[str, LazyArray], specs: Sequence[InputSpec], where: str
-) -> dict[str, LazyArray]:
+def _by_key(arrays: LazyArrays, specs: Sequence[InputSpec], where: str) -> LazyArrays:
     missing = [spec.name for spec in specs if spec.name not in arrays]
     if not missing:
         return {spec.name: replace(arrays[spec.name], where=where) for spec in specs}
@@ -212,7 +202,7 @@ def _by_key(
     )
 
 
-def _by_shape(arrays: Mapping[str, LazyArray], spec: InputSpec, where: str) -> LazyArray:
+def _by_shape(arrays: LazyArrays, spec: InputSpec, where: str) -> LazyArray:
     """The one array that can be meant; if none fits, the largest, whose fault is then told."""
     candidates = {k: a for k, a in arrays.items() if k.lower() not in LABEL_NAMES} or arrays
     fitting = [

@@ -3,8 +3,6 @@
 import hashlib
 import warnings
 
-import numpy as np
-
 from ..errors import HptqWarning
 from .samples import Samples
 
@@ -25,7 +23,7 @@ def check_calibration(samples: Samples) -> None:
     for sample in inspected:
         for name, values in sample.items():
             digests[name].add(hashlib.sha256(values.tobytes()).digest())
-            blanks[name] += _is_blank(values)
+            blanks[name] += bool(values.size > 1 and values.min() == values.max())
     advice = "Calibrate on real, varied inputs, and check the preprocessing."
     for name in samples.shapes:
         of_input = f"calibration samples of input {name!r}"
@@ -33,10 +31,6 @@ def check_calibration(samples: Samples) -> None:
             _warn(f"The {of_input} are constant: each is the same as the first. {advice}")
         elif blanks[name] > len(inspected) / 2:
             _warn(f"Most {of_input} are constant: one value fills each. {advice}")
-
-
-def _is_blank(values: np.ndarray) -> bool:
-    return values.size > 1 and bool(values.min() == values.max())
 
 
 def _warn(message: str) -> None:

@@ -5,27 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Protocol, overload
+from typing import overload
 
 import numpy as np
 
 from .pictures import PictureColumn, PictureRecipe
 from .shapes import ArrayShape
+from .spool import Spool
 
-
-class Column(Protocol):
-    """Every sample of one input."""
-
-    @property
-    def shape(self) -> ArrayShape: ...
-
-    @property
-    def files(self) -> Sequence[Path]:
-        """The file of each item, or nothing if the items do not come one to a file."""
-
-    def __len__(self) -> int: ...
-
-    def read(self, index: int) -> np.ndarray: ...
+#: A column holds every sample of one input. Both kinds have `shape`, `files`, `len` and `read`.
+Column = PictureColumn | Spool
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, fields, is_dataclass
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, is_dataclass
 from decimal import Decimal
 from pathlib import Path
 from types import NoneType, UnionType
@@ -53,6 +54,14 @@ class Schema:
         line = line_of_key(self.path, *keys) if self.path.suffix.lower() != ".json" else None
         return HptqError(f"{self.path}{f', line {line}' if line else ''}: {problem}")
 
+    @contextmanager
+    def locating(self, *keys: str) -> Iterator[None]:
+        """Give an error that is raised inside the file's name and the line of a key."""
+        try:
+            yield
+        except HptqError as error:
+            raise self.error(keys, str(error)) from None
+
     def version(self, table: dict[str, Any], newest: int) -> None:
         """Take the `version` key out of a table. A file without one has the first."""
         version = self.value(int, table.pop("version", 1), ("version",))
@@ -75,15 +84,12 @@ class Schema:
         """Check one value. A dataclass comes back as a dict of the keys that were given."""
         origin, members = get_origin(hint), get_args(hint)
         if origin in (Union, UnionType):
-            return (
-                None
-                if value is None and NoneType in members
-                else self.value(members[0], value, keys)
-            )
+            is_none = value is None and NoneType in members
+            return None if is_none else self.value(members[0], value, keys)
         if hint is Any:
             return value
         if is_dataclass(hint):
-            return self.table(hints_of(hint), value, keys)
+            return self.table(get_type_hints(hint, include_extras=True), value, keys)
         if hint == Bytes:
             try:
                 return parse_bytes(str(value))
@@ -100,9 +106,3 @@ class Schema:
         expected = {tuple: "a [list]", Mapping: "a [table]", Literal: f"one of {list(members)}"}
         wanted = _TYPE_NAMES.get(hint) or expected[origin]
         raise self.error(keys, f"{'.'.join(keys)} must be {wanted}, not {value!r}.")
-
-
-def hints_of(record: Any) -> dict[str, Any]:
-    """The types of a dataclass's fields."""
-    hints = get_type_hints(record, include_extras=True)
-    return {field.name: hints[field.name] for field in fields(record)}

@@ -4,6 +4,7 @@ import math
 import tempfile
 import threading
 import weakref
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -21,10 +22,9 @@ _FLOAT_BYTES = 4
 class Spool:
     """Arrays are appended in any grouping, and read back one sample at a time."""
 
-    def __init__(self, spec: InputSpec) -> None:
-        self.spec = spec
+    def __init__(self, spec: InputSpec, files: Sequence[Path] = ()) -> None:
+        self.spec, self.files = spec, files
         self.shape: ArrayShape = ()
-        self.files: list[Path] = []
         self._elements = 0
         self._lock = threading.Lock()
         self._file = tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY)  # noqa: SIM115

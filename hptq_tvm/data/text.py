@@ -1,6 +1,5 @@
 """Text and TOML files, as editors and spreadsheets on any system save them."""
 
-import codecs
 import os
 import re
 import tomllib
@@ -11,12 +10,6 @@ from ..errors import HptqError
 
 MAX_TEXT_BYTES = 2**28
 
-_BYTE_ORDER_MARKS = (  # UTF-32's begins with UTF-16's, so it comes first
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
 _TOML_HINTS = (
     ("[\u2018\u2019\u201c\u201d\u201e]", "Use straight quotes, not curly ones."),
     ("[\u00a0\u200b\u202f\u3000]", "Retype the spaces: one of them is not a plain space."),
@@ -54,8 +47,9 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
 
 def _encoding(data: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if data.startswith(mark):
+    # The byte order mark of UTF-32-LE begins with that of UTF-16-LE, so it is tried first.
+    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        if data.startswith("\ufeff".encode(encoding)):
             return encoding
     # With no mark, UTF-16 shows in the zero half of each ASCII character.
     even, odd = data[0:256:2], data[1:256:2]
@@ -95,19 +89,17 @@ def line_of_key(path: str | os.PathLike[str], *keys: str | int) -> int | None:
     statement_start = 1
     for count in range(1, len(lines) + 1):
         try:
-            document = tomllib.loads("\n".join(lines[:count]))
-        except tomllib.TOMLDecodeError:
-            continue  # inside a value of several lines
-        if _has_key(document, keys):
+            value: Any = tomllib.loads("\n".join(lines[:count]))
+            for key in keys:
+                value = value[key]
             return statement_start
-        statement_start = count + 1
+        except tomllib.TOMLDecodeError:
+            continue  # the lines end inside a value of several lines
+        except (LookupError, TypeError):  # the key is not set yet
+            statement_start = count + 1
     return None
 
 
-def _has_key(value: Any, keys: tuple[str | int, ...]) -> bool:
-    try:
-        for key in keys:
-            value = value[key]
-    except (LookupError, TypeError):
-        return False
-    return True
+def printable(text: str) -> str:
+    """Escape the control characters in text from outside, which a terminal would obey."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)

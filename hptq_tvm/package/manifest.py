@@ -12,7 +12,6 @@ from typing import Any
 from .. import ir
 from ..backend import Program
 from ..errors import HptqError
-from ..target import to_dict
 from .elf import ObjectSizes
 
 FILE, FORMAT, VERSION = "manifest.json", "hptq-package", 1
@@ -32,7 +31,7 @@ def describe(program: Program, sizes: ObjectSizes | None) -> Manifest:
         "inputs": [_port(program, port) for port in graph.inputs],
         "outputs": [_port(program, port) for port in graph.outputs],
         "pictures": asdict(graph.pictures) if graph.pictures else None,
-        "target": to_dict(program.target),
+        "target": asdict(program.target),
         "pipeline": ",".join(step.text for step in graph.history),
         "sizes": {
             "flash_bytes": sizes.flash if sizes else constants,

@@ -49,13 +49,8 @@ class Chart:
 
     def dots(self, values: Sequence[float | None]) -> Html:
         radius = min(max(self.pitch / 3, 1.5), 3.5)
-        return join(
-            *(
-                tag("circle", cx=self.x(index), cy=self.y(value), r=float(radius), class_="own")
-                for index, value in enumerate(values)
-                if value is not None
-            )
-        )
+        points = [(self.x(i), self.y(value)) for i, value in enumerate(values) if value is not None]
+        return join(*(tag("circle", cx=x, cy=y, r=radius, class_="own") for x, y in points))
 
     def draw(self, title: str, hints: Sequence[str], *marks: Html) -> Html:
         """Each layer's column shows its hint when pointed at, and links to its row."""

@@ -6,17 +6,11 @@ EXACT_DB = 100  # past float32's own noise
 
 
 def size(count: float) -> str:
-    for unit, factor in (("MiB", 2**20), ("KiB", 2**10)):
-        if count >= factor:
-            return f"{_three_digits(count / factor)} {unit}"
-    return f"{count:.0f} B"
+    return _scaled(count, {"MiB": 2**20, "KiB": 2**10}) or f"{count:.0f} B"
 
 
 def amount(count: float) -> str:
-    for unit, factor in (("G", 10**9), ("M", 10**6), ("k", 10**3)):
-        if count >= factor:
-            return f"{_three_digits(count / factor)} {unit}"
-    return f"{count:.0f}"
+    return _scaled(count, {"G": 10**9, "M": 10**6, "k": 10**3}) or f"{count:.0f}"
 
 
 def decibels(value: float) -> str:
@@ -27,5 +21,9 @@ def dimensions(shape: Sequence[int]) -> str:
     return "\N{MULTIPLICATION SIGN}".join(map(str, shape)) or "scalar"
 
 
-def _three_digits(value: float) -> str:
-    return f"{value:.3g}" if value < 100 else f"{value:.0f}"
+def _scaled(count: float, units: dict[str, int]) -> str | None:
+    """Write `count` to three digits or more in the first unit that it reaches, if there is one."""
+    for unit, factor in units.items():
+        if (value := count / factor) >= 1:
+            return f"{value:.3g} {unit}" if value < 100 else f"{value:.0f} {unit}"
+    return None

@@ -3,16 +3,15 @@
 import html
 from collections.abc import Iterable, Sequence
 
+from ..data import printable
+
 
 class Html(str):
     """Text that is markup already."""
 
 
 def escape(content: object) -> Html:
-    if isinstance(content, Html):
-        return content
-    visible = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(content))
-    return Html(html.escape(visible))
+    return content if isinstance(content, Html) else Html(html.escape(printable(str(content))))
 
 
 def join(*parts: object) -> Html:

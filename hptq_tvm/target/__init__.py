@@ -1,7 +1,7 @@
 """Target descriptors, and what a runner gives. Nothing here loads TVM."""
 
 from .cpu import cpu_features, missing_features
-from .descriptor import from_dict, load_target, target_names, to_dict
+from .descriptor import from_dict, load_target, target_names
 from .target import Board, Llvm, Runner, Sections, Target, Toolchain
 
 __all__ = [

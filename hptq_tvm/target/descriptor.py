@@ -5,19 +5,19 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, get_type_hints
 
 from .. import plugins
-from ..data import Schema, hints_of, read_toml
+from ..data import Schema, read_toml
 from ..errors import HptqError, suggestion
 from .cpu import missing_features
 from .target import Llvm, Sections, Target, Toolchain
 
 VERSION = 1
 _TABLES = {"llvm": Llvm, "toolchain": Toolchain, "sections": Sections}
-_KEYS = {**hints_of(Target), "extends": str, "variants": tuple[str, ...]}
+_FIELDS = get_type_hints(Target, include_extras=True)
+_KEYS = {**_FIELDS, "extends": str, "variants": tuple[str, ...]}
 
 
 def target_names() -> list[str]:
@@ -32,14 +32,9 @@ def load_target(target: str | os.PathLike[str] | Target) -> Target:
     return _build(_read(_locate(os.fspath(target), Path()), ()))
 
 
-def to_dict(target: Target) -> dict[str, Any]:
-    """Plain data for a manifest."""
-    return asdict(target)
-
-
 def from_dict(data: Any, where: Path = Path("manifest.json")) -> Target:
-    """Undo `to_dict`; `where` names the JSON file in an error."""
-    values = Schema(where).table(hints_of(Target), data, ("target",))
+    """Undo `dataclasses.asdict`, by which a manifest holds its target. Errors name `where`."""
+    values = Schema(where).table(_FIELDS, data, ("target",))
     if "name" not in values:
         raise HptqError(f"{where}: its target has no name.")
     return _build(values)
@@ -69,10 +64,8 @@ def _read(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
     _check(schema, own)
 
     def inherited(key: str, name: str) -> dict[str, Any]:
-        try:
+        with schema.locating(key):
             parent = _locate(name, path.parent)
-        except HptqError as error:
-            raise schema.error((key,), str(error)) from None
         if parent.resolve() in (*children, path.resolve()):
             raise schema.error((key,), f"{name!r} leads back to this file.")
         return _read(parent, (*children, path.resolve()))
@@ -109,14 +102,9 @@ def _check(schema: Schema, own: Mapping[str, Any]) -> None:
     for key, name in own.get("sections", {}).items():
         if not re.fullmatch(r"[\w.$]*", name, re.ASCII):
             raise schema.error(("sections", key), f"{name!r} is not the name of a linker section.")
-    runner = own.get("runner", {})
-    named: list[tuple[tuple[str, ...], str, str, str]] = [
-        (("kernels",), "hptq_kernels", "kernel set", name) for name in own.get("kernels", ())
-    ]
-    if "kind" in runner:
-        named.append((("runner", "kind"), "hptq_runners", "runner", str(runner["kind"])))
-    for keys, hook, what, name in named:
-        try:
-            plugins.find(hook, name, what)
-        except HptqError as error:
-            raise schema.error(keys, str(error)) from None
+    for name in own.get("kernels", ()):
+        with schema.locating("kernels"):
+            plugins.find("hptq_kernels", name, "kernel set")
+    if "kind" in own.get("runner", {}):
+        with schema.locating("runner", "kind"):
+            plugins.find("hptq_runners", str(own["runner"]["kind"]), "runner")

@@ -1,9 +1,10 @@
 import json
+from dataclasses import asdict
 
 import pytest
 
 from hptq_tvm.errors import HptqError
-from hptq_tvm.target import from_dict, load_target, missing_features, target_names, to_dict
+from hptq_tvm.target import from_dict, load_target, missing_features, target_names
 
 
 def descriptor(tmp_path, text, encoding="utf-8"):
@@ -70,4 +71,4 @@ def test_host_is_the_first_variant_that_this_cpu_can_run(monkeypatch):
 @pytest.mark.parametrize("name", target_names())
 def test_a_target_survives_a_manifest(name):
     target = load_target(name)
-    assert to_dict(from_dict(json.loads(json.dumps(to_dict(target))))) == to_dict(target)
+    assert asdict(from_dict(json.loads(json.dumps(asdict(target))))) == asdict(target)
