@@ -37,7 +37,7 @@ KEYS: dict[str, Any] = {
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    """The file's values, keyed like the parsed flags. Paths count from the file's folder."""
+    """Read the file's values under the flags' names. Its paths are relative to its folder."""
     schema, table = Schema(path), read_toml(path)
     schema.version(table, VERSION)
     values = schema.table(KEYS, table)

@@ -21,6 +21,7 @@ from .config import read_config
 from .terminal import say
 
 _RECIPE = ("resize", "scale", "mean", "std", "bgr")
+#: These flags add to the values in a config file. Any other flag replaces the file's value.
 _ADDITIVE = ("disabled_passes", "pass_config", "layer_config", "input_shapes")
 
 
@@ -155,7 +156,7 @@ def options_from(arguments: Namespace) -> Options:
     recipe = {key: value for key in _RECIPE if (value := getattr(arguments, key)) is not None}
     layers: dict[str, dict[str, object]] = {}
     for pattern, key, value in arguments.layer_config or ():
-        layers[pattern] = {**layers.pop(pattern, {}), key: value}  # the last to be named wins
+        layers[pattern] = {**layers.pop(pattern, {}), key: value}  # a later pattern wins
     return Options(
         preset=arguments.preset,
         pass_pipeline=arguments.pass_pipeline,
@@ -187,7 +188,7 @@ def target_from(arguments: Namespace) -> Target:
 
 
 def write_dumps(arguments: Namespace, graph: Graph, target: Target) -> None:
-    """Beside the output, or to standard output if there is none."""
+    """Write each `--dump-code` form beside the output, or print it if there is no output."""
     for form in dict.fromkeys(arguments.dump_code):
         text = dump_code(graph, form, target)
         if arguments.output is None:

@@ -18,7 +18,7 @@ from ..errors import HptqError, HptqWarning, suggestion
 from . import compile, eval, export, listings, opt, run
 from .terminal import console, say
 
-_BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+_BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141  # as argparse; 128 + SIGINT; 128 + SIGPIPE
 _COMMANDS: dict[str, Callable[[Any], None]] = {
     "compile": compile.command,
     "run": run.command,
@@ -104,7 +104,7 @@ def main(words: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", HptqWarning)
             warnings.showwarning = _show_warning
             if words is None:
-                # As on Ctrl-C, unwind: that ends child processes and removes unfinished files.
+                # SIGTERM unwinds as Ctrl-C does, which ends children and removes unfinished files.
                 signal.signal(signal.SIGTERM, signal.default_int_handler)
             _dispatch(sys.argv[1:] if words is None else words)
         return 0
@@ -112,7 +112,8 @@ def main(words: Sequence[str] | None = None) -> int:
         say("", "", "Interrupted.")
         return _INTERRUPTED
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the exit flushes again
+        # Python flushes standard output when it exits, which must not fail a second time.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _PIPE_CLOSED
     except HptqError as error:
         problem = str(error)

@@ -91,7 +91,7 @@ def _synthetic_sample(graph: Graph, mode: str | None) -> list[dict[str, Array]]:
 
 
 def _save(outputs: Mapping[str, Array], path: str) -> None:
-    # As np.savez, which would take an output named "file" for its own argument.
+    # This does the work of np.savez, which would take an output named "file" for its own argument.
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in outputs.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:

@@ -10,8 +10,8 @@ from ..api import Package
 from ..ir import Tensor
 from .terminal import console, printable, table
 
-_MOST_LAYERS = 24
-_LONGEST_NAME = 28
+_MOST_LAYERS = 24  # about one screen; report.html lists them all
+_LONGEST_NAME = 28  # longer names keep their ends, and leave room for the other five columns
 
 
 def show_summary(package: Package) -> None:

@@ -17,7 +17,7 @@ _PIPED_WIDTH = 1000  # so that no line is wrapped or cut in a log
 
 
 def console(stream: TextIO) -> Console:
-    """Names from models and files are never read as markup."""
+    """Make a console that never takes a name from a model or a file for markup."""
     width = None if stream.isatty() else _PIPED_WIDTH
     return Console(file=stream, markup=False, emoji=False, highlight=False, width=width)
 
@@ -29,7 +29,7 @@ def say(label: str, style: str, message: object) -> None:
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
-    """A heading that starts with `>` is over a column of figures."""
+    """Make a table. A heading that starts with `>` marks a right-aligned column of figures."""
     result = Table(
         box=box.SIMPLE_HEAD if sys.stdout.isatty() else None, show_edge=False, pad_edge=False
     )

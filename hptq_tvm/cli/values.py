@@ -9,11 +9,11 @@ from ..errors import HptqError
 
 # The name ends at the last colon before a bracket, so that it may hold colons itself.
 _SHAPE = re.compile(r"[\s,;]*([^\[\]]*[^\[\]\s])\s*:\s*\[([^\[\]]*)\][\s,;]*")
-_LENGTH = re.compile(r"\s*[0-9]{1,10}\s*")
+_LENGTH = re.compile(r"\s*[0-9]{1,10}\s*")  # ten digits hold any 32-bit number
 
 
 def input_shapes(text: str) -> dict[str, tuple[int, ...]]:
-    """tvmc's form: `data:[1,3,224,224] scope/mask.1:0:[1,64]`."""
+    """Read shapes in tvmc's form: `data:[1,3,224,224] scope/mask.1:0:[1,64]`."""
     shapes: dict[str, tuple[int, ...]] = {}
     at = 0
     while at < len(text) or not shapes:

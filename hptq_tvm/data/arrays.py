@@ -20,7 +20,7 @@ from PIL import Image
 from ..errors import HptqError
 from .shapes import ArrayShape, InputSpec
 
-BLOCK_ELEMENTS = 2**18
+BLOCK_ELEMENTS = 2**18  # 1 MiB of float32: larger blocks take fewer calls and more memory
 
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
@@ -105,7 +105,7 @@ def open_arrays(path: Path) -> Iterator[dict[str, LazyArray]]:
 
 
 def from_raw(path: Path, spec: InputSpec) -> LazyArray:
-    """A headerless file: one sample, or one item of a batch, in little-endian float32."""
+    """Read a headerless file as one sample, or one item of a batch, in little-endian float32."""
     item = tuple(size for size in spec.shape[1:] if size is not None)
     if item != spec.shape[1:]:
         raise HptqError(
@@ -182,7 +182,7 @@ def _file_blocks(
 def _fortran_blocks(
     opener: Opener, where: str, start: int, shape: ArrayShape, dtype: np.dtype
 ) -> Iterator[np.ndarray]:
-    """Each sample is spread over the whole file, so this needs a copy that can be mapped."""
+    """Fortran order spreads each sample over the whole file, so map a copy of the file."""
     with _reading(where), opener() as file, tempfile.TemporaryFile() as copy:
         shutil.copyfileobj(file, copy)
         copy.flush()

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from ..errors import HptqError, HptqWarning
 
-# Headings in order of preference, without case, spaces or punctuation.
+# The headings are in order of preference, and are compared without case, spaces or punctuation.
 _LABEL_HEADINGS = (
     *("label", "labels", "labelid", "classid", "classindex", "class", "target", "y"),
     *("categoryid", "category", "groundtruth", "classname"),
@@ -25,6 +25,7 @@ _CLASS_NUMBER = re.compile(r"\+?(\d{1,9})(?:[.,]0{1,2}|[.,]0{4,})?")  # 1,000 co
 _NUMBER = re.compile(r"[-+\u2212(]?[\d.,' ]*\d[\d.,]*(?:[eE][-+]?\d+)?[)%-]?")
 _FILE_NAME = re.compile(r".+\.[A-Za-z]{3,4}")
 
+#: The number of a row's line, and its cells.
 TableRow = tuple[int, list[str]]
 
 
@@ -71,7 +72,7 @@ def _without_comment(line: str) -> str:
 
 
 def _delimiter(lines: Sequence[str]) -> str | None:
-    """The mark that most rows have. A title may have any."""
+    """Find the delimiter that most lines hold. The others may be titles, with any punctuation."""
     filled = [line.strip(" ") for line in lines if line.strip()]
     counts = {mark: sum(mark in line for line in filled) for mark in _DELIMITERS}
     best = max(counts, key=counts.__getitem__)
@@ -123,7 +124,7 @@ def _under_header(rows: Sequence[TableRow]) -> tuple[list[TableRow], int | None,
     least_width = min(2, _usual_width(rows))
     for index, (_, header) in enumerate(rows):
         if any(_FILE_NAME.fullmatch(cell) for cell in header) and _width(header) > 1:
-            return None  # a row of data, whose class may well be called "target"
+            return None  # this is a row of data, even if its class is called "target"
         label_column = _column(header, _LABEL_HEADINGS)
         if label_column is not None and _width(header) >= least_width:
             body = [row for row in rows[index + 1 :] if row[1] != header]
@@ -154,7 +155,7 @@ def _without_header(rows: Sequence[TableRow], where: str) -> tuple[list[TableRow
 def _below_title(
     rows: Sequence[TableRow], file_column: int | None, label_column: int
 ) -> list[TableRow]:
-    """Above file names or numbers, other text is a title. Above class names it cannot be told."""
+    """Drop titles above the first file name or number. A table of class names keeps every row."""
     last = rows[-1][1]
     for column, pattern in ((file_column, _FILE_NAME), (label_column, _NUMBER)):
         if column is not None and pattern.fullmatch(last[column]):

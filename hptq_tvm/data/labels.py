@@ -18,7 +18,7 @@ from .label_table import LabelEntry, parse_labels
 from .samples import Samples
 from .text import read_text
 
-MAX_LABEL_VALUES = 2**31
+MAX_LABEL_VALUES = 2**31  # labels are read whole into memory, and masks have a value a pixel
 _LABEL_FILES = ("labels.csv", "labels.tsv", "labels.txt", "labels.npy", "labels.npz")
 
 
@@ -116,7 +116,7 @@ def _warn_of_numbered_files(files: Sequence[Path], where: str) -> None:
 
 
 def _top_folders(files: Sequence[Path], root: Path) -> list[str]:
-    """The subfolder of `root` that holds each file; nothing unless every file is in one."""
+    """List the subfolder of `root` that holds each file. It is empty unless all are in one."""
     base = root.absolute()
     if not all(base in file.absolute().parent.parents for file in files):
         return []
@@ -139,7 +139,7 @@ def _from_class_folders(root: Path, samples: Samples) -> np.ndarray:
 
 
 def _path_parts(name: str) -> tuple[str, ...]:
-    """A path as any system may spell it: macOS decomposes accents, and Windows ignores case."""
+    """Split and normalize a path, since macOS decomposes accents and Windows ignores case."""
     plain = unicodedata.normalize("NFKC", name).casefold()
     return tuple(part for part in re.split(r"[/\\]", plain) if part not in ("", "."))
 
@@ -164,7 +164,7 @@ def _by_file(table: Sequence[LabelEntry], files: Sequence[Path], path: Path) -> 
 
 
 def _best_matches(rows: Sequence[LabelEntry], file: Path) -> list[LabelEntry]:
-    """Of rows with the file's name, those whose folders agree with its own the farthest up."""
+    """Among rows that name this file, keep those whose paths best match the end of its path."""
     folders = _path_parts(str(file))[-2::-1]
 
     def agreement(row: LabelEntry) -> int:

@@ -1,4 +1,4 @@
-"""From whatever holds the samples to `Samples`."""
+"""Reads `Samples` from files, folders, arrays and iterables."""
 
 import itertools
 import os
@@ -30,7 +30,7 @@ def load_samples(
 
     `source` is a file, a folder, an array, a dict of them by input name, or any iterable of
     arrays, dicts, files or `(inputs..., labels)` batches; it is read once. None in a shape is a
-    symbolic dimension, which the samples settle; a symbolic batch becomes 1.
+    symbolic dimension, which the samples determine; a symbolic batch becomes 1.
     """
     specs = [InputSpec(name, tuple(shape)) for name, shape in inputs.items()]
     if not specs:
@@ -153,7 +153,7 @@ def _split_item(item: Any, specs: Sequence[InputSpec], where: str) -> LazyArrays
         return _by_key(_arrays_of(item, specs, where), specs, where)
     if not isinstance(item, tuple | list) or not item or not _holds_arrays(item[0]):
         return {_only_input(specs, where).name: from_memory(item, where)}
-    if not hasattr(item[0], "__array__"):  # (inputs, labels)
+    if not hasattr(item[0], "__array__"):  # the item is (inputs, labels), with its inputs nested
         return _split_item(item[0], specs, where)
     if len(item) < len(specs):
         raise HptqError(f"{where} has {len(item)} arrays, and the model {len(specs)} inputs.")
@@ -166,7 +166,7 @@ def _split_item(item: Any, specs: Sequence[InputSpec], where: str) -> LazyArrays
 
 
 def _arrays_of(item: Mapping[Any, Any], specs: Sequence[InputSpec], where: str) -> LazyArrays:
-    """The entries that could be inputs: a data set's own extras may be anything."""
+    """Wrap only the entries that could be inputs, since a data set's others may be of any type."""
     keys = [spec.name for spec in specs]
     if not all(key in item for key in keys):
         keys = [key for key in item if hasattr(_entry(item, key), "__array__")] or list(item)
@@ -203,7 +203,7 @@ def _by_key(arrays: LazyArrays, specs: Sequence[InputSpec], where: str) -> LazyA
 
 
 def _by_shape(arrays: LazyArrays, spec: InputSpec, where: str) -> LazyArray:
-    """The one array that can be meant; if none fits, the largest, whose fault is then told."""
+    """Pick the one array that fits. If none does, pick the largest, for the error to describe."""
     candidates = {k: a for k, a in arrays.items() if k.lower() not in LABEL_NAMES} or arrays
     fitting = [
         key

@@ -15,7 +15,7 @@ from PIL import Image, ImageOps, UnidentifiedImageError
 from ..errors import HptqError
 from .shapes import ArrayShape, DeclaredShape, InputSpec, check_batches, check_size
 
-MAX_PIXELS = 2**27
+MAX_PIXELS = 2**27  # the largest power of two below Pillow's own limit of 179 million
 CROP_FRACTION = 0.875  # ImageNet's custom: 224 of 256
 SUFFIXES = frozenset(
     {".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
@@ -48,6 +48,7 @@ class PictureRecipe:
             object.__setattr__(self, name, values * (3 // len(values)))
         if min(self.scale, *self.std) <= 0:
             raise HptqError(f"scale and std must be above 0, not {self.scale} and {self.std}.")
+        # No value exceeds (255 * scale + |mean|) / std, and 1e30 is far below float32's 3.4e38.
         if 255 * self.scale + max(map(abs, self.mean)) > 1e30 * min(1, *self.std):
             raise HptqError("This scale, mean and std give values too large for float32.")
 
@@ -168,7 +169,7 @@ def _opened(path: Path) -> Iterator[Image.Image]:
 def _infer_size(
     files: Sequence[Path], width: int | None, height: int | None, spec: InputSpec
 ) -> tuple[int, int]:
-    """Read every header, so that most damage shows before the work starts."""
+    """Find the input's width and height. Every file is verified, so that damage shows early."""
     first_of_size: dict[tuple[int, int], Path] = {}
     for file in files:
         with _opened(file) as picture:
@@ -186,7 +187,7 @@ def _infer_size(
 
 
 def _eight_bits(picture: Image.Image, file: Path) -> Image.Image:
-    """Pillow's own conversion would clip deeper pixels at 255."""
+    """Scale 16-bit pixels to 8 bits. Pillow's own conversion would clip them at 255."""
     if picture.mode == "P":
         return picture.convert("RGBA")
     if not picture.mode.startswith(("I", "F", "LAB")):
@@ -197,4 +198,4 @@ def _eight_bits(picture: Image.Image, file: Path) -> Image.Image:
             f"{file} has pixels of mode {picture.mode}, whose range is not known. "
             "Save it as an 8-bit or 16-bit picture, or give arrays."
         )
-    return Image.fromarray(np.round(pixels / 257).astype(np.uint8))
+    return Image.fromarray(np.round(pixels / 257).astype(np.uint8))  # 65535 / 255 = 257

@@ -6,8 +6,8 @@ import warnings
 from ..errors import HptqWarning
 from .samples import Samples
 
-FEW_SAMPLES = 32
-_INSPECTED = 64
+FEW_SAMPLES = 32  # a higher bar would warn of more sets that calibrate well enough
+_INSPECTED = 64  # about this many, evenly spaced, are read: more would cost decoding time
 
 
 def check_calibration(samples: Samples) -> None:

@@ -63,7 +63,7 @@ class Schema:
             raise self.error(keys, str(error)) from None
 
     def version(self, table: dict[str, Any], newest: int) -> None:
-        """Take the `version` key out of a table. A file without one has the first."""
+        """Remove the `version` key from a table, and check it. A file without one is version 1."""
         version = self.value(int, table.pop("version", 1), ("version",))
         if not 1 <= version <= newest:
             problem = f"this hptq reads versions up to {newest}, not {version}. Upgrade hptq."

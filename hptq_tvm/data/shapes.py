@@ -9,7 +9,7 @@ from ..errors import HptqError, HptqWarning
 ArrayShape = tuple[int, ...]
 DeclaredShape = tuple[int | None, ...]
 
-MAX_SAMPLE_ELEMENTS = 2**28
+MAX_SAMPLE_ELEMENTS = 2**28  # 1 GiB of float32, since a sample is read whole into memory
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class InputSpec:
         return f"input {self.name!r} of shape {format_shape(self.shape)}"
 
     def infer_shape(self, given: ArrayShape) -> ArrayShape | None:
-        """The full shape, if an array of shape `given` holds samples or batch items in C order."""
+        """Find the input's full shape from an array of samples or batch items, if that fits."""
         declared = self.shape
         if len(given) == len(declared) + 1 and _matches(given[1:], declared):
             return given[1:]
@@ -52,7 +52,7 @@ class InputSpec:
         return shape
 
     def _advice(self, given: ArrayShape) -> str:
-        for spatial in (2, 1):
+        for spatial in (2, 1):  # the number of spatial axes: a picture's, or a sequence's
             lead, tail = given[: -spatial - 1], given[-spatial - 1 :]
             if len(tail) <= spatial or len(self.shape) < 3:
                 continue

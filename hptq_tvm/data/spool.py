@@ -13,9 +13,10 @@ from ..errors import HptqError
 from .arrays import LazyArray
 from .shapes import ArrayShape, InputSpec, check_batches
 
+#: These two limits stop an endless iterable before it fills the disk.
 MAX_SAMPLES = 1_000_000
 MAX_BYTES = 2**36
-_BYTES_IN_MEMORY = 2**22
+_BYTES_IN_MEMORY = 2**22  # a set of up to 4 MiB needs no temporary file
 _FLOAT_BYTES = 4
 
 

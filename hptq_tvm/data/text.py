@@ -8,7 +8,7 @@ from typing import Any
 
 from ..errors import HptqError
 
-MAX_TEXT_BYTES = 2**28
+MAX_TEXT_BYTES = 2**28  # a file is read whole into memory, and may be a large COCO file
 
 _TOML_HINTS = (
     ("[\u2018\u2019\u201c\u201d\u201e]", "Use straight quotes, not curly ones."),
@@ -29,7 +29,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
         raise HptqError(f"{path} cannot be read: {error.strerror}.") from None
     if len(data) > MAX_TEXT_BYTES:
         raise HptqError(f"{path} is past the limit of {MAX_TEXT_BYTES >> 20} MiB for a text file.")
-    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):  # a zip such as .xlsx, or an .xls
         raise HptqError(f"{path} is a workbook or an archive, not text. Save it as CSV or text.")
     encoding = _encoding(data)
     try:
@@ -51,7 +51,7 @@ def _encoding(data: bytes) -> str:
     for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
         if data.startswith("\ufeff".encode(encoding)):
             return encoding
-    # With no mark, UTF-16 shows in the zero half of each ASCII character.
+    # With no mark, UTF-16 shows in the zero byte of each ASCII character among the first 128.
     even, odd = data[0:256:2], data[1:256:2]
     if odd.count(0) > len(odd) / 2 > even.count(0):
         return "utf-16-le"

@@ -22,7 +22,7 @@ class Decoder:
     task: str
     #: Called with one sample's outputs by name, in the model's shapes, and the first input's shape.
     decode: Callable[[Mapping[str, np.ndarray], Shape], np.ndarray]
-    #: Called with the outputs' shapes and the first input's: whether to use it unasked.
+    #: Tells from the outputs' shapes and the first input's whether to use this decoder unasked.
     suits: Callable[[Mapping[str, Shape], Shape], bool] | None = None
     #: Whether to use it for a metric of its task when no other decoder suits.
     is_default: bool = False
@@ -48,7 +48,7 @@ def choose(
     outputs: Mapping[str, Shape],
     shape: Shape,
 ) -> tuple[list[Metric], Decoder | None]:
-    """Fill in what the user left open. With nothing named and nothing that suits, it is empty."""
+    """Choose the metrics and decoder that the user left open. There may be none that suit."""
     metrics = [plugins.find("hptq_metrics", name, "metric") for name in dict.fromkeys(metric_names)]
     if decoder_name is not None:
         decoder = plugins.find("hptq_decoders", decoder_name, "decoder")

@@ -16,7 +16,7 @@ from ..errors import HptqError, HptqWarning
 from . import manifest
 
 _STAGING = ".hptq-staging-"
-_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2  # from Linux's <fcntl.h> and <linux/fs.h>
 
 
 def check_destination(path: str | os.PathLike[str]) -> None:
@@ -33,7 +33,7 @@ def check_destination(path: str | os.PathLike[str]) -> None:
                 f"{path}: this folder is not empty and is not a package, so it is left alone."
                 " Name a new or an empty folder."
             )
-    except (OSError, RuntimeError) as error:  # a loop of links is the latter
+    except (OSError, RuntimeError) as error:  # a loop of links raises RuntimeError
         raise _unwritable(path, getattr(error, "strerror", error)) from error
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise _unwritable(path, f"no permission to write in {nearest}")
@@ -73,7 +73,7 @@ def staging(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def _is_movable(folder: Path) -> bool:
-    """A shell would be left in a deleted folder if its own were swapped."""
+    """Whether a folder can be swapped. A shell that is inside would be left in a deleted one."""
     if not folder.exists():
         return True
     in_use = Path.cwd().is_relative_to(folder) or folder.is_mount()
@@ -81,7 +81,7 @@ def _is_movable(folder: Path) -> bool:
 
 
 def _remove_abandoned(home: Path) -> None:
-    """A process that is killed leaves its staging folder behind."""
+    """Remove the staging folders that killed processes have left behind."""
     for folder in home.glob(f"{_STAGING}*-*"):
         process = folder.name.removeprefix(_STAGING).partition("-")[0]
         if Path("/proc/self").exists() and not Path("/proc", process).exists():
@@ -89,7 +89,7 @@ def _remove_abandoned(home: Path) -> None:
 
 
 def _flush(folder: Path) -> None:
-    """Some file systems report a full disk only now."""
+    """Force the files to disk, since some file systems report a full disk only then."""
     for path in folder.iterdir():
         with path.open("rb+") as file:
             os.fsync(file.fileno())
@@ -149,7 +149,7 @@ def _swap(fresh: Path, destination: Path, kept: Mapping[Path, str]) -> bool:
 
 
 def _replace_each(generated: list[Path], destination: Path, kept: Mapping[Path, str]) -> None:
-    """Nothing but renames, with the manifest last."""
+    """Rename the new files into place one by one. The manifest is the last of `generated`."""
     names = {path.name for path in generated}
     stale = [path for path in _contents(destination) if path not in kept and path.name not in names]
     for path, name in kept.items():

@@ -7,9 +7,9 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-_SYMBOL_TABLE, _NO_BITS = 2, 8
-_WRITABLE, _ALLOCATED = 1, 2
-_FUNCTION = 2
+_SYMBOL_TABLE, _NO_BITS = 2, 8  # SHT_SYMTAB and SHT_NOBITS in the ELF specification
+_WRITABLE, _ALLOCATED = 1, 2  # SHF_WRITE and SHF_ALLOC
+_FUNCTION = 2  # STT_FUNC, in the low four bits of st_info
 
 
 class _SectionHeader(NamedTuple):
@@ -33,6 +33,7 @@ class ObjectSizes:
     def add(self, data: bytes) -> None:
         """Count a little-endian ELF object."""
         is_64_bit = data[4] == 2
+        # These are e_shoff, e_shentsize and e_shnum, which locate the section headers.
         start, step, count = struct.unpack_from("<40xQ10xHH" if is_64_bit else "<32xI10xHH", data)
         layout = "<IIQQQQI" if is_64_bit else "<7I"
         sections = [
@@ -56,4 +57,4 @@ class ObjectSizes:
 
 
 def is_elf(data: bytes) -> bool:
-    return data.startswith(b"\x7fELF") and data[5] == 1
+    return data.startswith(b"\x7fELF") and data[5] == 1  # EI_DATA is little-endian

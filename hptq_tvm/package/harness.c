@@ -8,6 +8,8 @@
 
 #include <string.h>
 
+/* The arena and the bytes after it start as PATTERN, so that a write past its end shows.
+   A longer guard would catch wilder writes, and take more of a small board's RAM. */
 #define GUARD_BYTES 64
 #define PATTERN 0xA5
 #define LENGTH(array) (sizeof(array) / sizeof(array)[0])
@@ -34,6 +36,7 @@ __attribute__((noinline)) void HARNESS_TRACE(int32_t layer) {
   mark = hptq_board_clock();
 }
 
+/* Finds the cost of one trace call. Many are averaged, since a tick may be longer than one. */
 static void calibrate_trace(void) {
   mark = hptq_board_clock();
   for (int i = 0; i < 256; ++i) HARNESS_TRACE(0);

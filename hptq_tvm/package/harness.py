@@ -21,10 +21,10 @@ from .tools import Tools, excerpt, require
 if TYPE_CHECKING:
     from .package import Package
 
-#: Far below the speed of any emulator, in multiply-accumulates or elements a second.
+#: The timeout assumes this many MACs or elements a second, far below any emulator's speed.
 _SLOWEST_RATE = 500_000
-_START_SECONDS = 120
-#: poll() counts milliseconds in 32 bits.
+_START_SECONDS = 120  # the least timeout: more spares a busy machine, less shows a hang sooner
+#: poll() takes its timeout as a signed 32-bit count of milliseconds, which ends at 2,147,483 s.
 _LONGEST_SECONDS = 2_000_000
 
 
@@ -46,7 +46,7 @@ def _board(target: Target, package: Path) -> Board:
 
 
 class Harness:
-    """Works in an empty folder."""
+    """Builds and runs the program for one package, in an empty folder."""
 
     def __init__(self, package: Package, folder: Path, threads: int) -> None:
         self._package, self._manifest = package.path.absolute(), package.manifest

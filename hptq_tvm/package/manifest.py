@@ -15,13 +15,13 @@ from ..errors import HptqError
 from .elf import ObjectSizes
 
 FILE, FORMAT, VERSION = "manifest.json", "hptq-package", 1
-_MOST_BYTES = 256 << 20
+_MOST_BYTES = 256 << 20  # bounds the memory that a foreign or damaged manifest.json can take
 
 Manifest = dict[str, Any]
 
 
 def describe(program: Program, sizes: ObjectSizes | None) -> Manifest:
-    """All but the hashes."""
+    """Make a program's manifest, without the hashes that `write_with_hashes` adds."""
     graph = program.graph
     constants = sum(layer.constant_bytes for layer in program.layers)
     manifest = {
@@ -63,7 +63,7 @@ def _port(program: Program, port: ir.Port) -> dict[str, Any]:
 
 
 def _layers(program: Program, sizes: ObjectSizes) -> Iterator[dict[str, Any]]:
-    """What layers share counts for the first of them."""
+    """Describe each layer. Code or constants that layers share count for the first of them."""
     graph, code = program.graph, dict(sizes.functions)
     for node, facts in zip(graph.nodes, program.layers, strict=True):
         yield {
@@ -112,7 +112,7 @@ def is_package(folder: Path) -> bool:
 
 
 def read(folder: Path) -> Manifest:
-    """A manifest of a known version, as hptq wrote it."""
+    """Read a manifest, and check that its version is known and that it has not been edited."""
     path = folder / FILE
     if not path.is_file():
         what = f"it has no {FILE}" if folder.is_dir() else "there is no such folder"

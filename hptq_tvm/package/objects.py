@@ -1,4 +1,4 @@
-"""Compiles a program as far as a package holds it, and measures the result."""
+"""Compiles a program to an object file or a static library, and measures the result."""
 
 from __future__ import annotations
 
@@ -31,9 +31,9 @@ _UNUSED = ("--strip-debug", "--remove-section=*.text.tvm.fp16.conv")
 class CompiledProgram:
     #: None where nothing could be measured.
     sizes: ObjectSizes | None
-    #: Of a C target: its object file, which saves `run` from compiling it again.
+    #: A C target has an object file, which saves `run` from compiling the source again.
     object_file: bytes | None = None
-    #: Of an LLVM target.
+    #: An LLVM target has a static library.
     library: bytes | None = None
 
 
@@ -64,7 +64,7 @@ def _library(program: Program, tools: Tools) -> CompiledProgram:
     (tools.folder / "constants.bin").write_bytes(program.constants)
     assembly = _CONSTANTS.substitute(
         section=sections.constants or ".rodata",
-        alignment=max(program.target.alignment, 8),
+        alignment=max(program.target.alignment, 8),  # enough for a 64-bit constant
         symbol=f"{name}_constants",
     )
     (tools.folder / "constants.s").write_text(assembly)

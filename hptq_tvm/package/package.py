@@ -23,8 +23,9 @@ from .harness import Harness
 from .manifest import Manifest
 from .tools import workspace
 
-_MOST_THREADS, _MOST_REPEATS = 256, 1_000_000
-_MOST_SATURATED = 0.25
+_MOST_THREADS = 256  # the size of the native board's table of workers
+_MOST_REPEATS = 1_000_000  # every call's time is written to a file and read back
+_MOST_SATURATED = 0.25  # thresholds clip outliers on purpose, so only a large share is suspect
 
 Codes = Mapping[str, Array]
 
@@ -33,7 +34,7 @@ Codes = Mapping[str, Array]
 class RunResult:
     #: Float arrays by their names in the model. The first axis counts the samples.
     outputs: dict[str, Array]
-    #: What applies of `latency_ms`, `instructions`, `flash_bytes`, `ram_bytes` and `stack_bytes`.
+    #: `latency_ms`, `instructions`, `flash_bytes`, `ram_bytes` and `stack_bytes`, where they apply.
     figures: dict[str, float]
     #: If profiled: the manifest's layers, with `latency_ms` and `ns_per_mac`, or with
     #: `instructions` and `instructions_per_mac`. A layer without MACs has None for the second.
@@ -42,7 +43,7 @@ class RunResult:
 
 @dataclass(frozen=True, eq=False)
 class Package:
-    """Made by `write` or `load`."""
+    """A compiled model in its folder, as `write` or `load` returns it."""
 
     path: Path
     manifest: Manifest = field(repr=False)

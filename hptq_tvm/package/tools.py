@@ -12,11 +12,11 @@ from pathlib import Path
 from ..errors import HptqError
 from ..target import Target
 
-_MOST_QUOTED_LINES = 12
+_MOST_QUOTED_LINES = 12  # an error and its context, without the errors that follow from it
 
 
 class MissingProgram(HptqError):
-    """The message holds the line that installs it."""
+    """A program that a target needs is not installed. The message says how to install it."""
 
 
 def require(program: str, packages: Sequence[str], target: Target) -> None:
@@ -50,7 +50,7 @@ def excerpt(output: str) -> str:
 
 
 class Tools:
-    """A target's toolchain, at work in one folder. Relative paths keep it out of the objects."""
+    """Runs a target's toolchain in one folder. Relative paths keep its name out of the objects."""
 
     def __init__(self, target: Target, folder: Path) -> None:
         require(target.toolchain.cc, target.toolchain.packages, target)

@@ -9,13 +9,14 @@ import numpy as np
 from ..ir import Tensor
 from .html import Html, join, tag
 
+#: These are pixels: the widths of the page and of a histogram match those in style.css.
 _WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM = 1100, 64, 12, 10, 22
 _SPARK_WIDTH, _SPARK_HEIGHT, _SPARK_BINS = 200, 34, 100
 
 
 @dataclass(frozen=True)
 class Chart:
-    """Axes. Layer 1 is leftmost, and `ticks` are the values of the horizontal lines."""
+    """The axes of a chart. Layer 1 is leftmost, and a horizontal line marks each of `ticks`."""
 
     layers: int
     ticks: Sequence[float]
@@ -67,7 +68,7 @@ class Chart:
             y = self.y(value)
             parts.append(tag("path", d=f"M{_LEFT} {y:.1f}H{_WIDTH - _RIGHT}", class_="rule"))
             parts.append(tag("text", self.label(value), x=_LEFT - 8, y=y + 4, text_anchor="end"))
-        step = max(int(round_step(self.layers / 24)), 1)
+        step = max(int(round_step(self.layers / 24)), 1)  # at most 24 numbers label the axis
         for number in range(step, self.layers + 1, step):
             x, y = self.x(number - 1), self.height - 5
             parts.append(tag("text", number, x=x, y=y, text_anchor="middle"))
@@ -87,7 +88,7 @@ def ticks(low: float, high: float, step: float) -> list[float]:
 
 
 def histogram(tensor: Tensor) -> Html:
-    """Logarithmic counts, over all that was seen. The band is what the grid holds."""
+    """Draw a tensor's counts on a logarithmic scale. A band marks the range of its quantizer."""
     seen, grid = tensor.observed, tensor.grid
     bottom, top = grid.lowest * grid.step, grid.threshold
     least, greatest = float(seen.minimum.min()), float(seen.maximum.max())
@@ -101,8 +102,8 @@ def histogram(tensor: Tensor) -> Html:
     running = np.append(0, np.cumsum(seen.histogram.counts, dtype=np.float64))
     counts = np.diff(np.interp(edges, seen.histogram.edges, running))
     levels = np.log1p(np.maximum(counts, 0)) / np.log1p(max(counts.max(), 1))
-    base = _SPARK_HEIGHT - 3
-    steps = "".join(f"V{base - math.ceil(v * (base - 2))}h1.96" for v in levels)
+    base, pitch = _SPARK_HEIGHT - 3, (_SPARK_WIDTH - 4) / _SPARK_BINS
+    steps = "".join(f"V{base - math.ceil(v * (base - 2))}h{pitch:g}" for v in levels)
     hint = f"seen {least:.4g} to {greatest:.4g}; the grid holds {bottom:g} to {top:g}"
     bounds = "".join(f"M{x(bound):.1f} 0v{_SPARK_HEIGHT}" for bound in (bottom, top) if bound)
     return tag(

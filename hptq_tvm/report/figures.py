@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-EXACT_DB = 100  # past float32's own noise
+EXACT_DB = 100  # an error of 1e-5 of the signal, which float32's own rounding can add up to
 
 
 def size(count: float) -> str:

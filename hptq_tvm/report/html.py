@@ -1,4 +1,4 @@
-"""Markup in which whatever is not an element stays text."""
+"""Builds HTML, and escapes all content that is not marked as `Html`."""
 
 import html
 from collections.abc import Iterable, Sequence
@@ -35,7 +35,7 @@ def _attribute(value: object) -> str:
 def table(
     headings: Sequence[str], rows: Iterable[Sequence[object]], class_: str | None = None
 ) -> Html:
-    """A heading that starts with `>` is over a column of figures."""
+    """Make a table. A heading that starts with `>` marks a right-aligned column of figures."""
     kinds = ["figure" if heading.startswith(">") else None for heading in headings]
 
     def row(cell_tag: str, cells: Iterable[object]) -> Html:

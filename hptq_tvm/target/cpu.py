@@ -19,7 +19,7 @@ def machine() -> str:
 
 @cache
 def cpu_features() -> frozenset[str]:
-    """The flags in /proc/cpuinfo. Where there is none, `host` falls back to portable C."""
+    """The flags in /proc/cpuinfo. Without that file, `host` falls back to portable C."""
     try:
         text = Path("/proc/cpuinfo").read_text()
     except OSError:

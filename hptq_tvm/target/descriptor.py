@@ -97,7 +97,7 @@ def _overlay(base: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
 
 def _check(schema: Schema, own: Mapping[str, Any]) -> None:
     alignment = own.get("alignment", 4)
-    if not 4 <= alignment <= 4096 or alignment & (alignment - 1):
+    if not 4 <= alignment <= 4096 or alignment & (alignment - 1):  # from an int32 to a page
         raise schema.error(("alignment",), "alignment must be a power of two from 4 to 4096.")
     for key, name in own.get("sections", {}).items():
         if not re.fullmatch(r"[\w.$]*", name, re.ASCII):

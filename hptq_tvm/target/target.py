@@ -52,7 +52,7 @@ class Target:
     #: Bytes that the model may use; None is no limit.
     ram: Bytes | None = None
     flash: Bytes | None = None
-    #: Of the arena, and of every tensor and constant.
+    #: The arena, and every tensor and constant, starts at a multiple of this many bytes.
     alignment: int = 4
     llvm: Llvm | None = None
     toolchain: Toolchain = Toolchain()

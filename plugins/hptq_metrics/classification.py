@@ -10,7 +10,7 @@ import numpy as np
 from hptq_tvm.errors import HptqError, HptqWarning
 from hptq_tvm.evaluation import Decoder, Metric
 
-_ENOUGH_TO_JUDGE = 20
+_ENOUGH_TO_JUDGE = 20  # on fewer samples, a sound model may score near chance by bad luck
 
 
 def top_k(k: int, answers: Sequence[np.ndarray], labels: Sequence[np.ndarray]) -> float | None:
@@ -21,6 +21,7 @@ def top_k(k: int, answers: Sequence[np.ndarray], labels: Sequence[np.ndarray]) -
         return None
     ranked = np.argsort(-scores, axis=1, kind="stable")[:, :k]
     accuracy = float((ranked == _class_numbers(labels, classes)[:, None]).any(axis=1).mean())
+    # Chance is 1 / classes. A fifth more allows for luck, as does the floor with many classes.
     if k == 1 and count >= _ENOUGH_TO_JUDGE and accuracy <= max(1.2 / classes, 0.02):
         warnings.warn(
             "Top-1 is near chance. If the float model's is too, check the preprocessing, and that "

@@ -16,11 +16,11 @@ from hptq_tvm.evaluation import Metric
 
 from .coco import CONFIDENT, AnnotatedPicture, is_coco, read_coco
 
-TOLERANCE = 0.1
+TOLERANCE = 0.1  # the metric is PCK@0.1, as docs/evaluation.md defines it
 
 
 def correct_keypoints(answers: Sequence[np.ndarray], labels: Sequence[np.ndarray]) -> float | None:
-    """Correct is within `TOLERANCE` of the longer side of the box around the labelled keypoints."""
+    """A keypoint is correct within `TOLERANCE` times the longer side of the labelled ones' box."""
     correct = []
     for answer, label in zip(answers, labels, strict=True):
         if label.size == 0:

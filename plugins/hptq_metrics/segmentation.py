@@ -95,7 +95,7 @@ def _from_scores(outputs: Mapping[str, np.ndarray], input_shape: tuple[int, ...]
     channels = _channels_first(outputs, input_shape)
     if len(channels) > 1:
         return channels.argmax(axis=0).astype(np.min_scalar_type(len(channels)))
-    if channels.min() < -0.01 or channels.max() > 1.01:
+    if channels.min() < -0.01 or channels.max() > 1.01:  # 0.01 allows for quantization error
         raise HptqError(
             "The output has one channel, which is not a probability. "
             "Give --decoder pixel-logit, or pixel-classes."
