@@ -22,7 +22,7 @@ def replacing(destination: str | os.PathLike[str]) -> Iterator[Path]:
             return
         path = path.resolve()
         path.parent.mkdir(parents=True, exist_ok=True)
-        temporary = path.with_name(f".hptq-{os.getpid()}.tmp")
+        temporary = path.with_name(f".hptq-{os.getpid()}-{id(path)}.tmp")
         try:
             yield temporary
             temporary.replace(path)

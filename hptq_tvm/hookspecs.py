@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 
     from .backend import KernelFactory
     from .evaluation import Decoder, Metric
-    from .frontend import Frontend
-    from .ir import Array
+    from .frontend import Converter, Frontend
+    from .ir import Array, Node
     from .pipeline import Pass, Placement
     from .target import Runner
 
@@ -58,8 +58,23 @@ def hptq_error_metrics() -> Mapping[str, Callable[[Array, Array, Array], Array]]
 
 
 @_hookspec
+def hptq_operators() -> Iterable[type[Node]]:
+    """Operator classes, float and integer. Stored IR knows each as `dialect.op`."""
+    raise NotImplementedError
+
+
+@_hookspec
+def hptq_converters() -> Mapping[str, Converter]:
+    """How ONNX nodes become operators, by a type such as `"LRN"` or `"com.acme.Gate"`."""
+    raise NotImplementedError
+
+
+@_hookspec
 def hptq_frontends() -> Mapping[str, Frontend]:
-    """Readers of model files, by file suffix, such as `".mine"`. Any other file is read as ONNX."""
+    """Readers of model files, by file suffix, such as `".mine"`. Any other file is read as ONNX.
+
+    A reader returns an `onnx.ModelProto`, or a `SourceModel` that brings its own witness.
+    """
     raise NotImplementedError
 
 

@@ -111,7 +111,10 @@ def _import(request: str) -> object:
 def _named(given: Any) -> list[tuple[str, Any]]:
     if isinstance(given, Mapping):
         return list(given.items())
-    return [(item.stem if isinstance(item, Path) else item.name, item) for item in given or ()]
+    return [
+        (item.stem if isinstance(item, Path) else getattr(item, "full_name", "") or item.name, item)
+        for item in given or ()
+    ]
 
 
 _stack: list[_Plugins] = []

@@ -1,4 +1,4 @@
-"""From an integer graph to code. Only `build` and the module `tir` load TVM."""
+"""From an integer graph to code. TVM is loaded only when code is generated."""
 
 from .compiler import build, listing
 from .kernel import Kernel, KernelFactory, KernelRequest, Operands

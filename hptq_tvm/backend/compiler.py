@@ -17,12 +17,11 @@ _MOST_NAMED_LAYERS = 4
 def build(graph: ir.Graph, target: Target, name: str) -> Program:
     """Choose kernels, plan the arena and generate the code. `name` is made a C identifier."""
     from .emit import emit
-    from .portable import portable_kernel
 
     if not all(isinstance(node, ir.IntNode) for node in graph.nodes):
         raise HptqError("Only an integer graph can be built. Run the pass 'lower' on it first.")
     sets = [plugins.find("hptq_kernels", kernels, "kernel set") for kernels in target.kernels]
-    network = choose_kernels(graph, target, [*sets, portable_kernel])
+    network = choose_kernels(graph, target, sets)
     plan = plan_memory(network)
     _check_fit(network, plan)
     return emit(network, plan, name)

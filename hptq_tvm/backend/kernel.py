@@ -18,6 +18,11 @@ class KernelRequest:
     inputs: tuple[Tensor, ...]
     output: Tensor
     target: Target
+    more_outputs: tuple[Tensor, ...] = ()
+
+    @property
+    def outputs(self) -> tuple[Tensor, ...]:
+        return (self.output, *self.more_outputs)
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,8 @@ class Operands:
     #: They are plain ints where the whole layer is always one call, and int32 variables otherwise.
     begin: Any
     end: Any
+    #: Of a node with several outputs. Calls with different ranges must write different bytes.
+    more_outputs: tuple[Any, ...] = ()
 
 
 @dataclass(frozen=True)

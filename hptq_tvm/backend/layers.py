@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from .. import ir
 from ..target import Target
 from .kernel import Kernel, KernelFactory, KernelRequest
-from .rows import Reach, is_elementwise, reach, simplified
 
 
 @dataclass(frozen=True)
@@ -25,12 +24,13 @@ class Read:
 
     tensor: ir.Tensor
     place: Place
-    reach: Reach | None
+    reach: ir.Reach | None
+    #: Whether each element is needed only for the output bytes at its own offset.
     elementwise: bool
 
 
 @dataclass(frozen=True, eq=False)
-class Layer:
+class CompiledLayer:
     """A node that runs code. `number` is its position among the graph's nodes."""
 
     number: int
@@ -52,7 +52,7 @@ class Layer:
 class Network:
     graph: ir.Graph
     target: Target
-    layers: tuple[Layer, ...]
+    layers: tuple[CompiledLayer, ...]
     places: Mapping[str, Place]
     #: The tensors that live with the weights, and not in the arena.
     constants: Mapping[str, ir.Array]
@@ -68,7 +68,7 @@ def alignment_of(target: Target) -> int:
 
 
 def choose_kernels(graph: ir.Graph, target: Target, sets: Sequence[KernelFactory]) -> Network:
-    """Ask the kernel sets in order for each node. The last must answer for any."""
+    """Ask the kernel sets in order for each node, and last its operator for the portable kernel."""
     places = {port.tensor: Place(port.tensor) for port in graph.inputs}
     exposed = {port.tensor for port in graph.outputs}
     constants: dict[str, ir.Array] = {}
@@ -76,35 +76,35 @@ def choose_kernels(graph: ir.Graph, target: Target, sets: Sequence[KernelFactory
     for number, node in enumerate(graph.nodes):
         assert isinstance(node, ir.IntNode)
         inputs, output = tuple(graph[name] for name in node.inputs), graph[node.output]
-        request = KernelRequest(node, inputs, output, target)
+        request = KernelRequest(
+            node, inputs, output, target, tuple(graph[n] for n in node.more_outputs)
+        )
         view = _view(request, places)
         # The caller finds each output in the arena, so there a constant has to be copied.
         if view and not (view.owner in constants and output.name in exposed):
             places[output.name] = view
             continue
-        places[output.name] = Place(output.name)
-        if isinstance(node, ir.IntConstant) and output.name not in exposed:
+        places |= {name: Place(name) for name in node.outputs}
+        if isinstance(node, ir.KnownValue) and output.name not in exposed:
             constants[output.name] = node.value.astype(output.grid.dtype)
             continue
-        kernel = next(kernel for ask in sets if (kernel := ask(request)))
-        reads = tuple(
-            Read(x, places[x.name], reach(node, i, x, output), is_elementwise(node, i, x, output))
-            for i, x in enumerate(inputs)
-        )
-        layers.append(Layer(number, request, kernel, reads))
+        kernel = next(filter(None, (ask(request) for ask in sets)), None) or node.kernel(request)
+        reads = []
+        for i, x in enumerate(inputs):
+            in_place = node.reads_in_place(i) and (x.shape, x.nbytes) == (
+                output.shape,
+                output.nbytes,
+            )
+            reads.append(Read(x, places[x.name], node.rows_needed(i, x, output), in_place))
+        layers.append(CompiledLayer(number, request, kernel, tuple(reads)))
     return Network(graph, target, tuple(layers), places, constants)
 
 
 def _view(request: KernelRequest, places: Mapping[str, Place]) -> Place | None:
     """Where the output is already, if the node copies one aligned run of codes unchanged."""
-    node, output = request.node, request.output
-    if not isinstance(node, ir.IntMove) or len(node.pieces) != 1:
+    if (run := request.node.view(request.inputs, request.output)) is None:
         return None
-    piece = simplified(node.pieces[0])
-    source = request.inputs[piece.source]
-    whole_run = (piece.extents, piece.source_strides, piece.strides) == ((output.size,), (1,), (1,))
-    if not whole_run or node.shifts[piece.source] or source.grid.dtype != output.grid.dtype:
-        return None
+    source, start = request.inputs[run[0]], run[1]
     place = places[source.name]
-    offset = place.offset + piece.source_offset * source.grid.bits // 8
+    offset = place.offset + start * source.grid.bits // 8
     return None if offset % alignment_of(request.target) else Place(place.owner, offset)

@@ -2,6 +2,16 @@
 
 from .executor import Executor, run_float, run_node
 from .fidelity import Sqnr, sqnr
+from .program import Buffer, FloatProgram
 from .statistics import collect_statistics
 
-__all__ = ["Executor", "Sqnr", "collect_statistics", "run_float", "run_node", "sqnr"]
+__all__ = [
+    "Buffer",
+    "Executor",
+    "FloatProgram",
+    "Sqnr",
+    "collect_statistics",
+    "run_float",
+    "run_node",
+    "sqnr",
+]

@@ -12,8 +12,10 @@ import numpy as np
 from .. import ir
 from ..errors import HptqError
 from ..ir import Array, Graph, Shape
-from .nodes import Value, emit_activation, emit_copy, emit_operator, emit_rounding
-from .program import Program, aligned
+from .elementwise import emit_activation, emit_copy, emit_rounding
+from .program import Buffer, FloatProgram, aligned
+
+Grids = Sequence[ir.Quantizer | None]
 
 
 class Executor:
@@ -48,17 +50,11 @@ class Executor:
         return self._assemble(self._outputs)
 
     def _assemble(self, kept: Sequence[str]) -> Callable[..., None]:
-        program = Program(len(self.graph.inputs) + len(kept))
-        for name, node, inputs, y in schedule(program, self.graph, kept):
-            grid = self.graph[name].quantizer if self.quantized else None
-            if node is None:
-                emit_copy(program, inputs[0], y)
-            else:
-                node = _with_quantized_weights(node) if self.quantized else node
-                rest = emit_operator(program, node, inputs, y, activation_of(node))
-                emit_activation(program, rest, y)
-            if grid is not None:
-                emit_rounding(program, grid, y)
+        graph = self.graph
+        program = FloatProgram([graph[x].shape for x in (*(p.tensor for p in graph.inputs), *kept)])
+        for node, inputs, outputs in schedule(program, graph, kept):
+            grids = [graph[name].quantizer for name in outputs] if self.quantized else None
+            emit_node(program, node, inputs, list(outputs.values()), grids)
         return program.assemble()
 
     def _compute(
@@ -80,79 +76,96 @@ def run_node(
     inputs: Sequence[Array],
     quantized: bool = False,
     activation: bool = True,
+    output: str | None = None,
 ) -> Array:
     """What a node writes, given the values of its inputs; `quantized` is as for `Executor`.
 
-    Without `activation`, the result is the activation's argument, and is not rounded. The node
-    need not be the graph's own. The last few nodes stay ready to run, with their weights packed.
+    Without `activation`, the result is the activation's argument, and is not rounded. `output`
+    names the result if it is not the first. The node need not be the graph's own. The last few
+    nodes stay ready to run, with their weights packed.
     """
-    output, shapes = graph[node.output], tuple(graph[name].shape for name in node.inputs)
-    grid = output.quantizer if quantized and activation else None
-    function = _node_function(node, shapes, output.shape, grid, quantized, activation)
-    result = _empty(output.shape)
-    function(*(_checked(x, graph[n]) for x, n in zip(inputs, node.inputs, strict=True)), result)
-    return result
+    shapes = tuple(graph[name].shape for name in (*node.inputs, *node.outputs))
+    grids = tuple(graph[name].quantizer if activation else None for name in node.outputs)
+    function = _node_function(node, shapes, grids if quantized else None, activation)
+    results = {name: _empty(graph[name].shape) for name in node.outputs}
+    checked = (_checked(x, graph[name]) for x, name in zip(inputs, node.inputs, strict=True))
+    function(*checked, *results.values())
+    return results[output or node.output]
 
 
 @lru_cache(maxsize=8)
 def _node_function(
-    node: ir.Node,
-    shapes: tuple[Shape, ...],
-    shape: Shape,
-    grid: ir.Quantizer | None,
-    quantized: bool,
-    activation: bool,
+    node: ir.Node, shapes: tuple[Shape, ...], grids: Grids | None, activation: bool
 ) -> Callable[..., None]:
-    program = Program(len(shapes) + 1)
-    *inputs, y = map(Value, program.operands, (*shapes, shape))
-    node = _with_quantized_weights(node) if quantized else node
-    wanted = activation_of(node) if activation else ir.IDENTITY
-    emit_activation(program, emit_operator(program, node, inputs, y, wanted), y)
-    if grid is not None:
-        emit_rounding(program, grid, y)
+    program, count = FloatProgram(shapes), len(node.inputs)
+    if isinstance(node, ir.Layer) and not activation:
+        node = replace(node, activation=ir.IDENTITY)
+    emit_node(program, node, program.parameters[:count], program.parameters[count:], grids)
     return program.assemble()
 
 
-def schedule(
-    program: Program, graph: Graph, kept: Sequence[str] = ()
-) -> Iterator[tuple[str, ir.Node | None, list[Value], Value]]:
-    """Each tensor's name, producer, operands and place; an input's operand is the fed array.
+def emit_node(
+    program: FloatProgram,
+    node: ir.Node | None,
+    inputs: Sequence[Buffer],
+    outputs: Sequence[Buffer],
+    grids: Grids | None,
+) -> None:
+    """Compute a node, or with None copy an input. Given its outputs' `grids`, it runs quantized."""
+    node = node.quantized() if node and grids is not None else node
+    emit_activation(program, emit_operator(program, node, inputs, outputs), outputs[0])
+    for grid, y in zip(grids or (), outputs, strict=False):
+        if grid is not None:
+            emit_rounding(program, grid, y)
 
-    The program's operands are the graph's inputs, then the `kept` tensors. Any other tensor gives
+
+def emit_operator(
+    program: FloatProgram, node: ir.Node | None, inputs: Sequence[Buffer], outputs: Sequence[Buffer]
+) -> ir.Activation:
+    """Compute a node up to its activation, and return the activation that is left to apply."""
+    if isinstance(node, ir.IntNode):
+        raise HptqError(
+            f"Node {node.name!r} is {node.op}, which is no float operator."
+            " Run an integer graph with `hptq_tvm.reference`."
+        )
+    if node is None:
+        emit_copy(program, inputs[0], outputs[0])
+    elif not node.fast_kernel(program, *inputs, *outputs) and isinstance(node, ir.Layer):
+        return node.activation
+    return ir.IDENTITY
+
+
+def schedule(
+    program: FloatProgram, graph: Graph, kept: Sequence[str] = ()
+) -> Iterator[tuple[ir.Node | None, list[Buffer], dict[str, Buffer]]]:
+    """Each node with the buffers of its inputs and outputs. A model's input has None as its node.
+
+    The program's parameters are the graph's inputs, then the `kept` tensors. Any other tensor gives
     up its array after its last reader.
     """
-    fed = len(graph.inputs)
-    operands = dict(zip(kept, program.operands[fed:], strict=True))
+    buffers = dict(zip(kept, program.parameters[len(graph.inputs) :], strict=True))
     last_reader = {name: node for node in graph.nodes for name in node.inputs}
-    values: dict[str, Value] = {}
     free: dict[int, list[Array]] = defaultdict(list)
 
-    def place(name: str) -> Value:
-        size, shape = graph[name].size, graph[name].shape
-        memory = operands.get(name) or (free[size].pop() if free[size] else aligned(size))
-        return values.setdefault(name, Value(memory, shape))
+    def place(name: str) -> Buffer:
+        if name not in buffers:
+            size = graph[name].size
+            buffers[name] = Buffer(
+                free[size].pop() if free[size] else aligned(size), graph[name].shape
+            )
+        return buffers[name]
 
-    for port, operand in zip(graph.inputs, program.operands[:fed], strict=True):
-        yield port.tensor, None, [Value(operand, graph[port.tensor].shape)], place(port.tensor)
+    for port, given in zip(graph.inputs, program.parameters, strict=False):
+        yield None, [given], {port.tensor: place(port.tensor)}
     for node in graph.nodes:
-        yield node.output, node, [values[name] for name in node.inputs], place(node.output)
+        yield node, [buffers[name] for name in node.inputs], {n: place(n) for n in node.outputs}
         for name in dict.fromkeys(node.inputs):
-            if last_reader[name] is node and isinstance(memory := values[name].memory, np.ndarray):
+            if last_reader[name] is node and isinstance(memory := buffers[name].memory, np.ndarray):
                 free[memory.size].append(memory)
-
-
-def activation_of(node: ir.Node) -> ir.Activation:
-    return node.activation if isinstance(node, ir.Layer) else ir.IDENTITY
 
 
 def fed_inputs(graph: Graph, feed: Mapping[str, Array]) -> list[Array]:
     return [_checked(feed[port.tensor], graph[port.tensor]) for port in graph.inputs]
-
-
-def _with_quantized_weights(node: ir.Node) -> ir.Node:
-    if isinstance(node, ir.Conv):
-        return replace(node, weight=node.quantized_weight, bias=node.corrected_bias)
-    return node
 
 
 def _checked(value: Array, tensor: ir.Tensor) -> Array:

@@ -8,8 +8,9 @@ import os
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,11 @@ import tvm
 import tvm_ffi
 from tvm.target import Target, codegen
 
+from ..backend import tir
 from ..target import cpu_features
-from .kernel import Kernel, prim_func
+
+#: The type of each array that a kernel is given, or None where it is given an int.
+Signature = tuple[str | None, ...]
 
 _MAY_BE_HIDDEN = ("avx", "avx2", "fma", "avx512f", "sve", "sve2")
 
@@ -44,23 +48,26 @@ def vector_registers() -> tuple[int, int]:
 
 
 @cache
-def registered(kernel: Kernel, **variant: Any) -> str:
+def registered(kernel: Callable[..., None], types: Signature, **variant: Any) -> str:
     """The name by which the Relax VM can call this variant of a kernel."""
-    name = "_".join(["hptq", kernel.__name__, *map(str, variant.values())])
-    tvm_ffi.register_global_func(name, load(name, kernel, variant), override=True)
+    name = f"hptq.{id(kernel)}.{types}.{variant}"
+    tvm_ffi.register_global_func(name, load(kernel, types, variant), override=True)
     return name
 
 
-def load(name: str, kernel: Kernel, variant: dict[str, Any]) -> Any:
+def load(kernel: Callable[..., None], types: Signature, variant: dict[str, Any]) -> Any:
     """The kernel from the cache, or newly built. The cache only ever saves time: it may fail."""
     with suppress(OSError, RuntimeError, AttributeError):
-        return tvm_ffi.load_module(str(_cached_path(name, kernel)))[name]
-    module = tvm.tirx.build(prim_func(name, kernel, variant), host())
+        return tvm_ffi.load_module(str(_cached_path(kernel, types, variant)))["kernel"]
+    parameters = [(dtype, None) if dtype else None for dtype in types]
+    attributes = {"global_symbol": "kernel", "tirx.noalias": True}
+    function = tir.packed_function(parameters, partial(kernel, **variant), attributes)
+    module = tvm.tirx.build(function, host())
     with suppress(OSError, RuntimeError, subprocess.CalledProcessError):
-        path = _cached_path(name, kernel)
+        path = _cached_path(kernel, types, variant)
         _write_library(module, path)
-        return tvm_ffi.load_module(str(path))[name]
-    return _keep(module)[name]
+        return tvm_ffi.load_module(str(path))["kernel"]
+    return _keep(module)["kernel"]
 
 
 @cache
@@ -69,12 +76,21 @@ def _keep(module: Any) -> Any:
     return module
 
 
-def _cached_path(name: str, kernel: Kernel) -> Path:
-    digest = hashlib.sha256(f"{tvm.__version__} {tvm_ffi.__version__} {host()}".encode())
-    for function in (kernel, prim_func):
-        digest.update(Path(inspect.getfile(function)).read_bytes())
+@cache
+def _shared_source() -> bytes:
+    """What any kernel may call, and what compiles it."""
+    files = [*Path(__file__).parent.glob("*.py"), *Path(tir.__file__).parent.glob("*.py")]
+    versions = f"{tvm.__version__} {tvm_ffi.__version__} {host()}"
+    return b"".join([versions.encode(), *map(Path.read_bytes, sorted(files))])
+
+
+def _cached_path(kernel: Callable[..., None], types: Signature, variant: dict[str, Any]) -> Path:
+    if kernel.__closure__:
+        raise OSError("the source of a closure does not settle what it writes")
+    digest = hashlib.sha256(_shared_source() + Path(inspect.getfile(kernel)).read_bytes())
+    digest.update(f"{kernel.__qualname__} {types} {variant}".encode())
     root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    return root / "hptq" / "kernels" / f"{name}-{digest.hexdigest()[:16]}.so"
+    return root / "hptq" / "kernels" / f"{kernel.__name__}-{digest.hexdigest()[:16]}.so"
 
 
 def _write_library(module: Any, path: Path) -> None:

@@ -1,37 +1,51 @@
-"""A sequence of kernel calls, as a function of the Relax VM."""
+"""A sequence of kernel calls, which runs on the Relax VM."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
-import tvm
-import tvm_ffi
-from tvm import relax
 
-from ..ir import Array
-from .kernel import Kernel
-from .library import registered
+from ..ir import Array, Shape, as_list
 
 _CACHE_LINE = 64
 
 
-@dataclass(frozen=True, eq=False)
-class Operand:
-    """A float array that the program does not hold: its caller gives it with each run."""
+@dataclass(eq=False)
+class Allocation:
+    """A float array that exists only while a program runs."""
 
-    position: int
-
-
-class Scratch:
-    """The float array that every call may overwrite. It is as long as the longest request."""
-
-    size = 1
+    size: int = 1
 
 
-Memory = Array | Operand | Scratch
+@dataclass(frozen=True)
+class Buffer:
+    """A tensor's shape, and the floats that hold it."""
+
+    memory: Array | Allocation
+    shape: Shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def period(self) -> int:
+        """Whole pixels that make a loop long enough to vectorize, however few the channels."""
+        channels = self.shape[2]
+        return min(self.size, channels * -(-256 // channels))
+
+
+@dataclass(frozen=True)
+class KernelCall:
+    function: Callable[..., None]
+    arguments: Sequence[Array | Allocation | int]
+    #: The keyword arguments of a TIR kernel. With None, the function takes numpy arrays.
+    variant: Mapping[str, Any] | None
 
 
 def aligned(size: int) -> Array:
@@ -41,49 +55,115 @@ def aligned(size: int) -> Array:
     return block[start : start + size]
 
 
-class Program:
+class FloatProgram:
     """Every array is an argument of the VM function, so assembling one compiles nothing."""
 
-    def __init__(self, operands: int = 0) -> None:
-        self.operands = [Operand(position) for position in range(operands)]
-        self._scratch = Scratch()
-        self._calls: list[tuple[str, Sequence[Memory | int]]] = []
+    def __init__(self, shapes: Sequence[Shape] = ()) -> None:
+        #: The buffers whose arrays the caller gives with each run.
+        self.parameters = [self.temporary(shape) for shape in shapes]
+        self.calls: list[KernelCall] = []
+        self._scratch = Allocation()
 
-    def scratch(self, size: int) -> Scratch:
-        self._scratch.size = max(self._scratch.size, size)
-        return self._scratch
+    def temporary(self, shape: Shape) -> Buffer:
+        return Buffer(Allocation(math.prod(shape)), shape)
 
-    def call(self, kernel: Kernel, *arguments: Memory | int, **variant: Any) -> None:
-        self._calls.append((registered(kernel, **variant), arguments))
+    def scratch(self, shape: Shape) -> Buffer:
+        """A buffer in the one array that all nodes share. A node can use only one at a time."""
+        self._scratch.size = max(self._scratch.size, math.prod(shape))
+        return Buffer(self._scratch, shape)
+
+    def call(
+        self, kernel: Callable[..., None], *arguments: Buffer | Array | int, **variant: Any
+    ) -> None:
+        """The kernel gets a flat `tir.Pointer` for each buffer and array, and int32 for ints."""
+        given = [x.memory if isinstance(x, Buffer) else x for x in arguments]
+        self.calls.append(KernelCall(kernel, given, variant))
+
+    def call_numpy(
+        self, function: Callable[..., Any], buffers: Sequence[Buffer], read: int
+    ) -> None:
+        """The function takes the first `read` of the buffers, and returns the others' values."""
+
+        def step(*flat: Array) -> None:
+            arrays = [a[: x.size].reshape(x.shape) for a, x in zip(flat, buffers, strict=True)]
+            with np.errstate(all="ignore"):  # Calibration itself reports what is not finite.
+                results = as_list(function(*(array.copy() for array in arrays[:read])))
+            for array, result in zip(arrays[read:], results, strict=True):
+                array[:] = result
+
+        self.calls.append(KernelCall(step, [x.memory for x in buffers], None))
 
     def assemble(self) -> Callable[..., None]:
-        """A function that takes a contiguous float32 array for each operand."""
+        """A function that takes a contiguous float32 array for each parameter."""
+        given = [id(buffer.memory) for buffer in self.parameters]
+        used = {id(x): x for call in self.calls for x in call.arguments}
         held = {
-            id(argument): argument
-            for _, arguments in self._calls
-            for argument in arguments
-            if isinstance(argument, np.ndarray | Scratch)
+            key: aligned(x.size) if isinstance(x, Allocation) else x.reshape(-1)
+            for key, x in used.items()
+            if isinstance(x, Allocation | np.ndarray) and key not in given
         }
-        registers = {key: n for n, key in enumerate([*map(id, self.operands), *held])}
-        builder = relax.ExecBuilder()
-        with builder.function("main", num_inputs=len(registers)):
-            for name, arguments in self._calls:
-                encoded = [
-                    builder.r(registers[id(a)]) if id(a) in registers else builder.imm(int(a))  # type: ignore[arg-type]
-                    for a in arguments
-                ]
-                builder.emit_call(name, encoded)
-            builder.emit_ret(builder.r(0))
-        machine = relax.VirtualMachine(builder.get(), tvm.cpu())
-        main = machine["main"]
-        tensors = [_tensor(aligned(a.size) if isinstance(a, Scratch) else a) for a in held.values()]
+        steps: list[Callable[[Sequence[Array]], None]] = []
+        for in_numpy, calls in groupby(self.calls, lambda call: call.variant is None):
+            make = _in_numpy if in_numpy else _on_the_machine
+            steps.append(make(list(calls), given, held))
 
-        def run(*operands: Array, _machine: object = machine) -> None:
-            main(*map(_tensor, operands), *tensors)
+        def run(*arrays: Array) -> None:
+            for step in steps:
+                step([array.reshape(-1) for array in arrays])
 
         return run
 
 
-def _tensor(array: Array) -> Any:
-    # Only the versioned protocol can lend a read-only array, as the IR's are.
-    return tvm_ffi.from_dlpack(array.reshape(-1).__dlpack__(max_version=(1, 0)))
+def _in_numpy(
+    calls: Sequence[KernelCall], given: Sequence[int], held: Mapping[int, Array]
+) -> Callable[[Sequence[Array]], None]:
+    def step(arrays: Sequence[Array]) -> None:
+        known = {**held, **dict(zip(given, arrays, strict=True))}
+        for call in calls:
+            call.function(*(known[id(x)] for x in call.arguments))
+
+    return step
+
+
+def _on_the_machine(
+    calls: Sequence[KernelCall], given: Sequence[int], held: Mapping[int, Array]
+) -> Callable[[Sequence[Array]], None]:
+    import tvm
+    import tvm_ffi
+    from tvm import relax
+
+    from .library import registered
+
+    def tensor(array: Array) -> Any:
+        # Only the versioned protocol can lend a read-only array, as the IR's are.
+        return tvm_ffi.from_dlpack(array.__dlpack__(max_version=(1, 0)))
+
+    own = {id(x): held[id(x)] for call in calls for x in call.arguments if id(x) in held}
+    registers = {key: number for number, key in enumerate([*given, *own])}
+    builder = relax.ExecBuilder()
+    with builder.function("main", num_inputs=len(registers)):
+        for call in calls:
+            types = tuple(map(element_type, call.arguments))
+            encoded = [
+                builder.r(registers[id(x)]) if dtype else builder.imm(int(x))  # type: ignore[arg-type]
+                for x, dtype in zip(call.arguments, types, strict=True)
+            ]
+            builder.emit_call(registered(call.function, types, **(call.variant or {})), encoded)
+        builder.emit_ret(builder.r(0))
+    machine, tensors = (
+        relax.VirtualMachine(builder.get(), tvm.cpu()),
+        list(map(tensor, own.values())),
+    )
+    main = machine["main"]
+
+    def step(arrays: Sequence[Array], _keep_alive: object = machine) -> None:
+        main(*map(tensor, arrays), *tensors)
+
+    return step
+
+
+def element_type(argument: Array | Allocation | int) -> str | None:
+    """The type of an array's elements, or None for an int."""
+    if isinstance(argument, np.ndarray):
+        return argument.dtype.name
+    return "float32" if isinstance(argument, Allocation) else None

@@ -13,48 +13,49 @@ from ..errors import HptqError
 from ..ir import Array, Graph, Histogram, Statistics
 from ..progress import track
 from . import statistics_kernels as kernels
-from .executor import activation_of, fed_inputs, schedule
-from .nodes import Value, emit_activation, emit_copy, emit_operator
-from .program import Program
+from .elementwise import emit_activation
+from .executor import emit_operator, fed_inputs, schedule
+from .program import Buffer, FloatProgram
 
 #: From this many multiply-accumulates a sample, two collectors take turns at the samples. The
 #: machine's cores play no part in that, or the order of the sums would depend on them.
 _MACS_FOR_TWO = 20_000_000
 
 
-class _Moments:
+class _RunningSums:
     """A tensor's running extremes and sums, for several pixels' worth of channels."""
 
-    def __init__(self, program: Program, x: Value) -> None:
+    def __init__(self, program: FloatProgram, x: Buffer) -> None:
         shape = (2, x.period // x.shape[2], x.shape[2])
         self.extremes = np.repeat(np.array([np.inf, -np.inf], np.float32), x.period).reshape(shape)
         self.sums = np.zeros(shape)
-        program.call(kernels.moments, x.memory, self.extremes, self.sums, x.size, x.period)
+        program.call(kernels.moments, x, self.extremes, self.sums, x.size, x.period)
 
 
 class _Collector:
     """The float graph, with each tensor folded into running statistics as soon as it is made."""
 
     def __init__(self, graph: Graph) -> None:
-        self.graph, program = graph, Program(len(graph.inputs))
-        self.moments: dict[str, _Moments] = {}
-        self.domains: dict[str, _Moments] = {}
+        self.graph, program = (
+            graph,
+            FloatProgram([graph[port.tensor].shape for port in graph.inputs]),
+        )
+        self.moments: dict[str, _RunningSums] = {}
+        self.domains: dict[str, _RunningSums] = {}
         # By a tensor's place in `moments`: its bins, and the exponent field that sets their range.
         self.counts = np.zeros(
             (len(graph.tensors), 2 * kernels.HALF + kernels.ZERO_COUNTERS), np.int64
         )
         self.fields = np.full(len(graph.tensors), kernels.LEAST_FIELD, np.int32)
-        for number, (name, node, inputs, y) in enumerate(schedule(program, graph)):
-            if node is None:
-                emit_copy(program, inputs[0], y)
-            else:
-                rest = emit_operator(program, node, inputs, y, activation_of(node))
-                if rest.function:
-                    self.domains[name] = _Moments(program, y)
-                emit_activation(program, rest, y)
-            self.moments[name] = _Moments(program, y)
-            bins = self.counts[number]
-            program.call(kernels.histogram, y.memory, bins, self.fields, number, y.size)
+        for node, inputs, outputs in schedule(program, graph):
+            activation = emit_operator(program, node, inputs, list(outputs.values()))
+            for name, y in outputs.items():
+                if activation.function:
+                    self.domains[name] = _RunningSums(program, y)
+                emit_activation(program, activation, y)
+                number = len(self.moments)
+                self.moments[name] = _RunningSums(program, y)
+                program.call(kernels.histogram, y, self.counts[number], self.fields, number, y.size)
         self._run = program.assemble()
 
     def observe(self, sample: Mapping[str, Array], position: int) -> None:
@@ -111,7 +112,7 @@ def _observe(
             work.result()
 
 
-def _range(moments: Sequence[_Moments]) -> Array:
+def _range(moments: Sequence[_RunningSums]) -> Array:
     least, greatest = np.concatenate([m.extremes for m in moments], axis=1)
     return np.stack([least.min(axis=0), greatest.max(axis=0)])
 

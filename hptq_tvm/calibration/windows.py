@@ -1,93 +1,124 @@
-"""Convolutions and pools as kernel calls: their tables, tiles and packed weights."""
+"""What the float kernels of convolutions and pools share.
+
+Tables carry the geometry. `pixels` holds where each output pixel's window starts in the padded
+input, and `taps` where each tap lies from there. There are no remainders: a last tile or vector
+overlaps its neighbour, and writes the same values.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..ir import Array, Shape, Window
-from . import window_kernels as kernels
-from .library import vector_registers
-from .program import Memory, Program, aligned
+from ..backend import tir
+from ..backend.tir import Pointer, Value
+from ..backend.tir.values import vector_type
+from ..ir import Array, Window
+from .elementwise import at_least, at_most, once
+from .program import Buffer, FloatProgram
 
-#: The floats of input that a band of pixels may read: a part of any level-2 cache.
-_BAND_FLOATS = 32 * 1024
 
-
-class Sweep:
+class WindowPlan:
     """A window's way over an input, which it pads into the program's scratch if it must."""
 
     def __init__(
-        self, program: Program, x: Memory, shape: Shape, window: Window, fill: Array | float
+        self, program: FloatProgram, x: Buffer, window: Window, fill: Array | float
     ) -> None:
-        rows, columns, channels = shape
+        rows, columns, channels = x.shape
         top, left, bottom, right = window.pads
         height, width = top + rows + bottom, (left + columns + right) * channels
-        self.program, self.window, self.channels, self.x = program, window, channels, x
+        self.program, self.channels, self.x = program, channels, x
         if any(window.pads):
-            self.x = program.scratch(height * width)
-            row = np.empty((width // channels, channels), np.float32)
-            row[:] = fill
-            sizes = (rows, columns * channels, top, left * channels, height, width)
-            program.call(kernels.pad, x, row, self.x, *sizes)
-        self.pixels = _lattice(window.output_size(shape), window.strides, width, channels)
-        self.taps = _lattice(window.size, window.dilations, width, channels)
+            self.x = program.scratch((height, width // channels, channels))
+            row = np.full(self.x.shape[1:], fill, np.float32)
+            program.call(
+                _pad, x, row, self.x, rows, columns * channels, top, left * channels, height, width
+            )
+        self.pixels = _offsets(window.output_size(x.shape), window.strides, width, channels)
+        self.taps = _offsets(window.size, window.dilations, width, channels)
 
-    def channelwise(self, kind: str, weight: Array, ends: Array, y: Memory) -> None:
+    def channelwise(self, kind: str, weight: Array, ends: Array, y: Buffer) -> None:
         """`weight` is (tap, channel); `ends` is (first value, low, high) by channel."""
-        weight = np.ascontiguousarray(weight, np.float32)
-        arguments = (self.x, weight, ends, y, self.pixels, self.taps, self.channels)
-        rows = 6 if self.pixels.size > 2 else 1
-        lanes = _lanes_for(self.channels)
-        self.program.call(kernels.channelwise, *arguments, kind=kind, lanes=lanes, rows=rows)
-
-    def dense(self, weight: Array, ends: Array, residual: Memory | None, y: Memory) -> None:
-        channels, depth, taps = len(weight), weight.shape[3], self.taps
-        groups = self.channels // depth
-        if groups == 1 and self.window.dilations[1] == 1:  # a row of taps is one run of floats
-            depth, taps = depth * weight.shape[2], taps[:, 0].copy()
-        width = channels // groups
-        lanes = _lanes_for(width)
-        vectors, rows = _tile(-(-width // lanes), lanes)
-        blocks = -(-width // (lanes * vectors))
-        within = np.minimum(np.arange(blocks * vectors) * lanes, width - lanes)
-        starts = np.add.outer(np.arange(groups) * width, within).astype(np.int32)
-        sources = np.repeat(np.arange(groups, dtype=np.int32) * weight.shape[3], blocks)
-        packed = _packed(weight, np.add.outer(starts, np.arange(lanes)).reshape(len(sources), -1))
-        band = rows * max(_BAND_FLOATS // (self.channels * rows), 16)
-        self.program.call(
-            kernels.dense,
-            *(self.x, packed, ends, ends if residual is None else residual, y),
-            *(self.pixels, taps, starts, sources, depth, channels, band, int(residual is not None)),
-            lanes=lanes,
-            vectors=vectors,
-            rows=rows,
-        )
+        arrays = (self.x, np.ascontiguousarray(weight, np.float32), ends, y, self.pixels, self.taps)
+        # Six pixels at a time keep the adders busy while each sum waits for its last term.
+        tile = {"lanes": lanes_for(self.channels), "rows": 6 if self.pixels.size > 2 else 1}
+        sizes = (self.pixels.size, self.taps.size, self.channels)
+        self.program.call(_channelwise, *arrays, *sizes, kind=kind, **tile)
 
 
-def _lattice(counts: tuple[int, int], steps: tuple[int, int], width: int, channels: int) -> Array:
+def _offsets(counts: tuple[int, int], steps: tuple[int, int], width: int, channels: int) -> Array:
     rows = np.arange(counts[0]) * steps[0] * width
     return np.add.outer(rows, np.arange(counts[1]) * steps[1] * channels).astype(np.int32)
 
 
-def _lanes_for(channels: int) -> int:
-    widest = vector_registers()[0]
-    return next(lanes for lanes in (16, 8, 4, 1) if lanes <= min(widest, channels))
+def lanes_for(channels: int) -> int:
+    from .library import vector_registers
+
+    return next(lanes for lanes in (16, 8, 4, 1) if lanes <= min(vector_registers()[0], channels))
 
 
-def _tile(needed: int, lanes: int) -> tuple[int, int]:
-    """The vectors and the pixels of the tile that covers `needed` vectors in the least time."""
-    widest, registers = vector_registers()
-    choices = [1] if lanes < widest else [4, 2, 1] if registers == 32 else [2, 1]
-    # A narrow tile loads more for each product, which costs about half a vector a block.
-    vectors = min(choices, key=lambda n: -(-needed // n) * (n + 0.5))
-    # LLVM loads all of a tile's pixels before it multiplies, so each takes a register too.
-    return vectors, min((registers - vectors) // (vectors + 1), 8)
+def load(source: Pointer, start: Value, lanes: int) -> Value:
+    return source.load(start, vector_type("float32", lanes))
 
 
-def _packed(weight: Array, blocks: Array) -> Array:
-    """The weight as (block, tap and input channel, output channel within the block)."""
-    flat = weight.reshape(len(weight), -1)
-    packed = aligned(blocks.size * flat.shape[1]).reshape(len(blocks), flat.shape[1], -1)
-    for block, channels in zip(packed, blocks, strict=True):
-        block[:] = flat[channels].T
-    return packed
+def clipped(value: Value, ends: Pointer, channels: Value, column: Value, lanes: int) -> Value:
+    low, high = (load(ends, part * channels + column, lanes) for part in (1, 2))
+    return at_most(at_least(value, low), high)
+
+
+def _pad(
+    x: Pointer,
+    fill: Pointer,
+    y: Pointer,
+    rows: Value,
+    row: Value,
+    top: Value,
+    left: Value,
+    height: Value,
+    width: Value,
+) -> None:
+    """Put `x` into `y`, amid copies of `fill`, which is one row of `y`. Widths count floats."""
+    with tir.loop(height) as i:
+        inside = tir.all_of(i >= top, i < top + rows)
+        begin, length = once(tir.select(inside, left, width)), once(tir.select(inside, row, 0))
+        with tir.loop(begin) as j:
+            y[i * width + j] = fill[j]
+        with tir.loop(length) as j:
+            y[i * width + left + j] = x[(i - top) * row + j]
+        with tir.loop(begin + length, width) as j:
+            y[i * width + j] = fill[j]
+
+
+def _channelwise(
+    x: Pointer,
+    weight: Pointer,
+    ends: Pointer,
+    y: Pointer,
+    pixels: Pointer,
+    taps: Pointer,
+    count: Value,
+    steps: Value,
+    channels: Value,
+    *,
+    kind: str,
+    lanes: int,
+    rows: int,
+) -> None:
+    """The `max`, or the `sum` weighted by (tap, channel), of each channel's own window."""
+    with tir.loop(tir.divide(count + rows - 1, rows)) as tile:
+        numbers = [once(tir.minimum(tile * rows + r, count - 1)) for r in range(rows)]
+        corners = [once(pixels[number]) for number in numbers]
+        with tir.loop(tir.divide(channels + lanes - 1, lanes)) as vector:
+            column = once(tir.minimum(vector * lanes, channels - lanes))
+            totals = [tir.register("total", load(ends, column, lanes)) for _ in numbers]
+            with tir.loop(steps) as tap:
+                for corner, total in zip(corners, totals, strict=True):
+                    value = load(x, corner + taps[tap] + column, lanes)
+                    if kind == "max":
+                        total.value = at_least(value, total.value)
+                    else:
+                        factor = load(weight, tap * channels + column, lanes)
+                        total.value = value * factor + total.value
+            for number, total in zip(numbers, totals, strict=True):
+                y.store(
+                    number * channels + column, clipped(total.value, ends, channels, column, lanes)
+                )

@@ -25,7 +25,8 @@ def command(parser: ArgumentParser) -> None:
     add(
         "--emit",
         choices=["text", "saved"],
-        help="text to read, or IR that reloads; a file is saved IR unless it is .txt or .mlir",
+        help="text to read, or IR that reloads; "
+        "a file is saved IR unless it is .txt or .mlir, and .hir is text that reloads",
     )
     parser.set_defaults(run=_run)
 
@@ -51,7 +52,11 @@ def _run(arguments: Namespace) -> None:
         if not arguments.dump_code:
             print(ir.to_text(graph), end="")
         return
-    by_suffix = "text" if Path(output).suffix.lower() in _TEXT_SUFFIXES else "saved"
+    suffix = Path(output).suffix.lower()
+    if suffix == ir.TEXT_SUFFIX and arguments.emit != "saved":
+        ir.save(graph, output)
+        return
+    by_suffix = "text" if suffix in _TEXT_SUFFIXES else "saved"
     with replacing(output) as file:
         if (arguments.emit or by_suffix) == "text":
             file.write_text(ir.to_text(graph), "utf-8")

@@ -5,7 +5,7 @@ from ..pipeline import Pass
 from .build import build_package
 from .listings import DUMP_FORMATS, check_dump, dump
 from .options import Options, within_flash
-from .passes import ImportRelax, Lower, MeasureFidelity
+from .passes import Decompose, ImportRelax, Lower, MeasureFidelity
 from .plan import plan_passes, whole_preset, with_settings
 from .source import read_source, samples_for
 
@@ -14,4 +14,4 @@ __all__: list[str] = []
 
 @hookimpl
 def hptq_passes() -> list[type[Pass]]:
-    return [ImportRelax, MeasureFidelity, Lower]
+    return [ImportRelax, Decompose, MeasureFidelity, Lower]

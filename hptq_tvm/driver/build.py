@@ -9,12 +9,13 @@ from collections.abc import Sequence
 
 from .. import backend, package, report
 from ..errors import HptqWarning
-from ..ir import Conv, Graph
+from ..ir import Graph
 from ..pipeline import Instruments, Pass, check_order, options_of, run_passes
 from ..target import Target
 from .plan import with_goal
 
 _GOAL = "max-flash"
+#: Each build that is over the budget tightens it by the measured excess, so few are ever needed.
 _RETRIES = 3
 
 
@@ -52,14 +53,14 @@ def build_package(
 def _tightened(graph: Graph, fitting: Pass, budget: int, excess: int) -> int:
     """A budget at which the pass packs the weights into `excess` fewer bytes, or else 0.
 
-    Less the excess may not be enough: the pass's estimate can be far under the old budget.
+    The old budget less the excess may not do, since the pass's estimate can be far under it.
     """
 
     def packed(limit: int) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", HptqWarning)
-            convs = with_goal([fitting], _GOAL, limit)[0].apply(graph).of_type(Conv)
-        return sum(c.weight.size * c.quantization.bits // 8 for c in convs if c.quantization)
+            nodes = with_goal([fitting], _GOAL, limit)[0].apply(graph).nodes
+        return sum(count * bits // 8 for count, bits in (node.weight_storage for node in nodes))
 
     step, wanted = max(budget // 200, 1), packed(budget) - excess
     limits = range(budget - excess - step, 0, -step)

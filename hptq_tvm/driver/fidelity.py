@@ -32,7 +32,10 @@ def measure_fidelity(graph: Graph, samples: Samples) -> dict[str, Fidelity]:
     def fidelity(name: str) -> Fidelity:
         own = total = accumulated[name].decibels
         if node := graph.producer(name):
-            alone = (run_node(graph, node, [t[n] for n in node.inputs], True) for t in traces)
+            alone = (
+                run_node(graph, node, [t[n] for n in node.inputs], True, output=name)
+                for t in traces
+            )
             own = sqnr((trace[name] for trace in traces), alone)
         return Fidelity(own=round(own, 2), accumulated=round(total, 2))
 

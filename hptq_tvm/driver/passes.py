@@ -6,14 +6,18 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from ..errors import HptqError
-from ..ir import Graph, Level, from_module, in_dialect
+from ..frontend import decompose
+from ..ir import Graph, Level, from_module
 from ..lowering import lower
 from ..pipeline import Pass, calibration_samples
+from .fidelity import measure_fidelity, warn_of_poor_outputs
 
 if TYPE_CHECKING:
     from tvm.ir import IRModule
 
-_MAC_BUDGET = 15 * 10**9
+#: The work that the fidelity measurement may take, in multiply-accumulates of the numpy reference,
+#: and what finishing one element is taken to cost in the same unit.
+_MAC_BUDGET, _WORK_PER_ELEMENT = 15 * 10**9, 30
 _FEWEST, _MOST = 8, 64
 
 
@@ -27,12 +31,26 @@ class ImportRelax(Pass):
     name = "import-relax"
 
     def read(self, module: IRModule) -> Graph:
-        from ..frontend import import_relax
+        from ..frontend.onnx_model import import_relax
+        from ..ir.relax import in_dialect
 
         return from_module(module) if in_dialect(module) else import_relax(module)
 
     def apply(self, graph: Graph) -> Graph:
         return graph
+
+
+@dataclass(frozen=True)
+class Decompose(Pass):
+    """Replace each node whose operator is written in other operators by those.
+
+    The `hptq` command and the Python API run it first by themselves, if the graph has such a node.
+    """
+
+    name = "decompose"
+
+    def apply(self, graph: Graph) -> Graph:
+        return decompose(graph)
 
 
 @dataclass(frozen=True)
@@ -53,9 +71,9 @@ class MeasureFidelity(Pass):
             raise HptqError(f"{self.name}.samples must be at least 1, not {self.samples}.")
 
     def apply(self, graph: Graph) -> Graph:
-        from .fidelity import measure_fidelity, warn_of_poor_outputs
-
-        work = graph.macs() + 30 * sum(tensor.size for tensor in graph.tensors.values())
+        work = graph.macs() + _WORK_PER_ELEMENT * sum(
+            tensor.size for tensor in graph.tensors.values()
+        )
         count = self.samples or min(max(_MAC_BUDGET // work, _FEWEST), _MOST)
         samples = calibration_samples()
         spread = samples[:: max(len(samples) // count, 1)][:count]

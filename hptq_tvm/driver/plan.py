@@ -20,7 +20,7 @@ from ..pipeline import (
     preset_passes,
 )
 from .options import Options
-from .passes import Lower, MeasureFidelity
+from .passes import Decompose, Lower, MeasureFidelity
 
 DEFAULT_PRESET = "best"
 
@@ -49,6 +49,8 @@ def plan_passes(graph: ir.Graph, options: Options, has_samples: bool, finish: bo
     if (finish or options.preset) and not lowered:
         fresh = not passes and all(tensor.fidelity for tensor in graph.tensors.values())
         passes = _finished(passes, measure=has_samples and not fresh)
+    if passes and Decompose() not in passes and any(node.decomposes for node in graph.nodes):
+        passes = [Decompose(), *passes]
     passes = _configure(passes, options)
     disabled = {find_pass(name).name for name in options.disabled_passes}
     if Lower.name in disabled and not lowered:

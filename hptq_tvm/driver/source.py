@@ -12,8 +12,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .. import ir
+from ..calibration import run_float
 from ..data import PictureRecipe, Samples, SampleSource, check_calibration, load_samples
 from ..errors import HptqError, HptqWarning, suggestion
+from ..frontend import check_import, decompose, read_model
 from .options import Options
 
 if TYPE_CHECKING:
@@ -77,9 +79,6 @@ def _resume(
 def _import(
     source: str | os.PathLike[str] | ModelProto, calibration: SampleSource | None, options: Options
 ) -> tuple[ir.Graph, Samples | None]:
-    from ..calibration import run_float
-    from ..frontend import check_import, read_model
-
     model = read_model(source, list(options.outputs) or None, options.input_shapes)
     declared = _with_shapes(model.inputs, options.input_shapes)
     samples = None if calibration is None else load_samples(calibration, declared, options.pictures)
@@ -93,7 +92,8 @@ def _import(
         sample = {name: rng.random(shape, np.float32) for name, shape in shapes.items()}
     else:
         sample = samples[0]
-    check_import(model, sample, run_float(graph, sample))
+    for form in dict.fromkeys([graph, decompose(graph)]):
+        check_import(model, sample, run_float(form, sample))
     return graph, samples
 
 

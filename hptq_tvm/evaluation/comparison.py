@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..calibration import Sqnr
 from ..data import Samples, find_labels
 from ..errors import HptqError, HptqWarning
 from ..ir import Graph
@@ -19,7 +20,7 @@ from ..progress import track
 from .tasks import Decoder, Metric, Shape, choose
 
 if TYPE_CHECKING:
-    from ..frontend import Model
+    from ..frontend import SourceModel
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -62,7 +63,7 @@ class Evaluation:
 
 def compare(
     graph: Graph,
-    model: Model,
+    model: SourceModel,
     samples: Samples,
     run: Callable[[Samples], Arrays],
     labels: Any = None,
@@ -105,14 +106,12 @@ def compare(
 
 def _measure(
     graph: Graph,
-    model: Model,
+    model: SourceModel,
     samples: Samples,
     results: Arrays,
     decode: Callable[[Arrays], list[np.ndarray]],
 ) -> tuple[dict[str, float], list[np.ndarray], list[np.ndarray]]:
     """Each output's SQNR, the float model's answers, and those in the integer `results`."""
-    from ..calibration import Sqnr
-
     meters = {port.name: Sqnr() for port in graph.outputs}
     float_answers, integer_answers = [], []
     for index, sample in enumerate(track(samples, "Running the float model", len(samples))):
@@ -136,7 +135,7 @@ def _warning_unless(asked: bool, consequence: str) -> Iterator[None]:
         warnings.warn(f"{consequence} {error}", HptqWarning, stacklevel=3)
 
 
-def _check_inputs(graph: Graph, model: Model) -> None:
+def _check_inputs(graph: Graph, model: SourceModel) -> None:
     shapes = {port.name: port.shape for port in graph.inputs}
 
     def fits(name: str) -> bool:
@@ -174,7 +173,7 @@ def _read(metric: Metric, labels: Any, samples: Samples, batch: int) -> list[np.
     return [item for truth in truths for item in truth]
 
 
-def _float_outputs(model: Model, graph: Graph, sample: Arrays, index: int) -> Arrays:
+def _float_outputs(model: SourceModel, graph: Graph, sample: Arrays, index: int) -> Arrays:
     outputs = model.run(sample)
     for port in graph.outputs:
         values = outputs[port.name]

@@ -4,7 +4,7 @@ import numpy as np
 
 from .. import ir
 from ..errors import HptqError
-from .builder import Builder, is_uniform
+from .writer import OnnxWriter, is_uniform
 
 
 def accumulator_step(node: ir.IntLayer, output: ir.Tensor) -> ir.Array:
@@ -20,19 +20,19 @@ def bias_codes(node: ir.IntLayer) -> ir.Array:
     return bias - _tabulated(node).origin * unit if epilogue.table else bias
 
 
-def activate(builder: Builder, x: str, node: ir.IntLayer, output: ir.Tensor) -> str:
+def activate(writer: OnnxWriter, x: str, node: ir.IntLayer, output: ir.Tensor) -> str:
     """All that follows the bias, but for the rounding."""
     epilogue, grid = node.epilogue, output.grid
     if epilogue.table:
-        return _function(builder, x, node)
+        return _function(writer, x, node)
     if leak := epilogue.leak:
-        x = builder.op("PRelu", x, builder.by_channel(leak.slope / 2.0**leak.slope_bits))
-        x = builder.plus(x, (leak.offset - 2**leak.shift // 2) * _shifted_step(node, output))
+        x = writer.op("PRelu", x, writer.by_channel(leak.slope / 2.0**leak.slope_bits))
+        x = writer.plus(x, (leak.offset - 2**leak.shift // 2) * _shifted_step(node, output))
     low = epilogue.low * grid.step if np.any(epilogue.low > grid.lowest) else None
     high = epilogue.high * grid.step if np.any(epilogue.high < grid.highest) else None
-    if low is None and not grid.signed and isinstance(node, ir.IntConv):
+    if low is None and not grid.signed and node.macs(output):
         low = np.zeros(1)  # rounding would clamp, but other toolchains look for the Relu
-    return _clamp(builder, x, low, high)
+    return _clamp(writer, x, low, high)
 
 
 def _shifted_step(node: ir.IntLayer, output: ir.Tensor) -> ir.Array | float:
@@ -51,12 +51,12 @@ def _tabulated(node: ir.IntLayer) -> ir.Tabulated:
     return node.epilogue.tabulated
 
 
-def _clamp(builder: Builder, x: str, low: ir.Array | None, high: ir.Array | None) -> str:
+def _clamp(writer: OnnxWriter, x: str, low: ir.Array | None, high: ir.Array | None) -> str:
     if low is not None and high is not None and is_uniform(low) and is_uniform(high):
-        return builder.op("Clip", x, builder.by_channel(low), builder.by_channel(high))
+        return writer.op("Clip", x, writer.by_channel(low), writer.by_channel(high))
     if low is not None:
-        x = builder.op("Max", x, builder.by_channel(low)) if low.any() else builder.op("Relu", x)
-    return x if high is None else builder.op("Min", x, builder.by_channel(high))
+        x = writer.op("Max", x, writer.by_channel(low)) if low.any() else writer.op("Relu", x)
+    return x if high is None else writer.op("Min", x, writer.by_channel(high))
 
 
 def _is_partial(name: str, operands: list[ir.Slot | float]) -> bool:
@@ -64,7 +64,7 @@ def _is_partial(name: str, operands: list[ir.Slot | float]) -> bool:
     return name in ("log", "sqrt", "pow") or (name == "div" and isinstance(operands[1], ir.Slot))
 
 
-def _function(builder: Builder, x: str, node: ir.IntLayer) -> str:
+def _function(writer: OnnxWriter, x: str, node: ir.IntLayer) -> str:
     tabulated = _tabulated(node)
     activation = tabulated.activation
     assert activation.function is not None
@@ -74,17 +74,17 @@ def _function(builder: Builder, x: str, node: ir.IntLayer) -> str:
             (end - tabulated.origin) * np.exp2(tabulated.exponent.astype(float))
             for end in (node.epilogue.low, node.epilogue.high)
         )
-        x = _clamp(builder, x, low, high)
+        x = _clamp(writer, x, low, high)
     values = [x]
     for name, operands in steps:
         inputs = [
-            values[o.index] if isinstance(o, ir.Slot) else builder.constant(o) for o in operands
+            values[o.index] if isinstance(o, ir.Slot) else writer.constant(o) for o in operands
         ]
         if name == "if_positive":
-            test = builder.op("Greater", inputs[0], builder.constant(0))
-            values.append(builder.op("Where", test, *inputs[1:]))
+            test = writer.op("Greater", inputs[0], writer.constant(0))
+            values.append(writer.op("Where", test, *inputs[1:]))
         else:
-            values.append(builder.op(name.capitalize(), *inputs))
-    x = values[-1] if activation.scale is None else builder.times(values[-1], activation.scale)
-    x = x if activation.offset is None else builder.plus(x, activation.offset)
-    return _clamp(builder, x, activation.low, activation.high)
+            values.append(writer.op(name.capitalize(), *inputs))
+    x = values[-1] if activation.scale is None else writer.times(values[-1], activation.scale)
+    x = x if activation.offset is None else writer.plus(x, activation.offset)
+    return _clamp(writer, x, activation.low, activation.high)

@@ -10,70 +10,86 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..ir import Array
-from .builder import Builder
+from ..ir import Array, Tensor
+from .writer import OnnxWriter
 
+#: A Concat of more parts than this is harder on other toolchains than one Gather.
 _MOST_PARTS = 64
 
 
 @dataclass(frozen=True)
-class Source:
+class OnnxValue:
     value: str
     shape: tuple[int, ...]
 
 
-def rearrange(builder: Builder, sources: Sequence[Source], which: Array, index: Array) -> str:
+def channels_first(values: Array) -> Array:
+    return values.transpose(2, 0, 1)[None]
+
+
+def exported(value: str, tensor: Tensor) -> OnnxValue:
+    rows, columns, channels = tensor.shape
+    return OnnxValue(value, (1, channels, rows, columns))
+
+
+def exported_places(tensor: Tensor) -> Array:
+    """For each element of a tensor, its flat index once the channels come first."""
+    rows, columns, channels = tensor.shape
+    return np.arange(tensor.size).reshape(channels, rows, columns).transpose(1, 2, 0)
+
+
+def rearrange(writer: OnnxWriter, sources: Sequence[OnnxValue], which: Array, index: Array) -> str:
     if np.all(which == which.flat[0]):
-        return select(builder, sources[which.flat[0]], index)
+        return select(writer, sources[which.flat[0]], index)
     for axis in range(which.ndim):
         layers = np.moveaxis(which, axis, 0).reshape(which.shape[axis], -1)
         cuts = np.flatnonzero((layers[1:] != layers[:-1]).any(axis=1)) + 1
         if 0 < len(cuts) < _MOST_PARTS:
             parts = zip(np.split(which, cuts, axis), np.split(index, cuts, axis), strict=True)
-            values = [rearrange(builder, sources, *part) for part in parts]
-            return builder.op("Concat", *values, axis=axis)
+            values = [rearrange(writer, sources, *part) for part in parts]
+            return writer.op("Concat", *values, axis=axis)
     sizes = [math.prod(source.shape) for source in sources]
-    flat = [_reshape(builder, s, (size,)).value for s, size in zip(sources, sizes, strict=True)]
+    flat = [_reshape(writer, s, (size,)).value for s, size in zip(sources, sizes, strict=True)]
     starts = np.cumsum([0, *sizes])
-    joined = Source(builder.op("Concat", *flat, axis=0), (starts[-1],))
-    return select(builder, joined, starts[which] + index)
+    joined = OnnxValue(writer.op("Concat", *flat, axis=0), (starts[-1],))
+    return select(writer, joined, starts[which] + index)
 
 
-def select(builder: Builder, source: Source, index: Array) -> str:
+def select(writer: OnnxWriter, source: OnnxValue, index: Array) -> str:
     """The elements of one source at the flat `index`."""
     size = math.prod(source.shape)
     if (by_axis := _separate(index, source.shape)) is not None:
         value = source.value
         for axis, indices in enumerate(by_axis):
-            value = take(builder, value, axis, indices, source.shape[axis])
+            value = take(writer, value, axis, indices, source.shape[axis])
         return value
     if index.size == size and (
         permutation := _as_layout_change(index, source.shape) or _as_transpose(index.ravel())
     ):
         shape, axes = permutation
         if axes != sorted(axes):
-            value = builder.op("Transpose", _reshape(builder, source, shape).value, perm=axes)
-            source = Source(value, tuple(shape[axis] for axis in axes))
-        return _reshape(builder, source, index.shape).value
-    flat = _reshape(builder, source, (size,))
-    return builder.op("Gather", flat.value, builder.constant(index, np.int32))
+            value = writer.op("Transpose", _reshape(writer, source, shape).value, perm=axes)
+            source = OnnxValue(value, tuple(shape[axis] for axis in axes))
+        return _reshape(writer, source, index.shape).value
+    flat = _reshape(writer, source, (size,))
+    return writer.op("Gather", flat.value, writer.constant(index, np.int32))
 
 
-def take(builder: Builder, value: str, axis: int, indices: Array, length: int) -> str:
+def take(writer: OnnxWriter, value: str, axis: int, indices: Array, length: int) -> str:
     """`np.take`, as a Slice where the indices rise evenly."""
     if np.array_equal(indices, np.arange(length)):
         return value
     step = indices[1] - indices[0] if len(indices) > 1 else 1
     if step > 0 and np.all(np.diff(indices) == step):
         bounds = indices[0], indices[-1] + 1, axis, step
-        return builder.op("Slice", value, *(builder.integers([bound]) for bound in bounds))
-    return builder.op("Gather", value, builder.integers(indices), axis=axis)
+        return writer.op("Slice", value, *(writer.integers([bound]) for bound in bounds))
+    return writer.op("Gather", value, writer.integers(indices), axis=axis)
 
 
-def _reshape(builder: Builder, source: Source, shape: tuple[int, ...]) -> Source:
+def _reshape(writer: OnnxWriter, source: OnnxValue, shape: tuple[int, ...]) -> OnnxValue:
     if source.shape == shape:
         return source
-    return Source(builder.op("Reshape", source.value, builder.integers(shape)), shape)
+    return OnnxValue(writer.op("Reshape", source.value, writer.integers(shape)), shape)
 
 
 def _separate(index: Array, shape: tuple[int, ...]) -> list[Array] | None:

@@ -4,6 +4,9 @@ Every element of every tensor has an *address*: the tensor's number in the high 
 element's flat offset in the low ones. A value of the source model is an array of addresses in the
 model's own shape. So an operator that only moves data is the same numpy call on the addresses,
 and no data moves until a layer needs its input in an order that no tensor has.
+
+Where a lazy value must become a tensor, the frontend makes a node of `hptq.move`, `hptq.constant`,
+`hptq.affine` or `hptq.map`. It finds those by name, and every other operator through its converter.
 """
 
 from __future__ import annotations
@@ -13,12 +16,11 @@ import math
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..ir import Array, Constant, Move, Node, Piece, Shape, Tensor
+from ..ir import Array, Graph, KnownValue, Node, Piece, Port, Shape, Tensor, as_list, operator
 from .limits import Unsupported, check_size
 from .pieces import factor
 
@@ -70,17 +72,17 @@ class Names:
         return name
 
 
-class Builder:
+class GraphBuilder:
     """Collects nodes and tensors, and names them for the current `site`."""
 
-    def __init__(self, node_names: Iterable[str], tensor_names: Iterable[str]) -> None:
-        self.site = Site("", "")
+    def __init__(self, node_names: Names, tensor_names: Names) -> None:
+        self.site = Site("node", "tensor")
         self.nodes: dict[str, Node] = {}
         self.tensors: list[Tensor] = []
         #: For tensors with a margin that the model never reads: how many elements it does read.
         self.used: dict[str, int] = {}
         self._numbers: dict[str, int] = {}
-        self._node_names, self._tensor_names = Names(node_names), Names(tensor_names)
+        self._node_names, self._tensor_names = node_names, tensor_names
         #: The tensors made so far for an array of addresses or of constants.
         self._made: dict[Hashable, Tensor] = {}
 
@@ -96,26 +98,54 @@ class Builder:
         check_size(shape)
         if min(shape) < 1:
             raise Unsupported("a tensor has no elements")
-        tensor = Tensor(name=self._tensor_names.claim(name), shape=three_axes(shape))
+        return self.adopt(Tensor(name=self._tensor_names.claim(name), shape=three_axes(shape)))
+
+    def adopt(self, tensor: Tensor) -> Tensor:
+        """Give addresses to a tensor that has its name already."""
         self._numbers[tensor.name] = len(self.tensors)
         self.tensors.append(tensor)
         return tensor
 
-    def emit(
-        self, kind: type[Node], inputs: Sequence[Tensor], shape: Sequence[int], /, **fields: Any
-    ) -> Tensor:
-        """Add a node, and return the tensor that it writes."""
-        output = self.declare(self.site.tensor, shape)
+    def emit(self, node: Node, inputs: Sequence[Tensor], shape: Sequence[int] = ()) -> Tensor:
+        """Wire up a node and return its first output, whose shape only a rearrangement needs."""
+        shapes = as_list(shape or node.output_shape(*(x.shape for x in inputs)))
+        output, *more = (self.declare(self.site.tensor, own) for own in shapes)
         fused = tuple(name for name in self.site.pending if not self.has_named(name))
         self._node_names.taken.update(fused)
-        self.nodes[output.name] = kind(
+        self.nodes[output.name] = replace(
+            node,
             name=self._node_names.claim(self.site.node),
             inputs=tuple(tensor.name for tensor in inputs),
             output=output.name,
+            more_outputs=tuple(tensor.name for tensor in more),
             fused=fused,
-            **fields,
         )
         return output
+
+    def input(
+        self, name: str, shape: Sequence[int], axes: Sequence[int] | None
+    ) -> tuple[Port, View]:
+        """A model's input, which is stored with its axes in this order."""
+        port = Port(name=name, shape=tuple(shape), tensor=name, axes=tuple(axes) if axes else None)
+        tensor = self.declare(name, three_axes(port.stored_shape))
+        addresses = self.addresses(tensor).reshape(port.stored_shape)
+        view = View(addresses.transpose(np.argsort(axes)) if axes else addresses)
+        return replace(port, tensor=tensor.name), view
+
+    def output(self, name: str, view: View, earlier: Sequence[Port]) -> Port:
+        """A model's output. It needs a tensor that a node writes, and no earlier output has."""
+        self.site, tensor = Site(name, name), self.in_order(view.addresses)
+        inputs = {x.name for x in self.tensors} - {
+            x for n in self.nodes.values() for x in n.outputs
+        }
+        if tensor is None or tensor.name in inputs | {port.tensor for port in earlier}:
+            tensor = self.move(view.addresses.reshape(three_axes(view.shape)), view.site)
+        return Port(name=name, shape=view.shape, tensor=tensor.name)
+
+    def graph(self, inputs: Sequence[Port], outputs: Sequence[Port]) -> Graph:
+        """The graph so far, less what no output needs."""
+        graph = Graph(inputs=tuple(inputs), outputs=tuple(outputs), nodes=(), tensors={})
+        return graph.with_nodes(self.nodes.values(), self.tensors)
 
     def has_named(self, node: str) -> bool:
         """Whether some node already answers to this name of the source model."""
@@ -132,7 +162,7 @@ class Builder:
 
     def _emit_constant(self, value: Array) -> Tensor:
         with self.at(Site(f"{self.site.node}.constant", f"{self.site.tensor}.constant")):
-            return self.emit(Constant, [], value.shape, value=np.ascontiguousarray(value))
+            return self.emit(operator("hptq.constant")(value=np.ascontiguousarray(value)), [])
 
     def base(self, tensor: Tensor) -> int:
         return self._numbers[tensor.name] << OFFSET_BITS
@@ -161,7 +191,7 @@ class Builder:
     def value_of(self, tensor: Tensor) -> Array | None:
         """The flat elements of a tensor that is a constant."""
         node = self.nodes.get(tensor.name)
-        return node.value.ravel() if isinstance(node, Constant) else None
+        return node.value.ravel() if isinstance(node, KnownValue) else None
 
     def in_order(self, addresses: Array) -> Tensor | None:
         """The tensor that holds just these elements in just this order, in whatever shape."""
@@ -174,7 +204,7 @@ class Builder:
         return tensor if same else None
 
     def place(self, addresses: Array, site: Site | None) -> Tensor:
-        """A tensor that holds these rows, columns and channels: an existing one, or a `Move`'s."""
+        """A tensor that holds these rows, columns and channels: an existing one, or a move's."""
         tensor = self.in_order(addresses)
         if tensor and tensor.shape == addresses.shape and self.value_of(tensor) is None:
             return tensor
@@ -196,7 +226,9 @@ class Builder:
         with self.at(site):
             pieces = self._pieces(addresses, sources)
             fill = fill if fill is not None and fill.any() else None
-            return self.emit(Move, sources, addresses.shape, pieces=pieces, fill=fill)
+            return self.emit(
+                operator("hptq.move")(pieces=pieces, fill=fill), sources, addresses.shape
+            )
 
     def _known(self, addresses: Array, owners: Sequence[Tensor]) -> tuple[Array, Array]:
         """Which elements are constants, and their values."""

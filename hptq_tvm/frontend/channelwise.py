@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..ir import Activation, Affine, Array, Function, Map, Tensor
-from .builder import OFFSET_BITS, OFFSET_MASK, Builder, Site, View
-from .expressions import Polyline, Term
+from ..ir import Activation, Array, Function, Tensor, operator
+from .builder import OFFSET_BITS, OFFSET_MASK, GraphBuilder, Site, View
+from .expressions import Expression, Polyline
 from .layout import Layout, channel_layout, natural_layout, reads_all, settle
 from .limits import MAX_PARTS, Unsupported
 
@@ -21,7 +21,7 @@ class Chain:
     """A function of each element of `root`, which grows until something needs its values."""
 
     root: View
-    term: Term
+    expression: Expression
     site: Site | None = None
     result: View | None = None
 
@@ -29,45 +29,58 @@ class Chain:
     def shape(self) -> tuple[int, ...]:
         return self.root.shape
 
-    def realize(self, builder: Builder) -> View:
+    def realize(self, builder: GraphBuilder) -> View:
         if self.result is None:
             with builder.at(self.site):
-                line = self.term.polyline
-                view = _bend(builder, self.root, line) if line and line.is_continuous else None
-                view = view or activate(builder, self.root, {}, self.term.function())
+                line = self.expression.polyline
+                view = (
+                    _without_table(builder, self.root, line)
+                    if line and line.is_continuous
+                    else None
+                )
+                view = view or activate(builder, self.root, {}, self.expression.function())
             self.result = View(view.addresses, self.site)
         return self.result
 
 
-def affine(builder: Builder, view: View, scale: Array | float, bias: Array | float) -> View:
+def compact(array: Array) -> Array:
+    """Cut each axis along which nothing changes to length 1."""
+    for axis in range(array.ndim):
+        first = array.take([0], axis)
+        if array.shape[axis] > 1 and (array == first).all():
+            array = first
+    return array
+
+
+def affine(builder: GraphBuilder, view: View, scale: Array | float, bias: Array | float) -> View:
     """`view * scale + bias`, where the two broadcast to the view's shape."""
     if np.all(scale == 1) and np.all(bias == 0):
         return view
 
     def emit(tensor: Tensor, vectors: Mapping[str, Array]) -> Tensor:
-        return builder.emit(Affine, [tensor], tensor.shape, **vectors)
+        return builder.emit(operator("hptq.affine")(**vectors), [tensor])
 
     return _apply(builder, view, {"scale": scale, "bias": bias}, emit)
 
 
 def activate(
-    builder: Builder, view: View, parameters: Parameters, function: Function | None = None
+    builder: GraphBuilder, view: View, parameters: Parameters, function: Function | None = None
 ) -> View:
     """Apply the `Activation` that has these fields, which broadcast to the view's shape."""
 
     def emit(tensor: Tensor, vectors: Mapping[str, Array]) -> Tensor:
         activation = Activation(function=function, **vectors)
-        return builder.emit(Map, [tensor], tensor.shape, activation=activation)
+        return builder.emit(operator("hptq.map")(activation=activation), [tensor])
 
     return _apply(builder, view, parameters, emit)
 
 
-def varies_by_channel(builder: Builder, view: View, parameter: Array) -> bool:
+def varies_by_channel(builder: GraphBuilder, view: View, parameter: Array) -> bool:
     """Whether a parameter has one value for each channel of the tensors that hold a view."""
     return _parts(builder, view, {"": parameter}) is not None
 
 
-def _bend(builder: Builder, view: View, polyline: Polyline) -> View | None:
+def _without_table(builder: GraphBuilder, view: View, polyline: Polyline) -> View | None:
     """A polyline as scalings, a clip or a PReLU; None if it is none of those."""
     knots, lines = polyline.knots, polyline.lines
     sloped = [line for line in lines if line.slope]
@@ -94,7 +107,7 @@ Part = tuple[Tensor, Array | None, dict[str, Array]]
 
 
 def _apply(
-    builder: Builder,
+    builder: GraphBuilder,
     view: View,
     parameters: Parameters,
     emit: Callable[[Tensor, Mapping[str, Array]], Tensor],
@@ -117,7 +130,7 @@ def _apply(
     return View(addresses)
 
 
-def _layout_for(builder: Builder, view: View, parameters: Mapping[str, Array]) -> Layout:
+def _layout_for(builder: GraphBuilder, view: View, parameters: Mapping[str, Array]) -> Layout:
     """A layout in which the parameters have one value a channel."""
     layout = natural_layout(builder, view.addresses)
     if _by_channel(layout.offsets, layout.shape[2], parameters) is not None:
@@ -127,7 +140,7 @@ def _layout_for(builder: Builder, view: View, parameters: Mapping[str, Array]) -
     return channel_layout(view.shape, [axis for axis, length in enumerate(spread) if length > 1])
 
 
-def _parts(builder: Builder, view: View, parameters: Mapping[str, Array]) -> list[Part] | None:
+def _parts(builder: GraphBuilder, view: View, parameters: Mapping[str, Array]) -> list[Part] | None:
     """Each tensor that a view reads in full, where in the view, and its parameters by channel."""
     owners = builder.owners(view.addresses)
     if len(owners) > MAX_PARTS:

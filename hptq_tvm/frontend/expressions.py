@@ -14,6 +14,8 @@ from .limits import Unsupported
 
 #: Exporters write a bound that is not there as infinity, or as the greatest float32.
 UNBOUNDED = 1e37
+#: What needs no table has two knots at most. A few more may still cancel in a later step.
+_MOST_KNOTS = 8
 
 
 @dataclass(frozen=True)
@@ -45,71 +47,73 @@ class Polyline:
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
-    """One of the dialect's `PRIMITIVES` on terms and numbers, or with no name, the variable."""
+class Expression:
+    """One of the dialect's `PRIMITIVES` on expressions and numbers. With none, the variable."""
 
     primitive: str = ""
-    operands: tuple[Term | float, ...] = ()
+    operands: tuple[Expression | float, ...] = ()
 
-    def __add__(self, other: Term | float) -> Term:
+    def __add__(self, other: Expression | float) -> Expression:
         return call("add", self, other)
 
-    def __sub__(self, other: Term | float) -> Term:
+    def __sub__(self, other: Expression | float) -> Expression:
         return call("sub", self, other)
 
-    def __mul__(self, other: Term | float) -> Term:
+    def __mul__(self, other: Expression | float) -> Expression:
         return call("mul", self, other)
 
-    def __truediv__(self, other: Term | float) -> Term:
+    def __truediv__(self, other: Expression | float) -> Expression:
         return call("div", self, other)
 
-    def clip(self, low: float, high: float) -> Term:
+    def clip(self, low: float, high: float) -> Expression:
         return call("min", call("max", self, low), high)
 
     @cached_property
     def depth(self) -> int:
-        return 1 + max((o.depth for o in self.operands if isinstance(o, Term)), default=0)
+        return 1 + max((o.depth for o in self.operands if isinstance(o, Expression)), default=0)
 
     @cached_property
     def polyline(self) -> Polyline | None:
-        """The term as straight lines, if it is that simple."""
+        """The expression as straight lines, if it is that simple."""
         if not self.primitive:
             return Polyline((), (Line(1, 0),))
         operands = [
-            o.polyline if isinstance(o, Term) else Polyline((), (Line(0, o),))
+            o.polyline if isinstance(o, Expression) else Polyline((), (Line(0, o),))
             for o in self.operands
         ]
-        known = [operand for operand in operands if operand and len(operand.knots) < 8]
+        known = [operand for operand in operands if operand and len(operand.knots) < _MOST_KNOTS]
         return _combine(self.primitive, known) if len(known) == len(operands) else None
 
     def function(self) -> Function:
         steps: dict[str, str] = {}
-        slots: dict[Term, str] = {X: "%0"}
+        slots: dict[Expression, str] = {X: "%0"}
 
-        def visit(term: Term | float) -> str:
-            if not isinstance(term, Term):
-                return repr(term)
-            if term not in slots:
-                text = " ".join([term.primitive, *map(visit, term.operands)])
-                slots[term] = steps.setdefault(text, f"%{len(steps) + 1}")
-            return slots[term]
+        def visit(expression: Expression | float) -> str:
+            if not isinstance(expression, Expression):
+                return repr(expression)
+            if expression not in slots:
+                text = " ".join([expression.primitive, *map(visit, expression.operands)])
+                slots[expression] = steps.setdefault(text, f"%{len(steps) + 1}")
+            return slots[expression]
 
         visit(self)
         return Function(program="; ".join(steps))
 
 
-X = Term()
+X = Expression()
 
 
-def call(primitive: str, *operands: Term | float) -> Term:
-    terms = [operand for operand in operands if isinstance(operand, Term)]
-    numbers = [float(operand) for operand in operands if not isinstance(operand, Term)]
+def call(primitive: str, *operands: Expression | float) -> Expression:
+    expressions = [operand for operand in operands if isinstance(operand, Expression)]
+    numbers = [float(operand) for operand in operands if not isinstance(operand, Expression)]
     sign = {"min": 1, "max": -1}.get(primitive, 0)
     if sign and numbers and sign * numbers[0] >= UNBOUNDED:
-        return terms[0]
+        return expressions[0]
     if not all(map(math.isfinite, numbers)) or (primitive == "div" and operands[1] == 0):
         raise Unsupported("its constant makes the result infinite or NaN")
-    return Term(primitive, tuple(o if isinstance(o, Term) else float(o) for o in operands))
+    return Expression(
+        primitive, tuple(o if isinstance(o, Expression) else float(o) for o in operands)
+    )
 
 
 def _combine(primitive: str, operands: list[Polyline]) -> Polyline | None:

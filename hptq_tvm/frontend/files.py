@@ -22,9 +22,8 @@ _OTHER_FORMATS = {
     "a PyTorch file": 'Load it, and call `torch.onnx.export(model.eval(), (x,), "model.onnx")`',
     "a TensorFlow model": "Convert it to ONNX: " + _TF2ONNX.format("--saved-model FOLDER"),
     "a web page, not the model itself": "Download the raw ONNX file",
-    "IR as text, which does not reload": "Write it again with `hptq opt --emit saved -o FILE`",
 }
-_LFS, _TFLITE, _KERAS, _PYTORCH, _TENSORFLOW, _PAGE, _LISTING = _OTHER_FORMATS
+_LFS, _TFLITE, _KERAS, _PYTORCH, _TENSORFLOW, _PAGE = _OTHER_FORMATS
 _SUFFIXES = {
     **dict.fromkeys((".h5", ".hdf5", ".keras"), _KERAS),
     **dict.fromkeys((".pt", ".pth", ".pt2", ".ckpt", ".safetensors"), _PYTORCH),
@@ -77,8 +76,6 @@ def _parse(path: Path) -> onnx.ModelProto:
 def _recognise(path: Path, head: bytes) -> str | None:
     if head.startswith(b"version https://git-lfs"):
         return _LFS
-    if head.startswith((b"hptq.graph", b"// after ")):
-        return _LISTING
     if head[4:8] == b"TFL3":
         return _TFLITE
     if head.startswith(b"\x89HDF"):

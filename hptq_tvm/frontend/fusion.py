@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..ir import Affine, Conv, Graph, Layer, Map, Node, Softmax
+from ..ir import ChannelScaling, Graph, Layer, Linear, Node
 
 
 def fuse(graph: Graph) -> Graph:
@@ -18,7 +18,7 @@ def fuse(graph: Graph) -> Graph:
     places: dict[str, int] = {}
     for place, node in enumerate(graph.nodes):
         before = nodes.get(node.input) if node.inputs and readers[node.input] == 1 else None
-        if isinstance(before, Layer) and (joined := _join(before, node)):
+        if before and isinstance(node, Layer) and (joined := _join(before, node)):
             names = tuple(dict.fromkeys((*before.fused, *node.fused, node.name)))
             place = places[nodes.pop(node.input).output]
             node = replace(joined, output=node.output, fused=names)
@@ -26,22 +26,12 @@ def fuse(graph: Graph) -> Graph:
     return graph.with_nodes(sorted(nodes.values(), key=lambda node: places[node.output]))
 
 
-def _join(layer: Layer, node: Node) -> Layer | None:
-    if not isinstance(node, Map | Affine):
-        return None
-    first, second = layer.activation, node.activation
-    if isinstance(node, Affine):
-        if isinstance(layer, Conv) and first.is_identity and np.all(node.scale == 1):
-            return replace(layer, bias=layer.bias + node.bias, activation=second)
-        return None
-    if second.is_identity:
-        return layer
-    if first.is_identity:
-        is_log = second.function is not None and second.function.program == "log %0"
-        if isinstance(layer, Softmax) and is_log and not layer.log:
-            return replace(layer, log=True, activation=replace(second, function=None))
-        return replace(layer, activation=second)
-    only_clips = replace(second, low=None, high=None).is_identity
-    if only_clips and first.low is None and first.high is None and first.function is None:
-        return replace(layer, activation=replace(first, low=second.low, high=second.high))
+def _join(before: Node, layer: Layer) -> Node | None:
+    if isinstance(layer, ChannelScaling) and np.all(layer.scale == 1):
+        if isinstance(before, Linear) and not before.elementwise and before.activation.is_identity:
+            return replace(before, bias=before.bias + layer.bias, activation=layer.activation)
+    elif layer.only_activates and layer.activation.is_identity:
+        return before
+    elif layer.only_activates and isinstance(before, Layer):
+        return before.followed_by(layer.activation)
     return None

@@ -15,22 +15,21 @@ from onnx import helper, numpy_helper
 
 from ..errors import HptqError
 from ..ir import Graph, Port, verify
-from .builder import Builder, Site, View, three_axes
+from .builder import GraphBuilder, Names, Site, View, three_axes
 from .channelwise import Chain
-from .converters import CONVERTERS
 from .fusion import fuse
 from .inputs import absorb_first_moves, storage_axes
 from .limits import MAX_TENSOR_ELEMENTS, MAX_WEIGHTS, Unsupported, check_size
 from .refusal import obstacles, refusal
 from .regrouping import regroup
 from .runtime import fold, type_of
-from .source_node import Operation, Value
+from .source_node import Converter, SourceNode, SourceValue, converter_for
 from .topology import SHAPE_READERS, consumers, reads
 
 #: What numpy raises on the shapes and attributes of a malformed node.
 _MALFORMED = (ValueError, LookupError, TypeError, ArithmeticError, AttributeError, MemoryError)
+#: A node answers to the names of this many source nodes before it that became no node themselves.
 _MAX_PENDING = 32
-_COMPARISONS = ("Greater", "GreaterOrEqual", "Less", "LessOrEqual")
 
 
 def import_graph(
@@ -39,7 +38,7 @@ def import_graph(
     """The float graph of a model that `prepare` has cleaned. `source` names it in messages."""
     with np.errstate(all="ignore"):
         graph = _Importer(model, source).run(shapes)
-    graph = absorb_first_moves(fuse(regroup(graph.with_nodes(graph.nodes))))
+    graph = absorb_first_moves(fuse(regroup(graph)))
     verify(graph)
     return graph
 
@@ -50,10 +49,12 @@ class _Importer:
         self.opset = next(entry.version for entry in model.opset_import if not entry.domain)
         self.readers = consumers(graph)
         self.outputs = dict.fromkeys(value.name for value in graph.output)
-        self.builder = Builder((node.name for node in graph.node), [*self.readers, *self.outputs])
+        self.builder = GraphBuilder(
+            Names(node.name for node in graph.node), Names([*self.readers, *self.outputs])
+        )
         self.constants = {tensor.name: tensor for tensor in graph.initializer}
         #: A name is missing here where a refused node left even its shape unknown.
-        self.values: dict[str, Value] = {}
+        self.values: dict[str, SourceValue] = {}
         self.integers: set[str] = set()
         self.refused = obstacles(graph)
 
@@ -67,26 +68,20 @@ class _Importer:
                 unread[name] -= 1
                 if not unread[name] and name not in self.outputs:
                     self.values.pop(name, None)
-        outputs = self.output_ports()
-        tensors = {tensor.name: tensor for tensor in self.builder.tensors}
-        nodes = tuple(self.builder.nodes.values())
-        return Graph(inputs=inputs, outputs=outputs, nodes=nodes, tensors=tensors)
+        return self.builder.graph(inputs, self.output_ports())
 
     def input(self, value: onnx.ValueInfoProto, shape: tuple[int, ...]) -> Port:
         axes = storage_axes(self.readers, value.name, len(shape))
-        port = Port(name=value.name, shape=shape, tensor=value.name, axes=axes)
         try:
-            tensor = self.builder.declare(value.name, three_axes(port.stored_shape))
+            port, self.values[value.name] = self.builder.input(value.name, shape, axes)
         except Unsupported as error:
             advice = "Give it a smaller shape that is not empty."
             raise HptqError(f"{self.source}: input {value.name!r}: {error}. {advice}") from None
-        addresses = self.builder.addresses(tensor).reshape(port.stored_shape)
-        self.values[value.name] = View(addresses.transpose(np.argsort(axes)) if axes else addresses)
         if value.type.tensor_type.elem_type != onnx.TensorProto.FLOAT:
             self.integers.add(value.name)
         return port
 
-    def lookup(self, name: str) -> Value | None:
+    def lookup(self, name: str) -> SourceValue | None:
         if name not in self.values and name in self.constants:
             self.values[name] = numpy_helper.to_array(self.constants[name])
         return self.values.get(name)
@@ -114,40 +109,39 @@ class _Importer:
                 tensor = self.builder.declare(name, three_axes(shape))
                 self.values[name] = View(self.builder.addresses(tensor).reshape(shape))
 
-    def site(self, node: onnx.NodeProto, inputs: Sequence[Value | None]) -> Site:
+    def site(self, node: onnx.NodeProto, inputs: Sequence[SourceValue | None]) -> Site:
         sites = [v.site for v in inputs if isinstance(v, View | Chain) and v.site]
         earlier = dict.fromkeys(name for site in sites for name in (*site.pending, site.node))
         pending = [name for name in earlier if not self.builder.has_named(name)]
         return Site(node.name, node.output[0] or node.name, tuple(pending[-_MAX_PENDING:]))
 
     def convert(
-        self, node: onnx.NodeProto, inputs: Sequence[Value | None], constant: bool
-    ) -> Sequence[Value]:
-        kind, converter = node.op_type, CONVERTERS.get(node.op_type)
+        self, node: onnx.NodeProto, inputs: Sequence[SourceValue | None], constant: bool
+    ) -> Sequence[SourceValue]:
+        kind, converter = node.op_type, converter_for(node.op_type, node.domain)
         attributes = {attribute.name: _attribute(attribute) for attribute in node.attribute}
-        op = Operation(self.builder, kind, self.opset, attributes, inputs, len(node.output))
+        op = SourceNode(self.builder, kind, self.opset, attributes, inputs, len(node.output))
         if kind in SHAPE_READERS:
-            shape = op.value().shape[op.get("start", 0) : op.get("end")]
+            shape = op.value().shape[op.attribute("start", 0) : op.attribute("end")]
             return [np.array(shape if kind == "Shape" else math.prod(shape), np.int64)]
         if kind == "CastLike" and isinstance(first := inputs[0], np.ndarray) and not constant:
             return [first.astype(np.int64 if node.input[1] in self.integers else np.float32)]
         if converter is None or (constant and not converter.moves):
             arrays = zip(node.input, inputs, strict=True)
             return fold(node, {n: v for n, v in arrays if isinstance(v, np.ndarray)}, self.model)
-        self.track_integers(node, converter.moves)
-        results = converter.convert(op)
-        return results if isinstance(results, list) else [results]
+        self.track_integers(node, converter)
+        return converter(op)
 
-    def track_integers(self, node: onnx.NodeProto, moves: bool) -> None:
+    def track_integers(self, node: onnx.NodeProto, converter: Converter) -> None:
         """Indices and integer inputs may be moved and cast, but they have no arithmetic."""
         names = {"Cast": [], "CastLike": node.input[1:], "Where": node.input[1:]}
         integer = any(name in self.integers for name in names.get(node.op_type, node.input))
-        if integer and not moves:
+        if integer and not converter.moves:
             raise Unsupported("it computes with integers; only floats are compiled")
-        if integer or node.op_type in ("ArgMax", *_COMPARISONS):
+        if integer or converter.gives_integers:
             self.integers.update(node.output)
 
-    def record(self, node: onnx.NodeProto, results: Sequence[Value]) -> None:
+    def record(self, node: onnx.NodeProto, results: Sequence[SourceValue]) -> None:
         for name in node.output[len(results) :]:
             if name in self.outputs or self.readers.get(name):
                 raise Unsupported(f"its extra output {name!r} is not compiled")
@@ -160,14 +154,12 @@ class _Importer:
 
     def escapes(self, name: str) -> bool:
         """Whether something other than an elementwise function needs a value."""
-        kinds = [node.op_type for node in self.readers.get(name, ())]
-        chained = [
-            k in SHAPE_READERS or (k in CONVERTERS and CONVERTERS[k].elementwise) for k in kinds
-        ]
-        return name in self.outputs or not all(chained)
+        readers = [node for node in self.readers.get(name, ()) if node.op_type not in SHAPE_READERS]
+        converters = [converter_for(node.op_type, node.domain) for node in readers]
+        return name in self.outputs or not all(c and c.elementwise for c in converters)
 
     def inferred_shapes(
-        self, node: onnx.NodeProto, inputs: Sequence[Value | None]
+        self, node: onnx.NodeProto, inputs: Sequence[SourceValue | None]
     ) -> dict[str, list[int]]:
         """The output shapes that ONNX can tell, before anything of that size is allocated."""
         types, data = {}, {}
@@ -198,22 +190,15 @@ class _Importer:
             raise refusal(self.source, self.model.graph, self.refused)
         ports: list[Port] = []
         for name in self.outputs:
+            self.builder.site, value = Site(name, name), self.lookup(name)
+            assert isinstance(value, View | np.ndarray)
             try:
-                ports.append(self.output(name, {port.tensor for port in ports}))
+                view = value if isinstance(value, View) else View(self.builder.constant(value))
+                ports.append(self.builder.output(name, view, ports))
             except Unsupported as error:
                 advice = "Leave it out with --outputs."
                 raise HptqError(f"{self.source}: output {name!r}: {error}. {advice}") from None
         return tuple(ports)
-
-    def output(self, name: str, taken: set[str]) -> Port:
-        builder, value = self.builder, self.lookup(name)
-        assert isinstance(value, View | np.ndarray)
-        builder.site = Site(name, name)
-        view = value if isinstance(value, View) else View(builder.constant(value))
-        tensor = builder.in_order(view.addresses)
-        if tensor is None or tensor.name not in builder.nodes or tensor.name in taken:
-            tensor = builder.move(view.addresses.reshape(three_axes(view.shape)), view.site)
-        return Port(name=name, shape=view.shape, tensor=tensor.name)
 
 
 def _attribute(attribute: onnx.AttributeProto) -> Any:

@@ -9,16 +9,10 @@ from dataclasses import replace
 import numpy as np
 import onnx
 
-from ..ir import Conv, Graph, Move, Port
-from .pieces import is_reshape
+from ..ir import Graph, Port, Rearrangement
+from .source_node import converter_for
 from .topology import SHAPE_READERS
 
-_CHANNELS_FIRST = {
-    *("Conv", "ConvTranspose", "MaxPool", "AveragePool", "GlobalAveragePool", "GlobalMaxPool"),
-    *("DepthToSpace", "SpaceToDepth"),
-}
-#: Exporters write these for either order, so they count only where nothing else tells.
-_MOSTLY_CHANNELS_FIRST = {"BatchNormalization", "Resize", "Upsample"}
 _CHANGES_RANK = {"Reshape", "Flatten", "Squeeze", "Unsqueeze", "Gemm", "MatMul", *SHAPE_READERS}
 
 
@@ -26,9 +20,10 @@ def storage_axes(
     readers: dict[str, list[onnx.NodeProto]], name: str, rank: int
 ) -> tuple[int, ...] | None:
     """The order of an input's axes that puts the channels of the nearest image operator last."""
-    for kinds in (_CHANNELS_FIRST, _MOSTLY_CHANNELS_FIRST) if rank in (3, 4) else ():
+    for certainty in ("always", "mostly") if rank in (3, 4) else ():
         for node, axes in _downstream(readers, name, rank):
-            if node.op_type in kinds:
+            converter = converter_for(node.op_type, node.domain)
+            if converter and converter.channels_first == certainty:
                 stored = (axes[0], *axes[2:], axes[1])
                 return None if stored == tuple(range(rank)) else stored
     return None
@@ -55,7 +50,7 @@ def absorb_first_moves(graph: Graph) -> Graph:
     """Store an input as its only move leaves it: reshaped, or transposed for a convolution."""
     for port in graph.inputs:
         move = graph.sole_consumer(port.tensor)
-        if not isinstance(move, Move) or graph.is_output(move.output):
+        if not isinstance(move, Rearrangement) or graph.is_output(move.output):
             continue
         if stored := _stored_as(graph, port, move):
             tensor = replace(graph[move.output], name=port.tensor)
@@ -68,11 +63,11 @@ def absorb_first_moves(graph: Graph) -> Graph:
     return graph
 
 
-def _stored_as(graph: Graph, port: Port, move: Move) -> Port | None:
+def _stored_as(graph: Graph, port: Port, move: Rearrangement) -> Port | None:
     source, output, piece = graph[port.tensor], graph[move.output], move.pieces[0]
-    if is_reshape(move, source, output):
+    if move.is_reshape(source, output):
         return port
-    feeds_conv = any(isinstance(node, Conv) for node in graph.consumers(move.output))
+    feeds_conv = any(map(graph.macs, graph.consumers(move.output)))
     if port.axes or not feeds_conv or not source.size == output.size == piece.size:
         return None
     read, written = piece.indices()

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..ir import Array, Shape, Tensor
-from .builder import OFFSET_BITS, OFFSET_MASK, Builder, View, three_axes
+from .builder import OFFSET_BITS, OFFSET_MASK, GraphBuilder, View, three_axes
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Layout:
         arranged[self.offsets] = array
         return arranged.reshape(self.shape)
 
-    def view(self, builder: Builder, tensor: Tensor) -> View:
+    def view(self, builder: GraphBuilder, tensor: Tensor) -> View:
         return View(np.asarray(self.offsets + builder.base(tensor)))
 
 
@@ -44,7 +44,7 @@ def reads_all(tensor: Tensor, offsets: Array, used: int | None = None) -> bool:
     return int(np.count_nonzero(seen)) >= (used or tensor.size)
 
 
-def whole(builder: Builder, addresses: Array) -> Tensor | None:
+def whole(builder: GraphBuilder, addresses: Array) -> Tensor | None:
     """The tensor of which these are all the elements, each once, in any order."""
     tensor, *others = builder.owners(addresses)
     if others or tensor.size != addresses.size:
@@ -52,7 +52,7 @@ def whole(builder: Builder, addresses: Array) -> Tensor | None:
     return tensor if reads_all(tensor, addresses & OFFSET_MASK) else None
 
 
-def natural_layout(builder: Builder, addresses: Array) -> Layout:
+def natural_layout(builder: GraphBuilder, addresses: Array) -> Layout:
     """The layout that a value has, or else the one that keeps its neighbours together."""
     if tensor := whole(builder, addresses):
         return Layout(addresses & OFFSET_MASK, tensor.shape)
@@ -82,7 +82,7 @@ def channel_layout(shape: Sequence[int], channel_axes: Sequence[int]) -> Layout:
     return Layout.of_axes(shape, [*others, *channel_axes], stored)
 
 
-def settle(builder: Builder, view: View, layout: Layout | None = None) -> View:
+def settle(builder: GraphBuilder, view: View, layout: Layout | None = None) -> View:
     """The same value, held by one tensor of its own size."""
     layout = layout or natural_layout(builder, view.addresses)
     return layout.view(builder, builder.place(layout.arrange(view.addresses), view.site))
@@ -94,7 +94,7 @@ def channel_order(pixel: Array) -> Array:
     return np.lexsort((pixel, first[group]))
 
 
-def as_pixels(builder: Builder, vectors: View) -> tuple[Tensor, Array]:
+def as_pixels(builder: GraphBuilder, vectors: View) -> tuple[Tensor, Array]:
     """A tensor whose channels are a value's last axis, and the pixel that each vector is at."""
     *outer, channels = vectors.shape
     rows = vectors.addresses.reshape(-1, channels)
@@ -108,6 +108,6 @@ def as_pixels(builder: Builder, vectors: View) -> tuple[Tensor, Array]:
     return tensor, np.argsort(order).reshape(outer)
 
 
-def from_pixels(builder: Builder, tensor: Tensor, pixels: Array) -> Array:
+def from_pixels(builder: GraphBuilder, tensor: Tensor, pixels: Array) -> Array:
     """The addresses of a tensor's vectors of channels, as `as_pixels` arranged them."""
     return builder.addresses(tensor).reshape(-1, tensor.channels)[pixels]

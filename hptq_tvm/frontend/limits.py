@@ -9,7 +9,7 @@ MAX_FILE_BYTES = 1 << 30
 MAX_WEIGHTS = 1 << 28
 MAX_TENSOR_ELEMENTS = 1 << 26
 MAX_NODES = 50_000
-#: Strided copies in one `Move`; each is a loop in the generated code.
+#: Strided copies in one move; each is a loop in the generated code.
 MAX_PIECES = 2048
 #: One node of the model becomes at most this many layers, so that the code stays small.
 MAX_PARTS = 8

@@ -1,140 +1,78 @@
-"""A model that has been read and found fit to compile."""
+"""A source model of any format, and how a file becomes one."""
 
 from __future__ import annotations
 
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import onnx
-
 from .. import plugins
-from ..errors import HptqError, suggestion
+from ..errors import HptqError
 from ..ir import Array, Graph
-from .files import load
-from .importer import import_graph
-from .prepare import prepare
-from .refusal import Refusal, obstacles, refusal
-from .runtime import open_session
 
 if TYPE_CHECKING:
-    from tvm.ir import IRModule
-
-#: What the `hptq_frontends` hook gives for a suffix: it turns such a file into an ONNX model.
-Frontend = Callable[[Path], onnx.ModelProto]
+    from onnx import ModelProto
 
 
-class Model:
-    """A source model, cut to the outputs that were asked for. `read_model` makes one."""
+class SourceModel(ABC):
+    """A model as its file has it: its graph, and a runtime of its own to check that against."""
 
-    def __init__(self, proto: onnx.ModelProto, source: str) -> None:
-        self._proto, self._source = proto, source
-        self._imported: tuple[dict[str, tuple[int, ...]], Graph] | None = None
-        #: Each input's shape, with None for a symbolic length.
-        self.inputs: dict[str, tuple[int | None, ...]] = {
-            value.name: tuple(dim.dim_value or None for dim in value.type.tensor_type.shape.dim)
-            for value in proto.graph.input
-        }
-        self.outputs: tuple[str, ...] = tuple(value.name for value in proto.graph.output)
+    #: The runtime behind `run`, as messages call it.
+    witness: str = "the model's own runtime"
+    #: What messages call the model. It is set to the file's path.
+    source: str = "The model"
+    #: Each input's shape, with None for a length that the samples or the user settle.
+    inputs: Mapping[str, tuple[int | None, ...]]
+    outputs: tuple[str, ...]
+
+    @abstractmethod
+    def to_graph(self, shapes: Mapping[str, Sequence[int]]) -> Graph:
+        """The float graph for inputs of these shapes. `Composer` builds one."""
+
+    @abstractmethod
+    def run(self, sample: Mapping[str, Array]) -> dict[str, Array]:
+        """The outputs for one sample, by the witness. It must not go through hptq's graph."""
+
+    def cut(self, outputs: Sequence[str]) -> SourceModel:
+        """The model that ends at these tensors, for `--outputs`."""
+        raise HptqError(f"{self}: its frontend cannot cut a model. Leave --outputs out.")
 
     def __str__(self) -> str:
-        return self._source
+        return self.source
 
-    def to_graph(self, shapes: Mapping[str, Sequence[int]] | None = None) -> Graph:
-        """The float graph for inputs of these shapes. Only a symbolic shape has to be given."""
-        for name in shapes or ():
-            if name not in self.inputs:
-                raise HptqError(f"{self} has no input {name!r}. {suggestion(name, self.inputs)}")
-        settled = {name: self._settle(name, (shapes or {}).get(name)) for name in self.inputs}
-        if self._imported is None or self._imported[0] != settled:
-            self._imported = settled, import_graph(self._proto, settled, self._source)
-        return self._imported[1]
 
-    def _settle(self, name: str, given: Sequence[int] | None) -> tuple[int, ...]:
-        declared = self.inputs[name]
-        text = ",".join("?" if length is None else str(length) for length in declared)
-        where = f"{self}: input {name!r} has the shape [{text}]"
-        if given is None:
-            if None in declared[1:]:
-                raise HptqError(f"{where}. Settle it with --input-shapes.")
-            return tuple(length or 1 for length in declared)
-        fits = all(a in (None, b) for a, b in zip(declared, given, strict=False))
-        if not fits or len(given) != len(declared):
-            raise HptqError(f"{where}, not {list(given)}. Only a length shown as ? can be chosen.")
-        return tuple(map(int, given))
-
-    def run(self, sample: Mapping[str, Array]) -> dict[str, Array]:
-        """The outputs for one sample, by onnxruntime. Floats of any width count as float32."""
-        feed = {}
-        for value in self._proto.graph.input:
-            dtype = onnx.helper.tensor_dtype_to_np_dtype(value.type.tensor_type.elem_type)
-            feed[value.name] = np.asarray(sample[value.name], dtype, order="C")
-        try:
-            results = self._session.run(None, feed)
-        except Exception as error:  # onnxruntime's errors share no narrower class
-            raise HptqError(
-                f"{self}: onnxruntime cannot run the model ({str(error).strip()})."
-                " Check the inputs' shapes, or export the model again."
-            ) from None
-        return dict(zip(self.outputs, results, strict=True))
-
-    @cached_property
-    def _session(self) -> Any:
-        # ONNX infers a wrong size after some pools with ceil_mode, and onnxruntime would then
-        # reject the nodes that follow. With symbolic lengths it goes by the real ones.
-        proto = onnx.ModelProto()
-        proto.CopyFrom(self._proto)
-        for value in proto.graph.input:
-            for dim in value.type.tensor_type.shape.dim:
-                dim.Clear()
-        return open_session(proto)
+#: What the `hptq_frontends` hook gives for a suffix. It turns such a file into a `SourceModel`, or
+#: into an `onnx.ModelProto`, whose witness is then onnxruntime.
+Frontend = Callable[[Path], Any]
 
 
 def read_model(
-    model: str | os.PathLike[str] | onnx.ModelProto,
+    model: str | os.PathLike[str] | ModelProto,
     outputs: Sequence[str] | None = None,
     input_shapes: Mapping[str, Sequence[int]] | None = None,
-) -> Model:
+) -> SourceModel:
     """Read a model, cut it at the tensors in `outputs`, and refuse what cannot be compiled.
 
-    `input_shapes` replace the declared shapes that have as many axes, even fixed ones.
+    In an ONNX model, `input_shapes` replace the declared shapes that have as many axes.
     """
-    if isinstance(model, onnx.ModelProto):
-        source, proto = "The model", model
-    else:
-        source, proto = os.fspath(model), _read_file(Path(model))
-    proto = prepare(proto, outputs, source)
-    for value in proto.graph.input:
-        dims, lengths = value.type.tensor_type.shape.dim, (input_shapes or {}).get(value.name, ())
-        if len(lengths) == len(dims) and all(length > 0 for length in lengths):
-            for dim, length in zip(dims, lengths, strict=True):
-                dim.dim_value = length
-    result, reasons = Model(proto, source), obstacles(proto.graph)
-    # An import finds more than the wiring tells, but a guess at a shape must not cause a refusal.
-    shapes = result.inputs.values()
-    if all(None not in (shape[1:] if reasons else shape) for shape in shapes):
-        result.to_graph()
-    elif reasons:
-        raise refusal(source, proto.graph, reasons)
-    return result
+    from .onnx_model import read_onnx
+
+    if not isinstance(model, str | os.PathLike):
+        return read_onnx(model, SourceModel.source, outputs, input_shapes)
+    read = _read_file(Path(model))
+    if not isinstance(read, SourceModel):
+        return read_onnx(read, os.fspath(model), outputs, input_shapes)
+    read.source = os.fspath(model)
+    return read.cut(outputs) if outputs and tuple(outputs) != tuple(read.outputs) else read
 
 
-def import_relax(module: IRModule) -> Graph:
-    """The float graph of a Relax `main` that has standard operators and constant weights."""
-    from .relax import translate
+def _read_file(path: Path) -> ModelProto | SourceModel:
+    import onnx
 
-    source = "The Relax module"
-    try:
-        return Model(prepare(translate(module), None, source), source).to_graph()
-    except Refusal as error:
-        advice = "Bind weights with relax.transform.BindParams, and end `main` before other nodes."
-        raise Refusal(error.args[0], advice) from None
+    from .files import load
 
-
-def _read_file(path: Path) -> onnx.ModelProto:
     offer = plugins.offers("hptq_frontends").get(path.suffix.lower())
     if offer is None:
         return load(path)
@@ -145,7 +83,7 @@ def _read_file(path: Path) -> onnx.ModelProto:
     except Exception as error:
         problem = f"{type(error).__name__}: {error}"
     else:
-        if isinstance(proto, onnx.ModelProto):
+        if isinstance(proto, onnx.ModelProto | SourceModel):
             return proto
-        problem = f"it gave a {type(proto).__name__}, not an onnx.ModelProto"
+        problem = f"it gave a {type(proto).__name__}, not an onnx.ModelProto or a SourceModel"
     raise HptqError(f"Plugin {offer.plugin!r} cannot read {path} ({problem}). Check the file.")

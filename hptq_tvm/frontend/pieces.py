@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..ir import Array, Move, Piece, Tensor
+from ..ir import Array, Piece
 from .limits import MAX_PIECES, Unsupported
 
 #: One loop of a copy: its extent, its stride in the source and its stride in the output.
@@ -34,12 +34,6 @@ def factor(source: int, read: Array, written: Array, shape: Sequence[int]) -> li
         if len(pieces) > MAX_PIECES:
             raise Unsupported(f"it reads a rearrangement of more than {MAX_PIECES} strided copies")
     return sorted(pieces, key=lambda piece: piece.offset)
-
-
-def is_reshape(move: Move, source: Tensor, output: Tensor) -> bool:
-    piece = move.pieces[0]
-    contiguous = piece.source_strides == piece.strides == (1,)
-    return contiguous and source.size == output.size == piece.size
 
 
 def _repetition(read: Array, written: Array, count: int) -> Loop | None:
@@ -85,12 +79,7 @@ def _joins(steps: Array) -> Array | None:
 
 
 def _piece(source: int, loops: Sequence[Loop], read: int, written: int) -> Piece:
-    merged: list[Loop] = []
-    for extent, step, stride in sorted(loops, key=lambda loop: -loop[2]):
-        if merged and merged[-1][1:] == (extent * step, extent * stride):
-            extent *= merged.pop()[0]
-        merged.append((extent, step, stride))
-    extents, steps, strides = zip(*merged or [(1, 1, 1)], strict=True)
+    extents, steps, strides = zip(*loops or [(1, 1, 1)], strict=True)
     return Piece(
         source=source,
         extents=extents,
@@ -98,4 +87,4 @@ def _piece(source: int, loops: Sequence[Loop], read: int, written: int) -> Piece
         source_strides=steps,
         offset=written,
         strides=strides,
-    )
+    ).simplified()

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Set
 import onnx
 
 from ..errors import HptqError
-from .converters import CONVERTERS
+from .source_node import converter_for
 from .topology import SHAPE_READERS, reads, subgraphs, variables
 
 _VALUE_SHAPED = ("NonZero", "NonMaxSuppression", "Unique", "Compress")
@@ -26,7 +26,12 @@ class Refusal(HptqError):
 
 def obstacle(node: onnx.NodeProto, variable: Set[str]) -> str | None:
     """Why a node cannot be compiled whatever its shapes, given the tensors that vary."""
-    kind = node.op_type
+    kind, converter = node.op_type, converter_for(node.op_type, node.domain)
+    if converter and any(name in variable for name in node.output):
+        for name in node.input[converter.variables :] if converter.variables else ():
+            if name in variable:
+                return f"its input {name!r} must be a constant"
+        return converter.obstacle([name in variable for name in node.input])
     if "quantizelinear" in kind.lower() or kind.startswith("QLinear") or kind.endswith("Integer"):
         return _QUANTIZED if any(name in variable for name in node.output) else None
     if node.domain:
@@ -39,15 +44,7 @@ def obstacle(node: onnx.NodeProto, variable: Set[str]) -> str | None:
         return None
     if kind in _VALUE_SHAPED:
         return "the shape of its result depends on values"
-    if kind not in CONVERTERS:
-        return "this operator is not compiled"
-    first = CONVERTERS[kind].variables
-    for name in node.input[first:] if first else ():
-        if name in variable:
-            return f"its input {name!r} must be a constant"
-    if kind in ("MatMul", "Gemm") and all(name in variable for name in node.input[:2]):
-        return "it multiplies two tensors, and neither is a constant"
-    return None
+    return "this operator is not compiled"
 
 
 def obstacles(graph: onnx.GraphProto) -> dict[str, str]:

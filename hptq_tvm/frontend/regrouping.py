@@ -1,34 +1,38 @@
-"""Fits a convolution's output channels to the moves that take them apart."""
+"""Fits a dense layer's output channels to the moves that take them apart."""
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
-from typing import Any, TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 
-from ..ir import Activation, Affine, Array, Conv, Graph, Layer, Map, Move, Node, Piece, Tensor
+from ..ir import Activation, Array, Graph, Layer, Node, Piece, Rearrangement, Tensor, operator
 from .builder import Names
 from .limits import MAX_PARTS
-from .pieces import factor, is_reshape
+from .pieces import factor
 
 R = TypeVar("R", Layer, Activation)
 
 
 def regroup(graph: Graph) -> Graph:
-    """Make the channels that each move takes from a convolution a run, or a layer of their own.
+    """Make the channels that each move takes from a dense layer a run, or a layer of their own.
 
     A run is quick to copy, which a shuffle needs. A layer of their own has its own threshold and
     can hold the activation that follows, which a gate or a detector's head needs.
     """
     regrouper = _Regrouper(graph)
-    for conv in graph.of_type(Conv):
-        if conv.groups == 1:
-            regrouper.visit(conv)
+    for layer in graph.of_type(Layer):
+        if layer.splits_by_channel and not layer.elementwise:
+            regrouper.visit(layer)
     nodes = [new for node in graph.nodes for new in regrouper.nodes.get(node.output, [node])]
     return graph.with_nodes(nodes, regrouper.tensors.values())
+
+
+def _is_channelwise(node: Node | None) -> TypeGuard[Layer]:
+    return isinstance(node, Layer) and node.elementwise and node.splits_by_channel
 
 
 class _Regrouper:
@@ -39,23 +43,25 @@ class _Regrouper:
         self.tensor_names = Names(taken=graph.tensors)
         self.node_names = Names(taken=(node.name for node in graph.nodes))
 
-    def visit(self, conv: Conv) -> None:
-        graph, layers = self.graph, list[Layer]([conv])
-        while isinstance(reader := graph.sole_consumer(layers[-1].output), Affine | Map):
+    def visit(self, dense: Layer) -> None:
+        graph, layers = self.graph, [dense]
+        while _is_channelwise(reader := graph.sole_consumer(layers[-1].output)):
             layers.append(reader)
         tensor = graph[layers[-1].output]
         readers = [self.nodes.get(n.output, [n])[0] for n in graph.consumers(tensor.name)]
-        moves = [reader for reader in readers if isinstance(reader, Move)]
+        moves = [reader for reader in readers if isinstance(reader, Rearrangement)]
         if len(moves) < len(readers) or graph.is_output(tensor.name):
             return
         groups = _groups(tensor, moves)
         after = [node for move in moves for node in graph.consumers(move.output)]
-        if 1 < len(groups) <= MAX_PARTS and any(isinstance(node, Affine | Map) for node in after):
+        if 1 < len(groups) <= MAX_PARTS and any(map(_is_channelwise, after)):
             self.divide(layers, moves, groups)
         elif not np.array_equal(order := np.concatenate(groups), np.arange(tensor.channels)):
             self.divide(layers, moves, [order])
 
-    def divide(self, layers: Sequence[Layer], moves: Sequence[Move], parts: list[Array]) -> None:
+    def divide(
+        self, layers: Sequence[Layer], moves: Sequence[Rearrangement], parts: list[Array]
+    ) -> None:
         old = self.graph[layers[-1].output]
         sources = [layers[0].input] * len(parts)
         for layer in layers:
@@ -67,22 +73,24 @@ class _Regrouper:
                 part = replace(
                     layer, name=name, inputs=(sources[number],), output=output, fused=fused
                 )
-                self.nodes[layer.output].append(_take(part, channels))
+                self.nodes[layer.output].append(only_channels(part, channels))
                 self.tensors[output] = Tensor(name=output, shape=(*old.shape[:2], len(channels)))
                 sources[number] = output
         for move in moves:
             rewired = _rewire(move, old, dict(zip(sources, parts, strict=True)), self.graph)
             self.nodes[move.output] = [self.simplify(rewired)]
 
-    def simplify(self, move: Move) -> Node:
-        """A move that has become a plain copy is an empty `Map`, which its layer can absorb."""
+    def simplify(self, move: Rearrangement) -> Node:
+        """A move that has become a plain copy is an empty map, which its layer can absorb."""
         source, output = self.tensors[move.input], self.tensors[move.output]
-        if source.shape == output.shape and is_reshape(move, source, output):
-            return Map(name=move.name, inputs=move.inputs, output=move.output, fused=move.fused)
+        if source.shape == output.shape and move.is_reshape(source, output):
+            return operator("hptq.map")(
+                name=move.name, inputs=move.inputs, output=move.output, fused=move.fused
+            )
         return move
 
 
-def _elements(move: Move, tensor: Tensor) -> tuple[Array, Array]:
+def _elements(move: Rearrangement, tensor: Tensor) -> tuple[Array, Array]:
     """The elements that a move reads from a tensor, and those that it writes them to."""
     pieces = [piece for piece in move.pieces if move.inputs[piece.source] == tensor.name]
     read, written = (np.concatenate(side) for side in zip(*map(Piece.indices, pieces), strict=True))
@@ -90,7 +98,7 @@ def _elements(move: Move, tensor: Tensor) -> tuple[Array, Array]:
     return read[order], written[order]
 
 
-def _groups(tensor: Tensor, moves: Sequence[Move]) -> list[Array]:
+def _groups(tensor: Tensor, moves: Sequence[Rearrangement]) -> list[Array]:
     """The channels that are read at all, grouped by the moves that read them."""
     readers: dict[int, list[int]] = defaultdict(list)
     for number, move in enumerate(moves):
@@ -103,7 +111,7 @@ def _groups(tensor: Tensor, moves: Sequence[Move]) -> list[Array]:
     return [np.array(channels) for channels in groups.values()]
 
 
-def _take(record: R, channels: Array) -> R:
+def only_channels(record: R, channels: Array) -> R:
     """A layer that computes only these channels: all its arrays have them as their first axis."""
     changes: dict[str, Any] = {}
     for field in fields(record):
@@ -111,11 +119,13 @@ def _take(record: R, channels: Array) -> R:
         if isinstance(value, np.ndarray):
             changes[field.name] = value[channels]
         elif isinstance(value, Activation):
-            changes[field.name] = _take(value, channels)
+            changes[field.name] = only_channels(value, channels)
     return replace(record, **changes)
 
 
-def _rewire(move: Move, old: Tensor, parts: Mapping[str, Array], graph: Graph) -> Move:
+def _rewire(
+    move: Rearrangement, old: Tensor, parts: Mapping[str, Array], graph: Graph
+) -> Rearrangement:
     """The move that reads from `parts`, which now hold these channels of `old`."""
     inputs = [name for name in move.inputs if name != old.name]
     pieces = [

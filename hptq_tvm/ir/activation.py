@@ -94,6 +94,23 @@ class Activation(Record):
     def is_identity(self) -> bool:
         return not field_values(self)
 
+    @property
+    def only_clips(self) -> bool:
+        return field_values(self).keys() <= {"low", "high"}
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether a function or a slope comes before the offset."""
+        return self.function is not None or self.slope is not None
+
+    @property
+    def table_count(self) -> int:
+        """How many tables it needs."""
+        given = [p for p in (self.scale, self.offset, self.low, self.high) if p is not None]
+        if self.function is None or not given:
+            return int(self.function is not None)
+        return len(np.unique(np.stack(given, axis=1), axis=0))
+
     def __call__(self, x: Array) -> Array:
         if self.function is not None:
             x = self.function(x)

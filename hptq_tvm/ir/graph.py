@@ -10,8 +10,7 @@ from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import TypeVar
 
-from .float import Affine, Conv
-from .integer import IntConv, IntNode
+from .integer import IntNode
 from .node import Node
 from .record import Array, Record
 from .tensor import Port, Tensor
@@ -87,13 +86,13 @@ class Graph(Record):
             level |= Level.STATISTICS
         if all(tensor.quantizer for tensor in self.tensors.values()):
             level |= Level.ACTIVATIONS
-        if all(conv.quantization for conv in self.of_type(Conv)) and not self.of_type(Affine):
+        if not any(node.has_float_weights for node in self.nodes):
             level |= Level.WEIGHTS
         return level
 
     @cached_property
     def _producers(self) -> dict[str, Node]:
-        return {node.output: node for node in self.nodes}
+        return {name: node for node in self.nodes for name in node.outputs}
 
     @cached_property
     def _consumers(self) -> dict[str, list[Node]]:
@@ -124,12 +123,47 @@ class Graph(Record):
         return [node for node in self.nodes if isinstance(node, kind)]
 
     def macs(self, node: Node | None = None) -> int:
-        """The multiply-accumulates of one convolution, or of them all."""
-        if node is None:
-            return sum(map(self.macs, self.nodes))
-        if not isinstance(node, Conv | IntConv):
-            return 0
-        return self[node.output].size * node.weight[0].size
+        """The multiply-accumulates of one node, or of them all."""
+        return sum(map(self.macs, self.nodes)) if node is None else node.macs(self[node.output])
+
+    @property
+    def tensor_order(self) -> list[str]:
+        """The names of the tensors, in the order in which they are written."""
+        return [port.tensor for port in self.inputs] + list(self._producers)
+
+    def index_count(self, tensor: str) -> int | None:
+        """If a tensor or its producer says that it holds indices: how many different ones."""
+        node = self.producer(tensor)
+        first = node is not None and node.output == tensor
+        return self[tensor].indices or (node.index_count(self) if node and first else None)
+
+    @property
+    def states(self) -> list[tuple[Port, Port]]:
+        """Each input that is state, with the output that gives its next value."""
+        return [(a, b) for a in self.inputs if a.state for b in self.outputs if b.name == a.state]
+
+    def grid_groups(self, joins: Callable[[Node, str], bool]) -> list[list[str]]:
+        """The tensors, in groups that share one grid so that no value is rounded twice.
+
+        An input of a node that `copies` is in its output's group if `joins(node, input)` says so.
+        The two ends of a state are always in one group. Each group keeps the tensors' order.
+        """
+        links = [(a.tensor, b.tensor) for a, b in self.states]
+        links += [(x, n.output) for n in self.nodes if n.copies for x in n.inputs if joins(n, x)]
+        parent = {name: name for name in self.tensors}
+
+        def root(name: str) -> str:
+            while parent[name] != name:
+                parent[name] = parent[parent[name]]
+                name = parent[name]
+            return name
+
+        for first, second in links:
+            parent[root(second)] = root(first)
+        groups = defaultdict(list)
+        for name in self.tensors:
+            groups[root(name)].append(name)
+        return list(groups.values())
 
     def names_of(self, tensor: str) -> tuple[str, ...]:
         """What users may call the layer that writes a tensor."""
@@ -169,11 +203,11 @@ class Graph(Record):
         known = {**self.tensors, **{tensor.name: tensor for tensor in tensors}}
         needed, kept = {port.tensor for port in self.outputs}, []
         for node in reversed(list(nodes)):
-            if node.output in needed:
+            if not needed.isdisjoint(node.outputs):
                 needed.update(node.inputs)
                 kept.append(node)
         kept.reverse()
-        names = [port.tensor for port in self.inputs] + [node.output for node in kept]
+        names = [port.tensor for port in self.inputs] + [n for node in kept for n in node.outputs]
         return replace(self, nodes=tuple(kept), tensors={name: known[name] for name in names})
 
     def with_note(self, note: str) -> Graph:

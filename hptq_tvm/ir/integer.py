@@ -1,189 +1,94 @@
-"""The integer operators. `hptq_tvm.reference` defines what they compute, to the bit.
+"""What an integer operator states, beyond what every operator does.
 
-Most form a 32-bit accumulator and hand it to an `Epilogue`. Wherever an operand has a *lift*, a
-positive one shifts it left and a negative one shifts it right, rounding down.
+Its `evaluate` takes codes in their own narrow types, and is the reference: generated code must
+equal it bit for bit. A field called `lift` is a left shift that aligns an operand with the
+accumulator, as `shift_left` applies it.
 """
 
 from __future__ import annotations
 
-from typing import Literal
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
 
-from .activation import Activation
-from .float import BinaryKind
-from .node import POINTWISE, Interpolation, Node, Piece, Window
-from .record import Array, Record
+import numpy as np
 
+from .epilogue import Epilogue
+from .geometry import Reach
+from .node import Node
+from .record import Array
+from .tensor import Tensor
 
-class Table(Record):
-    """A function of a non-negative index, interpolated if it has `fraction_bits`.
+if TYPE_CHECKING:
+    from ..backend import Kernel, KernelRequest
+    from ..export import OnnxWriter
 
-    With `i = index >> fraction_bits` and `f` the bits that fall off, the result is
-    `(values[i] + ((values[i + 1] - values[i]) * f >> fraction_bits)) >> shift`.
-    In an epilogue, a table without fraction bits has no shift, and has the output's type.
-    """
-
-    values: Array
-    fraction_bits: int = 0
-    shift: int = 0
-
-
-class Tabulated(Record):
-    """What an epilogue's table stands for. Kernels ignore it; an export spells it out.
-
-    In each channel, index `i` holds the `activation` of `(i - origin) * 2**exponent`.
-    """
-
-    activation: Activation
-    exponent: Array
-    origin: Array
-
-
-class Leak(Record):
-    """PReLU on a value `v` that still has `shift` bits more than the output.
-
-    `v = (clamp(v, 0, 2**30) + (clamp(v, floor, 0) * slope >> slope_bits) + offset) >> shift`.
-    The slope is a weight. The arrays are int32, with one value a channel.
-    """
-
-    slope: Array
-    floor: Array
-    offset: Array
-    slope_bits: int
-    shift: int
-
-
-class Epilogue(Record):
-    """`table[clamp(leak((accumulator + bias) >> shift), low, high)]`.
-
-    The arrays are int32, with one value a channel. The bias holds the rounding term. A negative
-    shift goes left and saturates. At most one of `leak` and `table` is there. Channels that read
-    different parts of a table differ in `bias`, `low` and `high`.
-    """
-
-    bias: Array
-    shift: Array
-    low: Array
-    high: Array
-    leak: Leak | None = None
-    table: Table | None = None
-    tabulated: Tabulated | None = None
+_EMPTY = np.zeros(0, np.int32)
 
 
 class IntNode(Node):
     """An operator on codes. The quantizers of its tensors give their types."""
 
+    #: It treats each channel alone and all alike, so channels can be removed from it.
+    channels_alike: ClassVar[bool] = False
+
+    @property
+    def title(self) -> str:
+        """What the report calls the node."""
+        return self.op.removeprefix("int_")
+
+    def kernel(self, request: KernelRequest) -> Kernel:
+        """The portable kernel, for targets that have no tuned one."""
+        raise self._lacks("`kernel`")
+
+    def rows_needed(self, number: int, source: Tensor, output: Tensor) -> Reach | None:
+        """The rows of input `number` that an output row needs. With None, it cannot stream."""
+        return (
+            Reach() if self.reads_in_place(number) and source.shape[0] == output.shape[0] else None
+        )
+
+    def reads_in_place(self, number: int) -> bool:
+        """Whether each element of input `number` is needed only for the output at its own place."""
+        return self.elementwise
+
+    def view(self, inputs: Sequence[Tensor], output: Tensor) -> tuple[int, int] | None:
+        """If the output is one unchanged run of an input: its number, and the run's first index."""
+        return None
+
+    def export(self, writer: OnnxWriter, *values: Any, **_: Any) -> Any:
+        """Add float ONNX nodes that compute the node from these dequantized values.
+
+        It returns the name of the result, or a list of names. A layer returns a pair: the name of
+        its accumulator's value, and what one unit of the accumulator is worth in that value.
+        """
+        raise self._lacks("`export`")
+
 
 class IntLayer(IntNode):
-    """An integer operator that ends in an epilogue."""
+    """An integer operator whose `evaluate` gives a 32-bit accumulator to an epilogue."""
 
-    epilogue: Epilogue
+    #: `lowering.fit_accumulator` fills it in.
+    epilogue: Epilogue = Epilogue(bias=_EMPTY, shift=_EMPTY, low=_EMPTY, high=_EMPTY)
 
+    def run(self, inputs: Sequence[Array], outputs: Sequence[Tensor]) -> list[Array]:
+        return [self.epilogue(self.evaluate(*inputs))]
 
-class IntConv(IntLayer):
-    """Accumulates weights times inputs, and the lifted residual if there is a second input."""
+    def bound(self, *inputs: Any, **_: Any) -> Array | float:
+        """The accumulator's greatest magnitude, by channel or for all, given the inputs' tensors.
 
-    op = "int_conv"
-
-    #: int8, whatever `weight_bits` is: (output channel, tap row, tap column, input channel).
-    weight: Array
-    weight_bits: int = 8
-    window: Window = POINTWISE
-    groups: int = 1
-    #: The code that the padding holds, for each input channel.
-    pad_value: Array
-    #: One for each output channel.
-    residual_lift: Array | None = None
+        It must bound each partial sum too, in any order, as a sum of magnitudes does.
+        """
+        raise self._lacks("`bound`")
 
     @property
-    def residual(self) -> str | None:
-        return self.inputs[1] if len(self.inputs) > 1 else None
-
-    @property
-    def is_depthwise(self) -> bool:
-        """Whether each output channel reads just the input channel of the same number."""
-        return self.groups == len(self.weight) and self.weight.shape[3] == 1
+    def operand_shifts(self) -> Sequence[Array | int]:
+        """The shifts that it applies before the epilogue. The verifier limits their length."""
+        return ()
 
 
-class IntMap(IntLayer):
-    """The accumulator is the lifted input."""
+def accumulator_bound(node: IntLayer, inputs: Sequence[Tensor]) -> Array:
+    """The largest magnitude of a layer's accumulator, by channel or for all.
 
-    op = "int_map"
-
-    lift: int = 0
-
-
-class IntBinary(IntLayer):
-    """Arithmetic on two lifted tensors, which broadcast."""
-
-    op = "int_binary"
-
-    kind: BinaryKind
-    lifts: tuple[int, int]
-
-
-class IntPool(IntLayer):
-    """The accumulator is the window's lifted maximum, or its lifted sum times `weight`."""
-
-    op = "int_pool"
-
-    kind: Literal["max", "sum"]
-    window: Window
-    lift: int = 0
-    #: int32, of shape (rows or 1, columns or 1).
-    weight: Array | None = None
-
-
-class IntResize(IntLayer):
-    """Accumulates row weight times column weight times input; the weights are int32."""
-
-    op = "int_resize"
-
-    rows: Interpolation
-    columns: Interpolation
-
-
-class IntSoftmax(IntLayer):
-    """Softmax over the channels, from a table of exponentials and one division a pixel.
-
-    With `d` a channel's distance below the maximum, `e = exponential[min(d, reach)]`, which is
-    2**19 at 0. Their total is `sum(e >> sum_shift)`; let it have `n` bits, and let `m` be its top
-    15 bits and `octave = n + sum_shift - 20`. The accumulator is
-    `(e >> 4) * (2**29 // m) >> (octave + 6)`, which counts in steps of 2**-24.
-    With a `logarithm` it is `-lifted(d) - logarithm[(octave << 14) + m - 2**14]` instead.
+    It still holds where a kernel flips the sign bit of its input and moves the difference into the
+    bias.
     """
-
-    op = "int_softmax"
-
-    exponential: Table
-    reach: int
-    sum_shift: int = 0
-    logarithm: Table | None = None
-    lift: int = 0
-
-
-class IntArgMax(IntNode):
-    """The number of the first, or the `last`, greatest channel."""
-
-    op = "int_argmax"
-
-    last: bool = False
-
-
-class IntMove(IntNode):
-    """A rearrangement. Each input is shifted right, half up, and clamped to the output's type."""
-
-    op = "int_move"
-
-    pieces: tuple[Piece, ...]
-    #: One for each input, from -15 (left) to 17.
-    shifts: tuple[int, ...]
-    #: The code outside the pieces, for each output channel; None if they cover the output.
-    fill: Array | None = None
-
-
-class IntConstant(IntNode):
-    """Codes that live with the weights."""
-
-    op = "int_constant"
-
-    value: Array
+    return np.asarray(node.bound(*inputs), np.float64)

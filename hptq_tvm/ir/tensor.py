@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .record import Array, Record, Shape
+from .record import Array, Record, Shape, field_values
 
 
 class Quantizer(Record, eq=True):
@@ -21,6 +22,11 @@ class Quantizer(Record, eq=True):
         """The grid that spans `threshold`, which is rounded up to a power of two."""
         exponent = math.ceil(math.log2(threshold)) - bits + signed
         return cls(exponent=exponent, bits=bits, signed=bool(signed))
+
+    @classmethod
+    def for_indices(cls, count: int) -> Quantizer:
+        """The narrowest grid of the whole numbers from 0 up to `count`."""
+        return cls(exponent=0, bits=16) if count > 2**8 else cls(exponent=0, signed=False)
 
     @property
     def step(self) -> float:
@@ -93,6 +99,29 @@ class Statistics(Record):
     domain: Array | None = None
 
 
+class WeightQuantization(Record):
+    """Output channel `o` has the weights `codes[o] * 2**exponents[o]`, in `bits` signed bits."""
+
+    codes: Array
+    exponents: Array
+    bits: int = 8
+    #: Added to the bias when the layer runs quantized.
+    bias_correction: Array | None = None
+
+    @classmethod
+    def nearest(cls, weight: Array, exponents: Array, bits: int = 8) -> WeightQuantization:
+        """Round each weight to the nearest code."""
+        exponents = np.asarray(exponents, np.int32)
+        codes = np.floor(np.ldexp(weight, -exponents.reshape(-1, 1, 1, 1), dtype=np.float64) + 0.5)
+        limit = 1 << (bits - 1)
+        codes = np.clip(codes, -limit, limit - 1).astype(np.int8)
+        return cls(codes=codes, exponents=exponents, bits=bits)
+
+    @property
+    def values(self) -> Array:
+        return np.ldexp(self.codes, self.exponents.reshape(-1, 1, 1, 1), dtype=np.float32)
+
+
 class Fidelity(Record):
     """SQNR in dB: of a layer given exact inputs, and of the tensor in the whole integer model."""
 
@@ -110,11 +139,13 @@ class Tensor(Record):
     fidelity: Fidelity | None = None
     #: Shape (2, channels): the least and greatest value that the grid should hold.
     span: Array | None = None
-    #: Shape (2, channels): the outputs' noise-to-signal ratio for each unit of variance added to
-    #: a channel: at all its values, and only at those that the activation does not clamp.
+    #: Shape (2, channels): what one unit of variance in a channel adds to the outputs' ratio of
+    #: noise to signal. Row 0 counts all values, and row 1 those that the activation does not clamp.
     sensitivity: Array | None = None
     #: Whether its values are known to lie on its grid, as a picture's pixels do.
     exact: bool = False
+    #: If it holds indices from 0 on: how many different ones. See `Graph.index_count`.
+    indices: int | None = None
 
     @property
     def size(self) -> int:
@@ -142,6 +173,15 @@ class Tensor(Record):
     def nbytes(self) -> int:
         return self.size * self.grid.bits // 8
 
+    def channel_problems(self, record: Record, names: Sequence[str] = ()) -> Iterator[str]:
+        """Which of a record's arrays, or of the named ones, lack one finite value a channel."""
+        for name, value in field_values(record).items():
+            if isinstance(value, np.ndarray) and (not names or name in names):
+                if value.shape != (self.channels,):
+                    yield f"{name} has shape {value.shape}, but there are {self.channels} channels"
+                if not (np.isfinite(value) | (name in ("low", "high")) & np.isinf(value)).all():
+                    yield f"{name} is not finite"
+
 
 class Port(Record):
     """An input or output as the source model declares it, and the tensor that holds it.
@@ -157,6 +197,8 @@ class Port(Record):
     #: One value a channel of the tensor; None means 1 and 0.
     scale: Array | None = None
     offset: Array | None = None
+    #: For an input that is state: the name of the output that gives its value for the next run.
+    state: str | None = None
 
     @property
     def stored_shape(self) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,54 +10,59 @@ from typing import Any
 import numpy as np
 
 from ..errors import HptqError
-from ..ir import (
-    INT32_MAX,
-    MAX_SHIFT,
-    Array,
-    Epilogue,
-    Graph,
-    IntLayer,
-    Layer,
-    Node,
-    accumulator_bound,
-)
-from .epilogue import plan_stage
+from ..ir import INT32_MAX, MAX_SHIFT, Array, Graph, IntLayer, Layer, accumulator_bound
+from .epilogue import plan_epilogue
 
-#: For accumulator exponents: the integer node, and the real bias that goes with it.
-Build = Callable[[Array], tuple[IntLayer, Array | float]]
-
-_ROUNDS = 40
-_NOTHING = np.zeros(0, np.int32)
-_PENDING = Epilogue(bias=_NOTHING, shift=_NOTHING, low=_NOTHING, high=_NOTHING)
+#: Each round gains at least a bit, and nearly always all that are needed. This only ends the loop.
+_MOST_ROUNDS = 40
+#: A 16-bit code that is shifted left by this much still leaves a bit of int32 for a sum.
+_MOST_REFINEMENT = 14
 
 
-def wiring(node: Node) -> dict[str, Any]:
-    """The fields that an integer node takes over; a layer's epilogue is left for `fit`."""
-    kept = {"name": node.name, "inputs": node.inputs, "output": node.output, "fused": node.fused}
-    return {**kept, "epilogue": _PENDING} if isinstance(node, Layer) else kept
+def fit_accumulator(
+    graph: Graph,
+    layer: Layer,
+    exponent: Array | int,
+    build: Callable[[Any], IntLayer],
+    *,
+    refine: bool = True,
+    bias: Callable[[Any], Array | float] = lambda _: 0.0,
+) -> IntLayer:
+    """The integer layer, with an epilogue that applies the activation and rounds to the output.
 
-
-def fit(graph: Graph, layer: Layer, exponent: Array | int, build: Build, refine: bool) -> IntLayer:
-    """Start at `exponent`, which is one number or one a channel, and coarsen until all fits.
-
-    With `refine`, first go as fine as the output if that is finer, so that no shift goes left.
+    `build(e)` makes the layer whose accumulator counts in steps of `2**e`, and `bias(e)` is the
+    real value to add to that. The search starts at `exponent`, which is one number or one a
+    channel, and goes coarser until the layer's `bound` fits. With `refine` it first goes as fine as
+    the output, if that is finer, so that the epilogue need not shift left.
     """
     inputs, exponents = [graph[name] for name in layer.inputs], np.asarray(exponent, np.int64)
-    node, bias = build(exponents)
-    reach = accumulator_bound(node, inputs) * np.exp2(exponents) + np.abs(bias)
-    stage = plan_stage(layer.activation, graph[layer.output], int(exponents.min()), reach)
-    if refine and stage.exponent.min() < exponents:
-        exponents = np.maximum(stage.exponent.min(), exponents - 14).astype(np.int64)
-        node, bias = build(exponents)
-    for _ in range(_ROUNDS):
-        codes, shift = stage.bias_and_shift(bias, exponents)
+    node = build(exponents)
+    reach = accumulator_bound(node, inputs) * np.exp2(exponents) + np.abs(bias(exponents))
+    plan = plan_epilogue(layer.activation, graph[layer.output], int(exponents.min()), reach)
+    if refine and not exponents.ndim and plan.exponent.min() < exponents:
+        exponents = np.maximum(plan.exponent.min(), exponents - _MOST_REFINEMENT).astype(np.int64)
+        node = build(exponents)
+    for _ in range(_MOST_ROUNDS):
+        codes, shift = plan.bias_and_shift(bias(exponents), exponents)
         load = (accumulator_bound(node, inputs) + np.abs(codes)) / INT32_MAX
         excess = np.maximum(np.ceil(np.log2(np.maximum(load, 1))), shift - MAX_SHIFT)
         if not excess.any():
-            return replace(node, epilogue=stage.epilogue(codes, shift))
+            return replace(node, epilogue=plan.epilogue(codes, shift))
         exponents = exponents + (excess if exponents.ndim else excess.max()).astype(np.int64)
-        node, bias = build(exponents)
+        node = build(exponents)
     raise HptqError(
         f"Layer {layer.name!r} cannot be held in a 32-bit accumulator. Split it into smaller steps,"
         " or cut the model before it with --outputs."
     )
+
+
+def left_shift(exponent: int, accumulator: Any) -> int:
+    """The shift that takes codes of one exponent to the accumulator's. Negative means right."""
+    return max(exponent - int(accumulator), -MAX_SHIFT)
+
+
+def weight_exponent(weights: Array, bits: int) -> int:
+    """The step that gives the largest weight `bits` bits, or a coarser one that is exact."""
+    top = math.ceil(math.log2(np.abs(weights).max() or 1))
+    exact = (e for e in range(top, top - bits, -1) if not np.any(weights / 2.0**e % 1))
+    return next(exact, top - bits)

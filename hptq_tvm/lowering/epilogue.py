@@ -9,11 +9,12 @@ import numpy as np
 from ..ir import MAX_SHIFT, Activation, Array, Epilogue, Leak, Quantizer, Table, Tabulated, Tensor
 from .tables import plan_tables
 
+#: A slope of this many fraction bits, times a 16-bit code with two extra bits, fits 32 bits.
 _SLOPE_BITS = 14
 
 
 @dataclass(frozen=True)
-class Stage:
+class EpiloguePlan:
     """The part of an epilogue that does not depend on the accumulator's step.
 
     The shift turns the real pre-activation `x` into `x / 2**exponent + origin`, by channel.
@@ -47,13 +48,15 @@ class Stage:
         )
 
 
-def plan_stage(activation: Activation, output: Tensor, finest: int, reach: Array | float) -> Stage:
+def plan_epilogue(
+    activation: Activation, output: Tensor, finest: int, reach: Array | float
+) -> EpiloguePlan:
     """`finest` is the least exponent of the accumulators, and `reach` their largest real value."""
     grid, zeros = output.grid, np.zeros(output.channels)
     if activation.function is not None:
         tables = plan_tables(activation, output, finest, zeros + reach)
         source = Tabulated(activation=activation, exponent=tables.exponent, origin=tables.origin)
-        return Stage(
+        return EpiloguePlan(
             tables.exponent,
             tables.origin,
             tables.low,
@@ -65,9 +68,9 @@ def plan_stage(activation: Activation, output: Tensor, finest: int, reach: Array
     low = np.minimum(_codes(activation.low, grid, grid.lowest), high)
     offset = zeros if activation.offset is None else activation.offset.astype(float) / grid.step
     if activation.slope is None:
-        return Stage(zeros + grid.exponent, offset, low, high)
+        return EpiloguePlan(zeros + grid.exponent, offset, low, high)
     leak = _leak(activation.slope.astype(float), offset, grid)
-    return Stage(zeros + grid.exponent - leak.shift, zeros, low, high, leak=leak)
+    return EpiloguePlan(zeros + grid.exponent - leak.shift, zeros, low, high, leak=leak)
 
 
 def _codes(bound: Array | None, grid: Quantizer, default: int) -> Array:

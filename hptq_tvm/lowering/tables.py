@@ -14,11 +14,16 @@ import numpy as np
 
 from ..ir import Activation, Array, Quantizer, Table, Tensor
 
-_MOST_ENTRIES = 2048  # of a curve that is read directly
-_MOST_SEGMENTS = 1024  # of a curve that is interpolated
-_MOST_FRACTION_BITS = 10  # times a rise of 16 + _EXTRA_BITS bits, it fits 32
-_EXTRA_BITS = 4  # so that rounding the knots adds no noise
-_PROBES = 4097
+#: A direct table has four entries for each of 256 codes, and as many again for its margins.
+_MOST_ENTRIES = 2048
+#: An interpolated table has int32 knots, so this many take 4 KiB.
+_MOST_SEGMENTS = 1024
+#: Knots keep these bits below the output's, so that rounding them adds almost no noise.
+_EXTRA_BITS = 4
+#: A fraction of this many bits, times a rise of `16 + _EXTRA_BITS` bits, fits 32 bits.
+_MOST_FRACTION_BITS = 10
+#: A curve is probed twice for each entry that its table may have.
+_PROBES = 2 * _MOST_ENTRIES + 1
 _PARTS = ("scale", "offset", "low", "high")
 
 

@@ -51,7 +51,6 @@ class Pass(ABC):
 
     def to_tvm(self) -> TvmPass:
         """A TVM module pass, for a `tvm.transform.Sequential`."""
-        from .. import legalization  # noqa: F401 (lets `tvm.compile` build what the pass gives)
         from .module_passes import module_pass
 
         return module_pass(self)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import plugins
-from ..ir import Fidelity, Graph, IntConv, Level, Node, Tensor
+from ..ir import Fidelity, Graph, Level, Node, Tensor
 
 _WORST_COUNT, _AMPLIFIER_COUNT = 5, 2
 _GOOD_DB = 40  # about what 8 bits give a well-behaved tensor
@@ -76,8 +76,8 @@ def _advise(graph: Graph, tensor: Tensor, preface: str) -> Advice:
 def _diagnose(node: Node | None, tensor: Tensor) -> tuple[str, list[Remedy]]:
     seen, grid = tensor.observed, tensor.grid
     wider = [_WIDER_VALUES] if grid.bits == 8 else []
-    if isinstance(node, IntConv) and node.weight_bits < 8:
-        return f"Its weights have {node.weight_bits} bits.", [_WIDER_WEIGHTS]
+    if node and (bits := node.weight_storage[1]) < 8:
+        return f"Its weights have {bits} bits.", [_WIDER_WEIGHTS]
     if _mostly_clips(tensor):
         reach = float(max(seen.maximum.max(), -seen.minimum.min()))
         cause = f"It clips: values reach {reach:.3g}, and the threshold is {grid.threshold:g}."

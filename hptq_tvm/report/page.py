@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from importlib.resources import files
 from typing import TYPE_CHECKING, Any
 
-from ..ir import Fidelity, Graph, IntConv, Tensor
+from ..ir import Fidelity, Graph, IntNode, Tensor
 from .advice import worst_layers
 from .charts import Chart, histogram, round_step, ticks
 from .figures import EXACT_DB, amount, decibels, dimensions, size
@@ -169,13 +169,9 @@ def _layers(graph: Graph, layers: Sequence[Mapping[str, Any]]) -> Html:
         ("in", _name(port.name), *_tensor_cells(graph[port.tensor]), "", "")
         for port in graph.inputs
     ]
-    for number, (node, layer) in enumerate(zip(graph.nodes, layers, strict=True), 1):
-        details = [node.op.removeprefix("int_")]
-        if isinstance(node, IntConv):
-            details[0] = "depthwise" if node.is_depthwise else "conv"
-            details[0] += f" {dimensions(node.window.size)}"
-            details += [f"{node.weight_bits}-bit weights"] if node.weight_bits != 8 else []
-        details.append(layer["kernel"])
+    for number, (node, layer) in enumerate(zip(graph.of_type(IntNode), layers, strict=True), 1):
+        _, bits = node.weight_storage
+        details = [node.title, *([f"{bits}-bit weights"] if bits != 8 else []), layer["kernel"]]
         if layer["streamed"]:
             details.append("streamed")
         rows.append(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,15 +37,30 @@ class Builder:
         return name
 
     def node(
-        self, cls: type[ir.Node], inputs: tuple[str, ...], shape: ir.Shape, **fields: Any
+        self,
+        cls: type[ir.Node],
+        inputs: tuple[str, ...],
+        shape: ir.Shape | None = None,
+        **fields: Any,
     ) -> str:
-        """Any node, from its fields."""
-        name = fields.pop("name", f"{cls.op}{len(self._nodes)}")
-        if "activation" in fields:
-            fields["activation"] = self._activation(fields["activation"], shape[2])
-        self._nodes.append(cls(name=name, inputs=inputs, output=name, **fields))
-        self._tensors[name] = ir.Tensor(name=name, shape=shape)
+        """Any node, from its fields. Any further outputs are `NAME:1`, `NAME:2` and so on."""
+        name, activation = (
+            fields.pop("name", f"{cls.op}{len(self._nodes)}"),
+            fields.pop("activation", None),
+        )
+        node = cls(name=name, inputs=inputs, output=name, **fields)
+        shapes = ir.as_list(shape or node.output_shape(*map(self.shape, inputs)))
+        node = replace(node, more_outputs=tuple(f"{name}:{n}" for n in range(1, len(shapes))))
+        if activation:
+            node = replace(node, activation=self._activation(activation, shapes[0][2]))  # type: ignore[call-arg]
+        self._nodes.append(node)
+        self._tensors |= {
+            n: ir.Tensor(name=n, shape=s) for n, s in zip(node.outputs, shapes, strict=True)
+        }
         return name
+
+    def _add(self, op: str, *inputs: str, **fields: Any) -> str:
+        return self.node(ir.operator(f"hptq.{op}"), inputs, **fields)
 
     def conv(
         self,
@@ -63,11 +79,9 @@ class Builder:
             "weight", self.rng.normal(size=shape) * (2 / math.prod(shape[1:])) ** 0.5
         )
         bias = fields.pop("bias", self.rng.normal(size=channels) / 8)
-        rows, columns = window.output_size(self.shape(x))
-        return self.node(
-            ir.Conv,
-            (x, residual) if residual else (x,),
-            (rows, columns, channels),
+        return self._add(
+            "conv",
+            *((x, residual) if residual else (x,)),
             weight=np.asarray(weight, np.float32).reshape(shape),
             bias=np.asarray(bias, np.float32),
             groups=groups,
@@ -80,14 +94,13 @@ class Builder:
 
     def batch_norm(self, x: str, **fields: Any) -> str:
         scale, bias = self.rng.normal(size=(2, self.shape(x)[2])).astype(np.float32)
-        return self.node(ir.Affine, (x,), self.shape(x), **{"scale": scale, "bias": bias, **fields})
+        return self._add("affine", x, **{"scale": scale, "bias": bias, **fields})
 
     def map(self, x: str, activation: ir.Activation | str, **fields: Any) -> str:
-        return self.node(ir.Map, (x,), self.shape(x), activation=activation, **fields)
+        return self._add("map", x, activation=activation, **fields)
 
     def binary(self, kind: str, a: str, b: str, **fields: Any) -> str:
-        rows, columns, channels = np.broadcast_shapes(self.shape(a), self.shape(b))
-        return self.node(ir.Binary, (a, b), (rows, columns, channels), kind=kind, **fields)
+        return self._add("binary", a, b, kind=kind, **fields)
 
     def pool(
         self, kind: str, x: str, size: int | None = None, stride: int = 1, **fields: Any
@@ -98,24 +111,21 @@ class Builder:
         if kind == "mean":
             counts = window.patches(np.ones((*shape[:2], 1), np.float32), 0).sum(axis=(2, 3, 4))
             kind, fields["weight"] = "sum", 1 / (counts if any(window.pads) else counts[:1, :1])
-        rows, columns = window.output_size(shape)
-        return self.node(
-            ir.Pool, (x,), (rows, columns, shape[2]), kind=kind, window=window, **fields
-        )
+        return self._add("pool", x, kind=kind, window=window, **fields)
 
     def resize(self, x: str, rows: int, columns: int, linear: bool = True, **fields: Any) -> str:
-        height, width, channels = self.shape(x)
+        height, width, _ = self.shape(x)
         axes = {"rows": _axis(height, rows, linear), "columns": _axis(width, columns, linear)}
-        return self.node(ir.Resize, (x,), (rows, columns, channels), **axes, **fields)
+        return self._add("resize", x, **axes, **fields)
 
     def softmax(self, x: str, **fields: Any) -> str:
-        return self.node(ir.Softmax, (x,), self.shape(x), **fields)
+        return self._add("softmax", x, **fields)
 
     def argmax(self, x: str, **fields: Any) -> str:
-        return self.node(ir.ArgMax, (x,), (*self.shape(x)[:2], 1), **fields)
+        return self._add("argmax", x, **fields)
 
     def constant(self, value: Array) -> str:
-        return self.node(ir.Constant, (), value.shape, value=value.astype(np.float32))
+        return self._add("constant", value=value.astype(np.float32))
 
     def concat(self, *parts: str) -> str:
         """Along the channels."""
@@ -132,12 +142,14 @@ class Builder:
             )
             for number, width in enumerate(widths)
         )
-        return self.node(ir.Move, parts, (rows, columns, sum(widths)), pieces=pieces)
+        return self._add("move", *parts, shape=(rows, columns, sum(widths)), pieces=pieces)
 
     def graph(self, *outputs: str) -> ir.Graph:
         """The verified graph. Without `outputs`, they are all the tensors that nothing reads."""
         read = {name for node in self._nodes for name in node.inputs}
-        names = outputs or [node.output for node in self._nodes if node.output not in read]
+        names = outputs or [
+            name for node in self._nodes for name in node.outputs if name not in read
+        ]
         ports = tuple(
             ir.Port(name=name, shape=(1, *self.shape(name)), tensor=name) for name in names
         )
@@ -146,9 +158,9 @@ class Builder:
         ir.verify(graph)
         return graph
 
-    def _activation(self, activation: ir.Activation | str | None, channels: int) -> ir.Activation:
+    def _activation(self, activation: ir.Activation | str, channels: int) -> ir.Activation:
         if not isinstance(activation, str):
-            return activation or ir.IDENTITY
+            return activation
         zeros = np.zeros(channels, np.float32)
         return {
             "relu": ir.Activation(low=zeros),

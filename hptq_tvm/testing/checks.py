@@ -1,16 +1,21 @@
-"""The two checks that hptq holds its own passes and kernels to."""
+"""The checks that hptq holds its own passes and kernels to."""
 
 from __future__ import annotations
 
 import os
 import tempfile
+import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from .. import ir
+from .. import backend, ir, package
+from ..errors import HptqWarning
 from ..ir import Array
+from ..ir.text import Printer
+from ..pipeline import run_passes
 from ..target import Target, load_target
 from .builder import random_samples
 from .float_reference import float_outputs
@@ -30,6 +35,17 @@ def assert_keeps_float_function(
         for name, values in expected.items():
             limit = tolerance * np.abs(values).max()
             np.testing.assert_allclose(got[name], values, rtol=0, atol=limit, err_msg=name)
+
+
+def assert_pass_gives(pipeline: str, before: str, after: str) -> None:
+    """Passes turn one IR text into another. Only their history and notes are not compared."""
+
+    def lines(graph: ir.Graph) -> str:
+        printer = Printer(lambda array: str(array.tolist()))
+        return "\n".join(printer.lines(replace(graph, history=(), notes=())))
+
+    got = lines(run_passes(ir.from_text(before), pipeline))
+    assert got == lines(ir.from_text(after)), f"{pipeline} gives this instead:\n{got}"
 
 
 def hard_samples(graph: ir.Graph) -> list[dict[str, Array]]:
@@ -52,11 +68,6 @@ def assert_equals_reference(
     threads: int = 1,
 ) -> None:
     """Build an integer graph for a target, run it there, and compare with numpy bit for bit."""
-    import warnings
-
-    from .. import backend, package
-    from ..errors import HptqWarning
-
     samples = samples or hard_samples(graph)
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", HptqWarning)  # the hard samples saturate on purpose

@@ -8,10 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from .. import ir
+from ..frontend import decompose
 from ..ir import Array
 from ..lowering import lower
 from .builder import random_samples
-from .float_reference import before_activation, float_trace
+from .float_reference import float_trace
 
 _TINY = 2.0**-40
 
@@ -27,6 +28,7 @@ def quantized(
     `types` sets tensors to "int8", "uint8" or "int16"; the rest have 8 bits, and a sign if they
     need one. `weight_bits` is for all convolutions, or by the name of their output.
     """
+    graph = decompose(graph)
     traces = [float_trace(graph, sample) for sample in samples or random_samples(graph, 2)]
 
     def measure(tensor: ir.Tensor) -> ir.Tensor:
@@ -66,9 +68,7 @@ def _domain(
     node = graph.producer(tensor.name)
     if not isinstance(node, ir.Layer) or node.activation.function is None:
         return None
-    values = np.stack(
-        [before_activation(node, [t[n] for n in node.inputs], tensor) for t in traces]
-    )
+    values = np.stack([node.evaluate(*(t[n] for n in node.inputs)) for t in traces])
     return np.stack([values.min(axis=(0, 1, 2)), values.max(axis=(0, 1, 2))])
 
 

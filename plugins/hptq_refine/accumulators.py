@@ -7,7 +7,7 @@ import numpy as np
 from hptq_tvm import ir
 from hptq_tvm.ir import Array, Graph
 
-#: Room for what rounding and bias correction add.
+#: This leaves room for what rounding and bias correction add.
 _MARGIN = 1.05
 
 

@@ -13,7 +13,7 @@ from hptq_tvm.pipeline import Pass
 from .noise import TOP_CODE, class_noise, exposure, variances
 from .ranges import span_of, with_spans
 from .rescale import rescale
-from .scale_groups import Ties
+from .scale_groups import ScaleGroups
 
 #: A weight errs alike at neighbouring pixels, so its noise averages out less than a value's.
 _COHERENCE = 2
@@ -30,11 +30,14 @@ class BalanceChannels(Pass):
     name = "balance-channels"
 
     def apply(self, graph: Graph) -> Graph:
-        ties = Ties(graph := with_spans(graph))
-        root = ties.scales.root
-        weight_noise, room = np.zeros(ties.count), np.full(ties.count, np.inf)  # by class
+        scaling = ScaleGroups(graph := with_spans(graph))
+        root = scaling.scales.root
+        weight_noise, room = (
+            np.zeros(scaling.count),
+            np.full(scaling.count, np.inf),
+        )  # by scale group
         for conv in graph.of_type(Conv):
-            read, (noise, largest) = root[ties.of(conv.input)], _columns(graph, conv)
+            read, (noise, largest) = root[scaling.of(conv.input)], _columns(graph, conv)
             np.add.at(weight_noise, read, noise * _COHERENCE)
             np.minimum.at(room, read, 1 / np.maximum(largest, 1e-30))
         for layer in graph.of_type(ir.Layer):
@@ -42,11 +45,11 @@ class BalanceChannels(Pass):
                 bound := layer.activation.high
             ) is not None:  # inside the grid it costs instructions
                 top = np.maximum(span_of(graph[layer.output])[1], 1e-30)
-                np.minimum.at(room, root[ties.of(layer.output)], bound / top)
-        rounding = class_noise(ties)
-        ratio = np.divide(weight_noise, rounding, out=np.ones(ties.count), where=rounding > 0)
+                np.minimum.at(room, root[scaling.of(layer.output)], bound / top)
+        rounding = class_noise(scaling)
+        ratio = np.divide(weight_noise, rounding, out=np.ones(scaling.count), where=rounding > 0)
         factors = np.maximum(np.minimum(ratio**0.25, room), 1)
-        return rescale(ties, scale=np.where(ties.scales.free, factors[root], 1))
+        return rescale(scaling, scale=np.where(scaling.scales.free, factors[root], 1))
 
 
 def _columns(graph: Graph, conv: Conv) -> tuple[Array, Array]:

@@ -16,15 +16,17 @@ from .ranges import MOST_SAMPLES, envelope, estimate_spans, sensitivity_of
 from .sampling import Selection, check_positive
 from .tails import Tails
 
+#: The candidates for how far a channel's range is drawn toward the typical one of its tensor.
 _SHRINKAGES = (1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2)
-#: In units of a channel's tail: the distance from a common extreme to its greatest one.
+#: The candidates for a range's margin. The unit is the distance from a channel's median extreme
+#: to its greatest one.
 _MARGINS = (-0.6, -0.4, -0.2, 0.0, 0.25, 0.5, 1.0, 2.0)
 _NARROW_MARGIN = 0.25
-#: With one sample there is nothing to validate on.
+#: With one sample there is nothing to validate on, so the range is this many times its extremes.
 _BLIND_MARGIN = 2.0
 #: A clipped peak counts for this many pixels, since its neighbours are often clipped too.
 _PEAK_PIXELS = 1.5
-#: Samples whose extreme is below this many others' are too mild to be clipped by much.
+#: Only this many of the most extreme samples count. Milder ones cannot be clipped by much.
 _RANKS = 48
 #: A channel that has shown few values may yet show far larger ones. Its tensor's range is stretched
 #: for as long as that causes less than this share of the average tensor's noise.
@@ -126,8 +128,8 @@ def best_span(extremes: Array, bounds: Array, sensitivity: Array, pixels: int) -
 def _bounds(node: ir.Node | None, low: Array, high: Array) -> Array:
     """What the values cannot pass. A tensor that was never negative is taken to stay so."""
     least, greatest = 0.0 if low.min() >= 0 else -np.inf, np.inf
-    if isinstance(node, ir.Softmax) and node.activation.is_identity:
-        greatest = 0.0 if node.log else 1.0
+    if isinstance(node, ir.Layer) and node.activation.is_identity:
+        least, greatest = max(least, node.value_range[0]), node.value_range[1]
     bounds = np.outer([least, greatest], np.ones(len(low)))
     if isinstance(node, ir.Layer):
         possible = _image(node.activation, len(low))

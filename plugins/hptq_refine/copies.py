@@ -1,32 +1,23 @@
-"""Nodes that only copy values, and so add no noise if both their ends have one grid."""
+"""Nodes that only copy values, and which channels they copy to which."""
 
 from __future__ import annotations
-
-from collections.abc import Callable
 
 import numpy as np
 
 from hptq_tvm import ir
 from hptq_tvm.ir import Array, Graph
 
-from .components import Links, components
+from .components import Links
 
 
 def is_copy(node: ir.Node | None) -> bool:
-    match node:
-        case ir.Pool():
-            return node.kind == "max" and node.activation.is_identity
-        case ir.Resize():
-            nearest = all(np.all(axis.weights == 1) for axis in (node.rows, node.columns))
-            single = node.rows.weights.shape[1] == node.columns.weights.shape[1] == 1
-            return nearest and single and node.activation.is_identity
-    return isinstance(node, ir.Move)
+    return node is not None and node.copies
 
 
 def copied_channels(graph: Graph, node: ir.Node) -> list[tuple[str, Array, Array]]:
     """For a copy: an input, some of its channels, and the output channel that each goes to."""
     width = graph[node.output].channels
-    if not isinstance(node, ir.Move):
+    if not isinstance(node, ir.Rearrangement):
         return [(node.input, np.arange(width), np.arange(width))]
     sources = [node.inputs[piece.source] for piece in node.pieces]
     return [
@@ -46,18 +37,3 @@ def _channel_pairs(piece: ir.Piece, source_width: int, width: int) -> Links:
         source_steps, steps = distinct(*np.outer(strides, np.arange(extent)))
         read, written = distinct(np.add.outer(read, source_steps), np.add.outer(written, steps))
     return read, written
-
-
-def families(graph: Graph, joins: Callable[[ir.Node, str], bool]) -> list[list[str]]:
-    """The sets of tensors that share a grid, given which inputs of a copy share its output's."""
-    number = {name: index for index, name in enumerate(graph.tensors)}
-    links = [
-        (np.array([number[name]]), np.array([number[node.output]]))
-        for node in filter(is_copy, graph.nodes)
-        for name in node.inputs
-        if joins(node, name)
-    ]
-    members: dict[int, list[str]] = {}
-    for name, root in zip(number, components(len(number), links), strict=True):
-        members.setdefault(root, []).append(name)
-    return list(members.values())

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from hptq_tvm.ir import Conv, Graph, Level, WeightQuantization
 from hptq_tvm.pipeline import Pass
 
-from .layerwise import Operands, sweep, swept_samples
+from .layerwise import LayerInputs, fit_layerwise, layerwise_samples
 from .moments import Means
 from .sampling import check_positive
 
@@ -31,7 +31,7 @@ class CorrectDrift(Pass):
         check_positive(self.name, samples=self.samples)
 
     def apply(self, graph: Graph) -> Graph:
-        def correct(conv: Conv, operands: Iterable[Operands], _count: int) -> WeightQuantization:
+        def correct(conv: Conv, operands: Iterable[LayerInputs], _count: int) -> WeightQuantization:
             assert conv.quantization is not None
             means = Means(graph, conv)
             for sample in operands:
@@ -40,4 +40,6 @@ class CorrectDrift(Pass):
                 conv.quantization, bias_correction=means.correction(conv.quantized_weight)
             )
 
-        return sweep(graph, swept_samples(graph, self.samples), correct, "Correcting biases")
+        return fit_layerwise(
+            graph, layerwise_samples(graph, self.samples), correct, "Correcting biases"
+        )

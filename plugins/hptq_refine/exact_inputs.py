@@ -7,17 +7,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hptq_tvm import ir
-from hptq_tvm.ir import Array, Graph, Port
+from hptq_tvm.ir import Array, Graph, Port, Units
 from hptq_tvm.pipeline import Pass
 
 from .lattice import find_lattice
-from .rescale import Units, port_in, rescale
+from .rescale import port_in, rescale
 from .sampling import Selection
-from .scale_groups import Ties
+from .scale_groups import ScaleGroups
 
 _BYTES = ir.Quantizer(exponent=0, signed=False)
+#: So many samples are searched for a grid. One value off it is enough to rule it out.
 _SAMPLES = 64
-_MOST_CHANNELS = 16  # that are searched for a grid each
+#: Up to this many channels, as a picture or a sensor has, may each have a grid of their own.
+_MOST_CHANNELS = 16
 
 
 @dataclass(frozen=True)
@@ -78,29 +80,29 @@ def _lattice_units(graph: Graph, port: Port) -> Units | None:
 
 def _absorbed(graph: Graph, tensor: str, units: Units) -> Graph | None:
     """The graph with the input in these units, if the layers behind it can take them."""
-    ties = Ties(graph)
-    channels, spread = ties.of(tensor), []
+    scaling = ScaleGroups(graph)
+    channels, spread = scaling.of(tensor), []
     for classes, values, neutral in (
-        (ties.scales, units.scale, 1),
-        (ties.offsets, units.offset, 0),
+        (scaling.scales, units.scale, 1),
+        (scaling.offsets, units.offset, 0),
     ):
-        by_root = np.full(ties.count, float(neutral))
+        by_root = np.full(scaling.count, float(neutral))
         by_root[classes.root[channels]] = values
         spread.append(np.where(classes.free, by_root[classes.root], neutral))
         if not np.allclose(spread[-1][channels], values, rtol=1e-6, atol=0):
             return None
-    result = rescale(ties, *spread)
-    return result if _padding_fits(result, ties.by_tensor(_reached(ties, channels))) else None
+    result = rescale(scaling, *spread)
+    return result if _padding_fits(result, scaling.by_tensor(_reached(scaling, channels))) else None
 
 
-def _reached(ties: Ties, channels: Array) -> Array:
+def _reached(scaling: ScaleGroups, channels: Array) -> Array:
     """For every channel of the graph, whether it is a copy of one of these."""
-    return np.isin(ties.offsets.root, ties.offsets.root[channels])
+    return np.isin(scaling.offsets.root, scaling.offsets.root[channels])
 
 
 def _padding_fits(graph: Graph, reached: dict[str, Array]) -> bool:
-    values = [(conv.pad_value, conv.input) for conv in graph.of_type(ir.Conv)]
-    values += [(move.fill, move.output) for move in graph.of_type(ir.Move)]
+    values = [(node.input_padding, node.input) for node in graph.nodes if node.inputs]
+    values += [(move.fill, move.output) for move in graph.of_type(ir.Rearrangement)]
     codes = (value[reached[name]] for value, name in values if value is not None)
     return all(np.all((code > -0.5) & (code < 255.5)) for code in codes)
 

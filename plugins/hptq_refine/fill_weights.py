@@ -12,7 +12,7 @@ from hptq_tvm.pipeline import Pass
 from .noise import TOP_CODE, class_noise, exposure, variances
 from .ranges import span_of, with_spans
 from .rescale import rescale
-from .scale_groups import Ties
+from .scale_groups import ScaleGroups
 
 #: Neighbouring pixels of a picture are alike, so weight errors there do not average out.
 _PICTURE_GAIN = 8
@@ -29,13 +29,13 @@ class FillWeights(Pass):
     name = "fill-weights"
 
     def apply(self, graph: Graph) -> Graph:
-        ties = Ties(graph := with_spans(graph))
-        root = ties.scales.root
-        # These three go by class. A class is settled by the first layer that reads or writes it.
-        rounding = class_noise(ties)
-        factors, unsettled = np.ones(ties.count), ties.scales.free
+        scaling = ScaleGroups(graph := with_spans(graph))
+        root = scaling.scales.root
+        # These three go by scale group. The first layer that reads or writes a group settles it.
+        rounding = class_noise(scaling)
+        factors, unsettled = np.ones(scaling.count), scaling.scales.free
         for conv in graph.of_type(Conv):
-            own, read = root[ties.of(conv.output)], root[ties.of(conv.input)]
+            own, read = root[scaling.of(conv.output)], root[scaling.of(conv.input)]
             unsettled[read] = False
             factor, noise = _finer_step(graph, conv, factors[read])
             pays = (rounding[own] + noise / 4) * factor**2 < rounding[own] + noise
@@ -43,7 +43,7 @@ class FillWeights(Pass):
                 pays &= factor * span_of(graph[conv.output])[1] <= conv.activation.high
             chosen = pays & unsettled[own]
             factors[own[chosen]], unsettled[own] = factor[chosen], False
-        return rescale(ties, scale=factors[root])
+        return rescale(scaling, scale=factors[root])
 
 
 def _finer_step(graph: Graph, conv: Conv, input_factors: Array) -> tuple[Array, Array]:

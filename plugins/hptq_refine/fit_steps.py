@@ -10,7 +10,7 @@ from hptq_tvm.ir import Graph, Level, Quantizer
 from hptq_tvm.pipeline import Pass
 
 from .ranges import span_of, with_spans
-from .scale_groups import Ties
+from .scale_groups import ScaleGroups
 from .step_sizes import covering_exponent, needed_steps
 from .widths import requested_bits, wide_grid
 
@@ -29,16 +29,16 @@ class FitSteps(Pass):
 
     def apply(self, graph: Graph) -> Graph:
         graph, tensors = with_spans(graph), []
-        for family in Ties(graph).families:
-            grid = next(filter(None, (graph[name].quantizer for name in family)), None)
-            low, high = np.concatenate([span_of(graph[name]) for name in family], axis=1)
+        for group in ScaleGroups(graph).grid_groups:
+            grid = next(filter(None, (graph[name].quantizer for name in group)), None)
+            low, high = np.concatenate([span_of(graph[name]) for name in group], axis=1)
             if grid is None or not _holds(grid, low.min(), high.max()):
                 signed = bool(low.min() < 0)
                 exponent = covering_exponent(needed_steps(low, high, signed))
                 grid = Quantizer(exponent=exponent, signed=signed)
-            if any(requested_bits(graph, name) == 16 for name in family):
-                grid = wide_grid(graph, family, grid)
-            tensors += [replace(graph[name], quantizer=grid) for name in family]
+            if any(requested_bits(graph, name) == 16 for name in group):
+                grid = wide_grid(graph, group, grid)
+            tensors += [replace(graph[name], quantizer=grid) for name in group]
         return graph.update(tensors=tensors)
 
 

@@ -10,6 +10,7 @@ from tempfile import SpooledTemporaryFile
 import numpy as np
 
 from hptq_tvm import ir
+from hptq_tvm.calibration import run_node
 from hptq_tvm.ir import Array, Graph, Tensor
 from hptq_tvm.progress import track
 
@@ -19,12 +20,14 @@ from .sampling import Selection
 _BYTES_IN_MEMORY = 4 << 20
 #: Fewer samples are taken where the largest tensor would pass this size over them all.
 _MOST_BYTES = 400 << 20
+#: Of this many samples, two are held aside.
 _LEAST_SAMPLES = 16
+#: Samples are read in batches of 512 KiB of floats, so that numpy's calls are long but stay cached.
 _VALUES_A_BATCH = 1 << 17
 
 
 @dataclass(frozen=True)
-class Operands:
+class LayerInputs:
     """A layer's inputs for a batch of samples, in the float model and in the quantized one."""
 
     exact: list[Array]
@@ -34,10 +37,10 @@ class Operands:
 
 
 #: From a convolution, its operands and the number of samples, to its new quantization.
-Fit = Callable[[ir.Conv, Iterable[Operands], int], ir.WeightQuantization]
+Fit = Callable[[ir.Conv, Iterable[LayerInputs], int], ir.WeightQuantization]
 
 
-class _Stash:
+class _StoredValues:
     """One tensor's values, sample after sample. Values on the grid are kept as codes."""
 
     def __init__(self, tensor: Tensor, values: Iterable[Array], on_grid: bool) -> None:
@@ -58,16 +61,16 @@ class _Stash:
         self._file.close()
 
 
-class _Model:
+class _PartialRun:
     """The float or the quantized model part of the way through: the tensors still needed."""
 
     def __init__(self, graph: Graph, samples: Selection, quantized: bool) -> None:
         self._graph, self._count, self._quantized = graph, len(samples), quantized
-        self.stashes: dict[str, _Stash] = {}
+        self.stored: dict[str, _StoredValues] = {}
         for tensor in (graph[port.tensor] for port in graph.inputs):
             fed = (graph.feed(sample)[tensor.name] for sample in samples)
             values = map(tensor.grid.round, fed) if quantized else fed
-            self.stashes[tensor.name] = _Stash(tensor, values, quantized)
+            self.stored[tensor.name] = _StoredValues(tensor, values, quantized)
 
     def batches(self, node: ir.Node) -> list[range]:
         size = max(self._graph[name].size for name in (*node.inputs, node.output))
@@ -75,38 +78,40 @@ class _Model:
         return [range(i, min(i + length, self._count)) for i in range(0, self._count, length)]
 
     def inputs(self, node: ir.Node, batch: range) -> list[Array]:
-        return [self.stashes[name].read(batch) for name in node.inputs]
+        return [self.stored[name].read(batch) for name in node.inputs]
 
     def run(self, node: ir.Node) -> None:
-        from hptq_tvm.calibration import run_node
-
         graph, quantized = self._graph, self._quantized
         node = with_rounded_padding(graph, node) if quantized else node
 
-        def results() -> Iterator[Array]:
+        def results(name: str) -> Iterator[Array]:
             for batch in self.batches(node):
                 inputs = self.inputs(node, batch)
                 for index in range(len(batch)):
-                    yield run_node(graph, node, [x[index] for x in inputs], quantized)
+                    yield run_node(graph, node, [x[index] for x in inputs], quantized, output=name)
 
-        self.stashes[node.output] = _Stash(graph[node.output], results(), quantized)
+        self.stored |= {n: _StoredValues(graph[n], results(n), quantized) for n in node.outputs}
 
 
-def swept_samples(graph: Graph, most: int) -> Selection:
+def layerwise_samples(graph: Graph, most: int) -> Selection:
     largest = max(tensor.size for tensor in graph.tensors.values())
     narrow = any(c.quantization and c.quantization.bits == 4 for c in graph.of_type(ir.Conv))
     room = _MOST_BYTES * (2 if narrow else 1)  # coarse weights gain the most from more samples
     return Selection.of(min(most, max(room // (4 * largest), _LEAST_SAMPLES)))
 
 
-def sweep(graph: Graph, samples: Selection, fit: Fit, description: str) -> Graph:
+def fit_layerwise(graph: Graph, samples: Selection, fit: Fit, description: str) -> Graph:
     """Fit each convolution in turn, on inputs that carry the errors of all layers before it."""
-    exact, rounded, fitted = _Model(graph, samples, False), _Model(graph, samples, True), []
+    exact, rounded, fitted = (
+        _PartialRun(graph, samples, False),
+        _PartialRun(graph, samples, True),
+        [],
+    )
 
-    def operands(conv: ir.Conv) -> Iterator[Operands]:
+    def operands(conv: ir.Conv) -> Iterator[LayerInputs]:
         for batch in exact.batches(conv):
             aside = samples.aside[batch.start : batch.stop]
-            yield Operands(exact.inputs(conv, batch), rounded.inputs(conv, batch), aside)
+            yield LayerInputs(exact.inputs(conv, batch), rounded.inputs(conv, batch), aside)
 
     nodes = _up_to_last_conv(graph)
     readers = Counter(name for node in nodes for name in node.inputs)
@@ -116,16 +121,16 @@ def sweep(graph: Graph, samples: Selection, fit: Fit, description: str) -> Graph
             fitted.append(node)
         readers.subtract(node.inputs)
         for model in (exact, rounded):
-            if readers[node.output]:
+            if any(readers[name] for name in node.outputs):
                 model.run(node)
-            model.stashes = {name: stash for name, stash in model.stashes.items() if readers[name]}
+            model.stored = {name: values for name, values in model.stored.items() if readers[name]}
     return graph.update(nodes=fitted)
 
 
 def _up_to_last_conv(graph: Graph) -> list[ir.Node]:
     needed, nodes = set[str](), []
     for node in reversed(graph.nodes):
-        if isinstance(node, ir.Conv) or node.output in needed:
+        if isinstance(node, ir.Conv) or not needed.isdisjoint(node.outputs):
             needed.update(node.inputs)
             nodes.append(node)
     return nodes[::-1]

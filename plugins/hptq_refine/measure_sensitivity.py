@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hptq_tvm import ir
+from hptq_tvm.calibration import Executor
 from hptq_tvm.ir import Array, Graph
 from hptq_tvm.pipeline import Pass
 from hptq_tvm.progress import track
@@ -37,12 +38,15 @@ class MeasureSensitivity(Pass):
         check_positive(self.name, samples=self.samples)
 
     def apply(self, graph: Graph) -> Graph:
-        from hptq_tvm.calibration import Executor
-
         samples, judged = (
             Selection.of(min(self.samples, _affordable(graph))),
             _judged_tensors(graph),
         )
+        if estimated := sorted({node.full_name for node in graph.nodes if node.estimates_gradient}):
+            graph = graph.with_note(
+                f"Sensitivity goes through {', '.join(estimated)} by finite differences,"
+                " for want of a gradient."
+            )
         executor, rng = Executor(with_arguments(graph)), np.random.default_rng(0)
         signal = _signal_powers(judged, (executor.trace(graph.feed(s)) for s in samples))
         totals = {name: np.zeros((2, tensor.channels)) for name, tensor in graph.tensors.items()}
@@ -71,13 +75,13 @@ def _affordable(graph: Graph) -> int:
 
 def _judged_tensors(graph: Graph) -> list[str]:
     """The outputs, but for indices: the scores that an index is picked from stand in for it."""
-    choices = graph.of_type(ir.ArgMax)
+    choices = [node for node in graph.nodes if node.index_count(graph)]
     indices = {choice.output for choice in choices}
-    for move in graph.of_type(ir.Move):
+    for move in graph.of_type(ir.Rearrangement):
         if indices.issuperset(move.inputs):
             indices.add(move.output)
     outputs = [port.tensor for port in graph.outputs if port.tensor not in indices]
-    return list(dict.fromkeys(outputs + [choice.input for choice in choices]))
+    return list(dict.fromkeys(outputs + [name for choice in choices for name in choice.inputs]))
 
 
 def _signal_powers(names: list[str], traces: Iterable[dict[str, Array]]) -> dict[str, float]:

@@ -9,8 +9,9 @@ import numpy as np
 from hptq_tvm import ir
 from hptq_tvm.ir import Array, Graph
 
-from .layerwise import Operands
+from .layerwise import LayerInputs
 
+#: Rows are gathered until there are this many, so that each matrix product is a large one.
 _BLOCK_ROWS = 2048
 
 
@@ -39,7 +40,7 @@ class Means:
         self._conv, self._paddings, self._count = conv, _paddings(graph, conv), 0
         self._sums = [[np.zeros(graph[n].shape, np.float32) for n in conv.inputs] for _ in range(2)]
 
-    def add(self, operands: Operands) -> None:
+    def add(self, operands: LayerInputs) -> None:
         self._count += len(operands.aside)
         for sums, values in zip(self._sums, (operands.exact, operands.rounded), strict=True):
             for total, value in zip(sums, values, strict=True):
@@ -59,8 +60,11 @@ class Means:
 
 
 class Moments:
-    """Of about `rows` random windows: their quantized values `x`, and the `error` that these cause
-    before the activation if the weights are exact. Arrays have the group as their first axis."""
+    """The moments of about `rows` random windows. Arrays have the group as their first axis.
+
+    `x` is a window's quantized values, and `error` is what their rounding adds before the
+    activation if the weights are exact.
+    """
 
     def __init__(self, graph: Graph, conv: ir.Conv, samples: int, rows: int) -> None:
         self._conv, self._paddings = conv, _paddings(graph, conv)
@@ -77,7 +81,7 @@ class Moments:
         self._xx = np.zeros((groups, inputs, inputs), np.float32)
         self._xe = np.zeros((groups, inputs, outputs), np.float32)
 
-    def add(self, operands: Operands) -> None:
+    def add(self, operands: LayerInputs) -> None:
         samples, pixels = len(operands.aside), math.prod(self._shape)
         # One pixel from each of `each` equal runs: none twice, and all if there are that few.
         edges = np.arange(self.each + 1) * pixels // self.each

@@ -15,11 +15,11 @@ from hptq_tvm.pipeline import Pass
 
 from .ranges import sensitivity_of
 from .sampling import check_positive
-from .scale_groups import curve_count
 from .widths import listed
 
-_BYTES_A_CHANNEL = 6  # its bias and shift
-_BYTES_A_TABLE = 1024
+#: A channel has a 32-bit bias, and a shift or two. A table has about four entries a code.
+_BYTES_A_CHANNEL, _BYTES_A_TABLE = 6, 1024
+#: The search goes as far down as `best` lets `weight-thresholds` go.
 _HALVINGS = 3
 
 
@@ -68,10 +68,9 @@ class NarrowWeights(Pass):
 
 def flash_bytes(graph: Graph) -> int:
     """An estimate of the constants' size. The code is not counted."""
-    total = sum(graph[node.output].nbytes for node in graph.of_type(ir.Constant))
+    total = sum(graph[node.output].nbytes for node in graph.of_type(ir.KnownValue))
     for layer in graph.of_type(ir.Layer):
-        if layer.activation.function is not None:
-            total += _BYTES_A_TABLE * curve_count(layer.activation)
+        total += _BYTES_A_TABLE * layer.activation.table_count
         if isinstance(layer, Conv) and layer.quantization:
             packed = layer.weight.size * layer.quantization.bits // 8
             total += packed + _BYTES_A_CHANNEL * len(layer.weight)

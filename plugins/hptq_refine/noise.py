@@ -7,10 +7,11 @@ import numpy as np
 from hptq_tvm.ir import Array, Tensor
 
 from .ranges import sensitivity_of, span_of
-from .scale_groups import Ties
-from .step_sizes import needed_steps, noise_weights, signed_families, spans
+from .scale_groups import ScaleGroups
+from .step_sizes import needed_steps, noise_weights, signed_groups, spans
 
 TOP_CODE = 127
+#: A span is taken to reach six standard deviations to each side.
 _DEVIATIONS_A_SPAN = 12
 
 
@@ -23,8 +24,8 @@ def variances(tensor: Tensor) -> Array:
     return (np.ptp(span_of(tensor), axis=0) / _DEVIATIONS_A_SPAN) ** 2
 
 
-def class_noise(ties: Ties) -> Array:
-    """At the first channel of each scale class, the noise that rounding the class causes."""
-    low, high = spans(ties)
-    steps = needed_steps(low, high, signed_families(ties, low < 0))
-    return np.bincount(ties.scales.root, noise_weights(ties) * steps**2, ties.count)
+def class_noise(scaling: ScaleGroups) -> Array:
+    """At the first channel of each scale group, the noise that rounding the scale group causes."""
+    low, high = spans(scaling)
+    steps = needed_steps(low, high, signed_groups(scaling, low < 0))
+    return np.bincount(scaling.scales.root, noise_weights(scaling) * steps**2, scaling.count)

@@ -61,7 +61,7 @@ class PruneChannels(Pass):
 
 
 @dataclass
-class _Chain:
+class _ChannelPath:
     """Channels that one dense layer writes, that `links` keep apart, and that only `ends` mix."""
 
     start: IntConv
@@ -69,11 +69,11 @@ class _Chain:
     ends: list[IntConv] = field(default_factory=list)
 
 
-def _chain(graph: Graph, tensor: str) -> _Chain | None:
+def _chain(graph: Graph, tensor: str) -> _ChannelPath | None:
     start = graph.producer(tensor)
     if not isinstance(start, IntConv) or start.groups > 1 or start.residual:
         return None
-    chain, waiting = _Chain(start), [tensor]
+    chain, waiting = _ChannelPath(start), [tensor]
     while waiting:
         name = waiting.pop()
         if graph.is_output(name):
@@ -81,7 +81,7 @@ def _chain(graph: Graph, tensor: str) -> _Chain | None:
         for node in graph.consumers(name):
             if isinstance(node, IntConv) and node.groups == 1 and node.residual != name:
                 chain.ends.append(node)
-            elif isinstance(node, ir.IntPool | ir.IntMap) or (
+            elif (isinstance(node, ir.IntLayer) and node.channels_alike) or (
                 isinstance(node, IntConv) and node.is_depthwise and not node.residual
             ):
                 chain.links.append(node)
@@ -91,7 +91,7 @@ def _chain(graph: Graph, tensor: str) -> _Chain | None:
     return chain if chain.ends else None
 
 
-def _constants(graph: Graph, chain: _Chain) -> dict[str, tuple[Array, Array]]:
+def _constants(graph: Graph, chain: _ChannelPath) -> dict[str, tuple[Array, Array]]:
     """For each tensor: which channels hold one code whatever the input, and a code of each."""
     idle = np.logical_not(chain.start.weight.any(axis=(1, 2, 3))).ravel()
     writers, x = [chain.start, *chain.links], graph[chain.start.input]

@@ -8,17 +8,18 @@ from dataclasses import replace
 import numpy as np
 
 from hptq_tvm import ir
+from hptq_tvm.calibration import Executor, collect_statistics
 from hptq_tvm.ir import Array, Graph, Tensor
 from hptq_tvm.pipeline import calibration_samples
 from hptq_tvm.progress import track
 
 from .copies import copied_channels, is_copy
-from .rescale import has_gaps
 from .sampling import Selection
 
+#: About the 500 that the paper calibrates on.
 MOST_SAMPLES = 512
 
-#: By tensor: from its extremes, of shape (2, samples, channels), to its span.
+#: It maps each tensor's extremes, of shape (2, samples, channels), to its span.
 Estimate = Callable[[dict[str, Array]], dict[str, Array]]
 
 
@@ -41,12 +42,12 @@ def estimate_spans(graph: Graph, samples: Selection, estimate: Estimate) -> Grap
     extremes, spans = _extremes(graph, samples), dict[str, Array]()
     estimated = estimate(
         {
-            n: seen
-            for n, seen in extremes.items()
-            if not isinstance(graph.producer(n), ir.Constant | ir.ArgMax)
+            name: seen
+            for name, seen in extremes.items()
+            if not isinstance(graph.producer(name), ir.KnownValue) and not graph.index_count(name)
         }
     )
-    for name in [port.tensor for port in graph.inputs] + [node.output for node in graph.nodes]:
+    for name in graph.tensor_order:
         tensor, node = graph[name], graph.producer(name)
         if grid := tensor.quantizer:
             span = np.outer([grid.lowest, grid.highest], np.full(tensor.channels, grid.step))
@@ -55,8 +56,8 @@ def estimate_spans(graph: Graph, samples: Selection, estimate: Estimate) -> Grap
         else:
             span = estimated[name] if name in estimated else envelope(extremes[name])
         for reader in graph.consumers(name):
-            if isinstance(reader, ir.Conv) and reader.input == name and any(reader.window.pads):
-                span = _including(span, reader.pad_value)
+            if reader.input == name and reader.input_padding is not None:
+                span = _including(span, reader.input_padding)
         spans[name] = span
     return graph.update(tensors=[replace(graph[name], span=span) for name, span in spans.items()])
 
@@ -71,14 +72,12 @@ def _copied_span(graph: Graph, copy: ir.Node, spans: dict[str, Array]) -> Array:
     for source, read, written in copied_channels(graph, copy):
         np.minimum.at(span[0], written, spans[source][0, read])
         np.maximum.at(span[1], written, spans[source][1, read])
-    if isinstance(copy, ir.Move) and has_gaps(graph, copy):
+    if isinstance(copy, ir.Rearrangement) and copy.has_gaps(graph[copy.output]):
         return _including(span, copy.fill)
     return span
 
 
 def _extremes(graph: Graph, samples: Selection) -> dict[str, Array]:
-    from hptq_tvm.calibration import Executor, collect_statistics
-
     executor = Executor(graph)
     extremes = {
         name: np.empty((2, len(samples), tensor.channels), np.float32)

@@ -10,19 +10,22 @@ from functools import cache
 import numpy as np
 
 from hptq_tvm import ir
+from hptq_tvm.calibration import Executor, sqnr
 from hptq_tvm.errors import HptqWarning
 from hptq_tvm.ir import Graph, Level
 from hptq_tvm.pipeline import Pass
 
 from .accumulators import least_exponents
-from .layerwise import swept_samples, with_rounded_padding
+from .layerwise import layerwise_samples, with_rounded_padding
 from .ranges import with_spans
-from .widths import by_merit, describe, grid_families, widened
+from .widths import by_merit, describe, weighed_groups, widened
 
 #: New samples fare a little worse than those that the ranges came from.
 _MARGIN_DB = 0.5
+#: With fewer samples held aside than this, the figure is measured on all of them.
 _LEAST_ASIDE = 8
-_SWEPT_SAMPLES = 256
+#: The default of `round-weights`, so that the same samples are held aside.
+_LAYERWISE_SAMPLES = 256
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class ReachSqnr(Pass):
         if self.min_sqnr is None:
             return graph
         graph, goal = with_spans(graph), self.min_sqnr + _MARGIN_DB
-        order, judge = by_merit(grid_families(graph)), _Judge(graph)
+        order, judge = by_merit(weighed_groups(graph)), _Judge(graph)
 
         @cache
         def sqnr(count: int) -> float:
@@ -75,16 +78,12 @@ class _Judge:
     """Compares quantized graphs with the float one, on the samples held aside if enough are."""
 
     def __init__(self, graph: Graph) -> None:
-        from hptq_tvm.calibration import Executor
-
-        samples = swept_samples(graph, _SWEPT_SAMPLES)
+        samples = layerwise_samples(graph, _LAYERWISE_SAMPLES)
         aside = tuple(np.compress(samples.aside, samples.numbers).tolist())
         self._samples = replace(samples, numbers=aside) if len(aside) >= _LEAST_ASIDE else samples
         self._exact = list(map(Executor(graph).run, self._samples))
 
     def worst_sqnr(self, graph: Graph) -> float:
-        from hptq_tvm.calibration import Executor, sqnr
-
         padded = graph.update(nodes=[with_rounded_padding(graph, node) for node in graph.nodes])
         got = list(map(Executor(padded, quantized=True).run, self._samples))
         names = [port.name for port in graph.outputs]

@@ -3,41 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from hptq_tvm import ir
-from hptq_tvm.ir import Array, Graph
+from hptq_tvm.ir import Array, Graph, Units
 
-from .copies import is_copy
-from .scale_groups import Ties, offset_gain
-
-
-@dataclass(frozen=True)
-class Units:
-    """A tensor's old values are `scale * new + offset`, by channel."""
-
-    scale: Array
-    offset: Array
-
-    @property
-    def is_identity(self) -> bool:
-        return bool(np.all(self.scale == 1) and not self.offset.any())
-
-    def convert(self, old: Array | float) -> Array:
-        return (old - self.offset) / self.scale
+from .scale_groups import ScaleGroups
 
 
-def rescale(ties: Ties, scale: Array | float = 1.0, offset: Array | float = 0.0) -> Graph:
-    """The graph in new units: one value for each channel of `ties`, equal within each class.
+def rescale(scaling: ScaleGroups, scale: Array | float = 1.0, offset: Array | float = 0.0) -> Graph:
+    """The graph in new units: one value for each channel, and the same within a scale group.
 
     Changed tensors lose their statistics, and changed convolutions their rounded weights.
     """
-    graph, zeros = ties.graph, np.zeros(ties.count)
-    scales, offsets = ties.by_tensor(zeros + scale), ties.by_tensor(zeros + offset)
+    graph, zeros = scaling.graph, np.zeros(scaling.count)
+    scales, offsets = scaling.by_tensor(zeros + scale), scaling.by_tensor(zeros + offset)
     units = {name: Units(scales[name], offsets[name]) for name in graph.tensors}
-    changed = {name for name in graph.tensors if not units[name].is_identity}
+    changed = {name for name, new in units.items() if np.any(new.scale != 1) or new.offset.any()}
     touched = [node for node in graph.nodes if not changed.isdisjoint((*node.inputs, node.output))]
     result = graph.update(
         nodes=[_node(graph, node, units) for node in touched],
@@ -67,63 +51,25 @@ def _tensor(tensor: ir.Tensor, units: Units) -> ir.Tensor:
 
 
 def _node(graph: Graph, node: ir.Node, units: Mapping[str, Units]) -> ir.Node:
-    output = units[node.output]
-    match node:
-        case ir.Conv():
-            return _conv(node, [units[name] for name in node.inputs], output)
-        case ir.Affine():
-            x, divisor = units[node.input], _divisor(node, output)
-            bias, activation = _fold(node.bias + node.scale * x.offset, node, output)
-            scale = _single(node.scale * x.scale / divisor)
-            return replace(node, scale=scale, bias=bias, activation=activation)
-        case ir.Constant():
-            return replace(node, value=_single(output.convert(node.value)))
-        case ir.Move() if has_gaps(graph, node):
-            return replace(node, fill=_unless_zero(output.convert(_or(node.fill, 0.0))))
-        case ir.Layer() if not is_copy(node):
-            carried = _carried_offset(graph, node, [units[name].offset for name in node.inputs])
-            return replace(node, activation=_activation(node.activation, carried, output))
+    inputs, output = [units[name] for name in node.inputs], units[node.output]
+    if isinstance(node, ir.Linear):
+        # Clamps and PReLU commute with a positive factor, but a function keeps its argument.
+        divisor = np.ones_like(output.scale) if node.activation.function else output.scale
+        activation = _activation(node.activation, 0.0, output)
+        if activation.is_curved or activation.offset is None:
+            return replace(node.rescaled(inputs, divisor, 0.0), activation=activation)
+        # Only a clamp follows, so the bias can take the offset.
+        layer = node.rescaled(inputs, divisor, activation.offset)
+        return replace(layer, activation=replace(activation, offset=None))
+    if isinstance(node, ir.KnownValue):
+        return replace(node, value=_single(output.convert(node.value)))
+    if isinstance(node, ir.Rearrangement) and node.has_gaps(graph[node.output]):
+        return replace(node, fill=_unless_zero(output.convert(_or(node.fill, 0.0))))
+    if isinstance(node, ir.Layer) and not node.copies:
+        gains = zip(inputs, node.offset_gains(graph) or (), strict=False)
+        carried = sum(x.offset * gain for x, gain in gains)
+        return replace(node, activation=_activation(node.activation, carried, output))
     return node
-
-
-def has_gaps(graph: Graph, move: ir.Move) -> bool:
-    return sum(piece.size for piece in move.pieces) < graph[move.output].size
-
-
-def _conv(conv: ir.Conv, inputs: list[Units], output: Units) -> ir.Conv:
-    x = inputs[0]
-    bias = conv.bias + conv.response_to(x.offset) + sum(skip.offset for skip in inputs[1:])
-    bias, activation = _fold(bias, conv, output)
-    factor = conv.spread(x.scale) / _divisor(conv, output).reshape(-1, 1, 1, 1)
-    padded = any(conv.window.pads)
-    return replace(
-        conv,
-        weight=conv.weight if np.all(factor == 1) else _single(conv.weight * factor),
-        bias=bias,
-        pad_value=_unless_zero(x.convert(_or(conv.pad_value, 0.0))) if padded else None,
-        activation=activation,
-        quantization=None,
-    )
-
-
-def _divisor(layer: ir.Layer, output: Units) -> Array:
-    """Clamps and PReLU commute with a positive factor; a function keeps its argument."""
-    return np.ones_like(output.scale) if layer.activation.function else output.scale
-
-
-def _fold(bias: Array, layer: ir.Layer, output: Units) -> tuple[Array, ir.Activation]:
-    """A layer's new bias and activation. Where only a clamp follows, the bias takes the offset."""
-    bias, activation = bias / _divisor(layer, output), _activation(layer.activation, 0.0, output)
-    if activation.function or activation.slope is not None or activation.offset is None:
-        return _single(bias), activation
-    return _single(bias + activation.offset), replace(activation, offset=None)
-
-
-def _carried_offset(graph: Graph, layer: ir.Layer, offsets: list[Array]) -> Array:
-    """What the inputs' offsets come to at the activation of a layer without a bias."""
-    if isinstance(layer, ir.Binary):
-        return offsets[0] - offsets[1] if layer.kind == "sub" else offsets[0] + offsets[1]
-    return offsets[0] * offset_gain(graph, layer).flat[0]
 
 
 def _activation(old: ir.Activation, carried: Array | float, output: Units) -> ir.Activation:

@@ -12,17 +12,19 @@ from hptq_tvm.ir import Array, Conv, Graph, Level, WeightQuantization
 from hptq_tvm.pipeline import Pass
 
 from .accumulators import least_exponents
-from .layerwise import Operands, sweep, swept_samples
+from .layerwise import LayerInputs, fit_layerwise, layerwise_samples
 from .moments import Means, Moments, as_matrices
-from .rounding import Metric, best_exponents
+from .rounding import OutputError, best_exponents
 from .sampling import check_positive
 
-#: The covariance of a layer with more inputs than this is too large, and too little known.
+#: This is a 3x3 window on 512 channels. A larger covariance is too large, and too little known.
 _MOST_INPUTS = 4608
+#: The windows that a covariance is estimated from: enough for its size, within these limits.
 _ROWS_AN_INPUT, _LEAST_ROWS, _MOST_ROWS = 32, 4096, 12288
 #: The ridge, in units of inputs / rows. Small layers try these others for the refit too.
 _RIDGE, _OTHER_RIDGES, _SMALL_INPUTS = 0.3, (3.0,), 1200
-#: A refit is taken at this share of what the samples held aside bear out, less this many errors.
+#: The samples held aside support some part of a refit. That part is lowered by this many standard
+#: errors, and then taken at this share.
 _CAUTION, _STANDARD_ERRORS = 0.7, 1.5
 
 
@@ -48,11 +50,11 @@ class RoundWeights(Pass):
         check_positive(self.name, samples=self.samples)
 
     def apply(self, graph: Graph) -> Graph:
-        samples = swept_samples(graph, self.samples)
-        return sweep(graph, samples, partial(self._fit, graph), "Rounding weights")
+        samples = layerwise_samples(graph, self.samples)
+        return fit_layerwise(graph, samples, partial(self._fit, graph), "Rounding weights")
 
     def _fit(
-        self, graph: Graph, conv: Conv, operands: Iterable[Operands], count: int
+        self, graph: Graph, conv: Conv, operands: Iterable[LayerInputs], count: int
     ) -> WeightQuantization:
         assert conv.quantization is not None
         least, inputs = least_exponents(graph, conv), conv.weight[0].size
@@ -78,10 +80,10 @@ class RoundWeights(Pass):
         x, error = aside
         weight = as_matrices(conv, conv.weight)
         ratio = covariance.shape[1] / moments.count
-        metric, ideal = Metric(covariance, _RIDGE * ratio), weight
+        metric, ideal = OutputError(covariance, _RIDGE * ratio), weight
         if self.refit and cross.any():
             ridges = _OTHER_RIDGES if covariance.shape[1] <= _SMALL_INPUTS else ()
-            metrics = [metric, *(Metric(covariance, ridge * ratio) for ridge in ridges)]
+            metrics = [metric, *(OutputError(covariance, ridge * ratio) for ridge in ridges)]
             changes = [option.solve(cross) for option in metrics]
             ideal = weight + trusted_change(changes, x, error, moments.each)
         fitted = _round(conv, ideal, metric, nearest, least)
@@ -121,7 +123,7 @@ def trusted_change(changes: list[Array], x: Array, error: Array, rows_a_sample: 
 
 
 def _round(
-    conv: Conv, ideal: Array, metric: Metric, nearest: WeightQuantization, least: Array
+    conv: Conv, ideal: Array, metric: OutputError, nearest: WeightQuantization, least: Array
 ) -> WeightQuantization:
     limit, exponents = 1 << (nearest.bits - 1), nearest.exponents.reshape(conv.groups, -1)
     if np.ptp(exponents):  # one exponent for the whole layer may be the user's wish

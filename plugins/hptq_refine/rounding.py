@@ -6,11 +6,12 @@ import numpy as np
 
 from hptq_tvm.ir import Array
 
+#: Inputs go in blocks of this many, so that most of the work is in matrix products.
 _BLOCK = 64
 _LEAST_DAMPING = 1e-4  # covariances in float32 are no more exact
 
 
-class Metric:
+class OutputError:
     """The output error that a change `d` of the weights causes: `d.T @ (covariance + ridge) @ d`.
 
     The ridge is `damping` times the mean variance. It stands for inputs that no sample has shown.

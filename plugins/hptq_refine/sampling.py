@@ -11,6 +11,7 @@ from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Array
 from hptq_tvm.pipeline import calibration_samples
 
+#: One sample in this many is held aside. More would judge better, and leave fewer to fit on.
 _ASIDE_EVERY = 8
 
 

@@ -11,8 +11,8 @@ from hptq_tvm.pipeline import Pass
 
 from .ranges import with_spans
 from .rescale import rescale
-from .scale_groups import Ties
-from .step_sizes import class_scales, family_exponents, needed_steps, signed_families, spans
+from .scale_groups import ScaleGroups
+from .step_sizes import class_scales, group_exponents, needed_steps, signed_groups, spans
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,8 @@ class ScaleChannels(Pass):
     name = "scale-channels"
 
     def apply(self, graph: Graph) -> Graph:
-        ties = Ties(with_spans(graph))
-        low, high = spans(ties)
-        steps = needed_steps(low, high, signed_families(ties, low < 0))
-        scales = class_scales(ties, steps, family_exponents(ties, steps, ~ties.scales.free))
-        return rescale(ties, scale=np.where(ties.scales.free, scales, 1))
+        scaling = ScaleGroups(with_spans(graph))
+        low, high = spans(scaling)
+        steps = needed_steps(low, high, signed_groups(scaling, low < 0))
+        scales = class_scales(scaling, steps, group_exponents(scaling, steps, ~scaling.scales.free))
+        return rescale(scaling, scale=np.where(scaling.scales.free, scales, 1))

@@ -1,8 +1,9 @@
 """Which channels may be rescaled or shifted, and which must move together.
 
-A channel's real value is `scale * stored + offset`. A convolution takes up any scale and offset
-in its weights and bias. Other operators have no weight a channel, so they hand a scale on, or need
-it to be 1. Here the channels of all tensors are numbered in one sequence.
+A channel's real value is `scale * stored + offset`. A linear layer absorbs any scale and offset
+in its weights and bias. Another operator hands a scale or an offset on if it claims to commute with
+it, and otherwise needs them to be 1 and 0. Here the channels of all tensors are numbered in one
+sequence.
 """
 
 from __future__ import annotations
@@ -16,14 +17,15 @@ from hptq_tvm import ir
 from hptq_tvm.ir import Array, Graph
 
 from .components import Links, components, over_components
-from .copies import copied_channels, families, is_copy
+from .copies import copied_channels, is_copy
 
-#: The caller applies an input's scales, so an input with more channels than this gets just one.
+#: The caller applies an input's scales from a table of floats in the header. At this size the
+#: table takes 4 KiB, so an input with more channels gets just one scale.
 _MOST_INPUT_SCALES = 1024
 
 
 @dataclass(frozen=True)
-class Classes:
+class ChannelClasses:
     """The channels that share a scale, or an offset. The arrays have one value a channel."""
 
     #: The first channel of the class.
@@ -43,8 +45,8 @@ class Classes:
         return over_components(np.maximum, self.root, values)
 
 
-class Ties:
-    """The freedom that a graph leaves. A tensor that already has a quantizer has none."""
+class ScaleGroups:
+    """The channels that must share a scale or an offset. A quantized tensor keeps its own."""
 
     def __init__(self, graph: Graph, free_outputs: bool = False) -> None:
         self.graph = graph
@@ -59,6 +61,8 @@ class Ties:
 
         self._fix(port.tensor for port in graph.outputs if not free_outputs)
         self._fix(name for name, tensor in graph.tensors.items() if tensor.quantizer)
+        self._fix(filter(graph.index_count, graph.tensors))
+        self._fix(port.tensor for ends in graph.states for port in ends)
         for channels in (self.of(port.tensor) for port in graph.inputs):
             if len(channels) > _MOST_INPUT_SCALES:
                 self._offset_links.append((channels[1:], channels[:-1]))
@@ -67,7 +71,7 @@ class Ties:
         self.scales = self._classes(self._scale_links + self._offset_links, self._unit_scale)
         self.offsets = self._classes(self._offset_links, self._zero_offset)
         #: The sets of tensors that get one quantizer, so that copies between them are exact.
-        self.families = families(graph, self._shares_grid)
+        self.grid_groups = graph.grid_groups(self._shares_grid)
 
     def of(self, *tensors: str) -> Array:
         """The numbers of the tensors' channels."""
@@ -76,10 +80,10 @@ class Ties:
     def by_tensor(self, values: Array) -> dict[str, Array]:
         return {name: values[numbers] for name, numbers in self._numbers.items()}
 
-    def _classes(self, links: list[Links], fixed: Array) -> Classes:
+    def _classes(self, links: list[Links], fixed: Array) -> ChannelClasses:
         root = components(self.count, links)
         marks = (over_components(np.logical_or, root, mark) for mark in (fixed, self._tabled))
-        return Classes(root, *marks)
+        return ChannelClasses(root, *marks)
 
     def _shares_grid(self, copy: ir.Node, tensor: str) -> bool:
         """A concat must not coarsen a part that has other readers and cannot be rescaled."""
@@ -98,55 +102,27 @@ class Ties:
         self._scale_links.append((a, b))
 
     def _constrain(self, node: ir.Node) -> None:
-        if is_copy(node):
+        if node.copies:
             for source, read, written in copied_channels(self.graph, node):
                 self._offset_links.append((self.of(source)[read], self.of(node.output)[written]))
-        elif isinstance(node, ir.Layer) and not isinstance(node, ir.Softmax):
-            self._constrain_layer(node)
-        elif not isinstance(node, ir.Constant):
-            self._fix([*node.inputs, node.output])
+        elif isinstance(node, ir.Linear):
+            self._constrain_activation(node, node.inputs[1:])
+        elif isinstance(node, ir.Layer) and (numbers := node.scaled_inputs(self.graph)):
+            self._fix(name for number, name in enumerate(node.inputs) if number not in numbers)
+            if node.activation.is_curved or node.offset_gains(self.graph) is None:
+                self._zero_offset[self.of(*node.inputs)] = True
+            self._constrain_activation(node, [node.inputs[number] for number in numbers])
+        elif not isinstance(node, ir.KnownValue):  # It claims nothing, so nothing may change.
+            self._fix([*node.inputs, *node.outputs])
 
-    def _constrain_layer(self, layer: ir.Layer) -> None:
-        activation, carried = layer.activation, list(layer.inputs)
-        if isinstance(layer, ir.Conv | ir.Affine):
-            del carried[0]
-        elif (
-            activation.function or activation.slope is not None or not self._hands_offset_on(layer)
-        ):
-            self._zero_offset[self.of(*carried)] = True
-        if isinstance(layer, ir.Binary) and layer.kind == "mul":
-            carried.sort(key=lambda name: -self.graph[name].size)
-            self._fix([carried.pop()])
-
-        if activation.function is None:
-            for name in carried:
+    def _constrain_activation(self, layer: ir.Layer, scaled: Iterable[str]) -> None:
+        """The scales of these inputs reach the activation, which only a function keeps back."""
+        if layer.activation.function is None:
+            for name in scaled:
                 self._share_scale(name, layer.output)
             return
-        for name in carried:
+        for name in scaled:
             self._unit_scale[self.of(name)] = True
         self._tabled[self.of(layer.output)] = True
-        if curve_count(activation) > 1:
+        if layer.activation.table_count > 1:
             self._fix([layer.output])
-
-    def _hands_offset_on(self, layer: ir.Layer) -> bool:
-        if isinstance(layer, ir.Binary):
-            return layer.kind in ("add", "sub")
-        gain = offset_gain(self.graph, layer)
-        return bool(np.allclose(gain, gain.flat[0], rtol=1e-6, atol=0))
-
-
-def offset_gain(graph: Graph, layer: ir.Layer) -> Array:
-    """What a pool, a resize or a map makes of a constant 1, at each output position."""
-    if isinstance(layer, ir.Pool) and layer.weight is not None:
-        ones = np.ones((*graph[layer.input].shape[:2], 1))
-        return layer.window.patches(ones, 0).sum(axis=(2, 3, 4)) * layer.weight
-    if isinstance(layer, ir.Resize):
-        return np.outer(layer.rows.weights.sum(axis=1), layer.columns.weights.sum(axis=1))
-    return np.ones(1)
-
-
-def curve_count(activation: ir.Activation) -> int:
-    """How many tables an activation with a function needs."""
-    parts = (activation.scale, activation.offset, activation.low, activation.high)
-    given = [part for part in parts if part is not None]
-    return len(np.unique(np.stack(given, axis=1), axis=0)) if given else 1

@@ -14,7 +14,7 @@ from .copies import is_copy
 from .noise import exposure
 from .ranges import span_of, with_spans
 from .rescale import rescale
-from .scale_groups import Ties
+from .scale_groups import ScaleGroups
 from .step_sizes import covering_exponent, needed_steps, noise_weights, spans
 from .tails import Tails
 
@@ -36,56 +36,56 @@ class ScaleOutputs(Pass):
     name = "scale-outputs"
 
     def apply(self, graph: Graph) -> Graph:
-        units = _OutputUnits(Ties(graph := with_spans(graph), free_outputs=True))
+        units = _OutputUnits(ScaleGroups(graph := with_spans(graph), free_outputs=True))
         tails, outputs = Tails(graph), {port.tensor for port in graph.outputs}
-        for family in units.ties.families:
-            if outputs.isdisjoint(family) or not tails.include(family):
+        for group in units.scaling.grid_groups:
+            if outputs.isdisjoint(group) or not tails.include(group):
                 continue
-            if tails.is_large_and_plain(family):
-                units.fill_grid(family)
+            if tails.is_large_and_plain(group):
+                units.fill_grid(group)
             else:
-                units.level_parts(family)
-        roots = units.ties.scales.root
-        return rescale(units.ties, units.scale[roots], units.offset[roots])
+                units.level_parts(group)
+        roots = units.scaling.scales.root
+        return rescale(units.scaling, units.scale[roots], units.offset[roots])
 
 
 class _OutputUnits:
-    """The new scale and offset of each class of channels."""
+    """The new scale and offset of each scale group of channels."""
 
-    def __init__(self, ties: Ties) -> None:
-        self.ties, self._graph = ties, ties.graph
-        self.scale, self.offset = np.ones(ties.count), np.zeros(ties.count)
-        low, high = spans(ties)
-        self._noise = float(noise_weights(ties) @ ((high - low) / 255) ** 2)
+    def __init__(self, scaling: ScaleGroups) -> None:
+        self.scaling, self._graph = scaling, scaling.graph
+        self.scale, self.offset = np.ones(scaling.count), np.zeros(scaling.count)
+        low, high = spans(scaling)
+        self._noise = float(noise_weights(scaling) @ ((high - low) / 255) ** 2)
 
-    def fill_grid(self, family: list[str]) -> None:
-        ties, (source,) = self.ties, self._sources(family)
-        channels, tensor = ties.of(source), self._graph[source]
-        span = np.concatenate([span_of(self._graph[name]) for name in family], axis=1)
+    def fill_grid(self, group: list[str]) -> None:
+        scaling, (source,) = self.scaling, self._sources(group)
+        channels, tensor = scaling.of(source), self._graph[source]
+        span = np.concatenate([span_of(self._graph[name]) for name in group], axis=1)
         low, high = span[0].min(), span[1].max()
         exponent = covering_exponent(needed_steps(span[0], span[1], low < 0))
         noise = exposure(tensor).sum() * 4.0**exponent / 12
         is_coarse = high > low and noise >= _LEAST_SHARE * self._noise
-        if is_coarse and self._moves_alone(source, family) and ties.offsets.free[channels].all():
-            classes = ties.scales.root[channels]
+        if is_coarse and self._moves_alone(source, group) and scaling.offsets.free[channels].all():
+            classes = scaling.scales.root[channels]
             self.scale[classes], self.offset[classes] = (high - low) / 255, low
 
-    def level_parts(self, family: list[str]) -> None:
-        peaks = {n: np.abs(span_of(self._graph[n])).max() for n in self._sources(family)}
+    def level_parts(self, group: list[str]) -> None:
+        peaks = {n: np.abs(span_of(self._graph[n])).max() for n in self._sources(group)}
         peaks = {name: peak for name, peak in peaks.items() if peak > 0}
-        movable = [name for name in peaks if self._moves_alone(name, family)]
+        movable = [name for name in peaks if self._moves_alone(name, group)]
         unmoved = [peak for name, peak in peaks.items() if name not in movable]
         for name in movable:
             octaves = int(math.log2(peaks[name] / max(unmoved or peaks.values())))
             if abs(octaves) >= _LEAST_OCTAVES:
-                self.scale[self.ties.scales.root[self.ties.of(name)]] = 2.0**octaves
+                self.scale[self.scaling.scales.root[self.scaling.of(name)]] = 2.0**octaves
 
-    def _sources(self, family: list[str]) -> list[str]:
-        return [name for name in family if not is_copy(self._graph.producer(name))]
+    def _sources(self, group: list[str]) -> list[str]:
+        return [name for name in group if not is_copy(self._graph.producer(name))]
 
-    def _moves_alone(self, source: str, family: list[str]) -> bool:
-        """Whether a new scale for the tensor would reach nothing but its copies in the family."""
-        scales, channels = self.ties.scales, self.ties.of(source)
+    def _moves_alone(self, source: str, group: list[str]) -> bool:
+        """Whether a new scale for the tensor would reach nothing but its copies in the group."""
+        scales, channels = self.scaling.scales, self.scaling.of(source)
         reached = np.isin(scales.root, scales.root[channels])
-        reached[self.ties.of(source, *(set(family) - set(self._sources(family))))] = False
+        reached[self.scaling.of(source, *(set(group) - set(self._sources(group))))] = False
         return not reached.any() and not scales.fixed[channels].any()

@@ -15,17 +15,20 @@ from hptq_tvm.pipeline import Pass
 from .components import components
 from .ranges import with_spans
 from .rescale import rescale
-from .scale_groups import Ties
+from .scale_groups import ScaleGroups
 from .step_sizes import (
     class_scales,
-    family_exponents,
+    group_exponents,
     needed_steps,
     noise_weights,
-    signed_families,
+    signed_groups,
     spans,
 )
 
+#: Each class is a table of about 1 KiB.
 _MOST_CLASSES = 16
+#: Scales are rounded up to this many levels an octave before they are sorted, which loses 0.75 dB
+#: at most and keeps the search small.
 _LEVELS_AN_OCTAVE = 8
 
 
@@ -55,27 +58,29 @@ class ScaleTables(Pass):
         tables = [n.output for n in graph.of_type(ir.Layer) if n.activation.function is not None]
         if not tables:
             return graph
-        ties = Ties(with_spans(graph))
-        needs = _Needs(ties)
-        groups = list(_groups(ties, tables))
-        price = self.gain * needs.least_noise / max(sum(layers for _, layers in groups), 1)
-        scale, offset = np.ones(ties.count), np.zeros(ties.count)
-        for channels, layers in groups:
+        scaling = ScaleGroups(with_spans(graph))
+        needs = _Needs(scaling)
+        sets = list(_table_sets(scaling, tables))
+        price = self.gain * needs.least_noise / max(sum(layers for _, layers in sets), 1)
+        scale, offset = np.ones(scaling.count), np.zeros(scaling.count)
+        for channels, layers in sets:
             # Channels whose scale or offset is fixed cannot share a curve with the others.
-            kinds = ties.scales.fixed[channels] + 2 * needs.unshiftable[channels]
+            kinds = scaling.scales.fixed[channels] + 2 * needs.unshiftable[channels]
             sorts = np.unique(kinds)
             for part in (channels[kinds == sort] for sort in sorts):
                 most = max(self.classes // len(sorts), 1)
                 scale[part], offset[part] = needs.best_units(part, most, price * layers)
-        return rescale(ties, scale, offset)
+        return rescale(scaling, scale, offset)
 
 
-def _groups(ties: Ties, tables: list[str]) -> Iterator[tuple[Array, int]]:
+def _table_sets(scaling: ScaleGroups, tables: list[str]) -> Iterator[tuple[Array, int]]:
     """The channels of each set of table layers that share scales, and the number of layers."""
-    firsts = np.array([ties.of(name)[0] for name in tables])
-    links = [(np.arange(ties.count), ties.scales.root)]
-    links += [(channels, np.full_like(channels, channels[0])) for channels in map(ties.of, tables)]
-    group = components(ties.count, links)
+    firsts = np.array([scaling.of(name)[0] for name in tables])
+    links = [(np.arange(scaling.count), scaling.scales.root)]
+    links += [
+        (channels, np.full_like(channels, channels[0])) for channels in map(scaling.of, tables)
+    ]
+    group = components(scaling.count, links)
     order = np.argsort(group, kind="stable")
     roots, layers = np.unique(group[firsts], return_counts=True)
     starts, stops = (np.searchsorted(group[order], roots, side) for side in ("left", "right"))
@@ -86,21 +91,25 @@ def _groups(ties: Ties, tables: list[str]) -> Iterator[tuple[Array, int]]:
 class _Needs:
     """What every channel asks of its class, given that free offsets are used later."""
 
-    def __init__(self, ties: Ties) -> None:
-        self.ties = ties
-        self.low, self.high = low, high = spans(ties)
-        self.signed = signed_families(ties, (low < 0) & ties.offsets.fixed)
+    def __init__(self, scaling: ScaleGroups) -> None:
+        self.scaling = scaling
+        self.low, self.high = low, high = spans(scaling)
+        self.signed = signed_groups(scaling, (low < 0) & scaling.offsets.fixed)
         self.shifts = (
-            ties.offsets.tabled & ~ties.offsets.fixed & ~ties.offsets.greatest(self.signed)
+            scaling.offsets.tabled & ~scaling.offsets.fixed & ~scaling.offsets.greatest(self.signed)
         )
-        self.unshiftable = ties.scales.greatest(ties.offsets.tabled & ~self.shifts)
+        self.unshiftable = scaling.scales.greatest(scaling.offsets.tabled & ~self.shifts)
         self.shifts &= ~self.unshiftable
-        movable = ties.offsets.free | self.shifts
+        movable = scaling.offsets.free | self.shifts
         steps = np.where(movable, (high - low) / 255, needed_steps(low, high, self.signed))
-        self.exponents = family_exponents(ties, steps, ties.scales.fixed)
-        self.scales = np.where(ties.scales.fixed, 1, class_scales(ties, steps, self.exponents))
-        self.costs = noise_weights(ties) * 4**self.exponents
-        self.least_noise = float(noise_weights(ties) @ np.where(ties.scales.fixed, 0, steps) ** 2)
+        self.exponents = group_exponents(scaling, steps, scaling.scales.fixed)
+        self.scales = np.where(
+            scaling.scales.fixed, 1, class_scales(scaling, steps, self.exponents)
+        )
+        self.costs = noise_weights(scaling) * 4**self.exponents
+        self.least_noise = float(
+            noise_weights(scaling) @ np.where(scaling.scales.fixed, 0, steps) ** 2
+        )
 
     def best_units(self, channels: Array, most: int, price: float) -> tuple[Array, Array]:
         """The scale and offset of each channel, where each class costs `price` in noise."""
@@ -117,7 +126,7 @@ class _Needs:
             start = self.low[shifted].min() if len(shifted) else 0.0
             reach = (self.high[shifted] - start) / 255 / 2 ** self.exponents[shifted]
             offset[labels == label] = start * self.shifts[members]
-            if not self.ties.scales.fixed[members[0]]:
+            if not self.scaling.scales.fixed[members[0]]:
                 scale[labels == label] = max(self.scales[members].max(), reach.max(initial=0))
         return scale, offset
 

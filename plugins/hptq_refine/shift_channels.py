@@ -11,8 +11,8 @@ from hptq_tvm.pipeline import Pass
 
 from .ranges import with_spans
 from .rescale import rescale
-from .scale_groups import Ties
-from .step_sizes import signed_families, spans
+from .scale_groups import ScaleGroups
+from .step_sizes import signed_groups, spans
 
 
 @dataclass(frozen=True)
@@ -26,9 +26,9 @@ class ShiftChannels(Pass):
     name = "shift-channels"
 
     def apply(self, graph: Graph) -> Graph:
-        ties = Ties(with_spans(graph))
-        low, high = spans(ties)
-        signed = signed_families(ties, (low < 0) & ~ties.offsets.free)
-        low, high = ties.offsets.least(low), ties.offsets.greatest(high)
-        offset = np.where(ties.offsets.greatest(signed), (low + high) / 2, low)
-        return rescale(ties, offset=np.where(ties.offsets.free, offset, 0))
+        scaling = ScaleGroups(with_spans(graph))
+        low, high = spans(scaling)
+        signed = signed_groups(scaling, (low < 0) & ~scaling.offsets.free)
+        low, high = scaling.offsets.least(low), scaling.offsets.greatest(high)
+        offset = np.where(scaling.offsets.greatest(signed), (low + high) / 2, low)
+        return rescale(scaling, offset=np.where(scaling.offsets.free, offset, 0))

@@ -10,23 +10,23 @@ from hptq_tvm.ir import Array
 
 from .copies import is_copy
 from .ranges import sensitivity_of, span_of
-from .scale_groups import Ties
+from .scale_groups import ScaleGroups
 
 #: A span is an estimate: clipping this little of it is better than doubling the step.
 _TOLERANCE = 0.97
 _IDLE_STEP = 2.0**-24  # for a tensor that is always zero
-#: No channel's step is finer than this share of the coarsest in its family.
+#: No channel's step is finer than this share of the coarsest in its grid group.
 _FINEST = 2.0**-20
 
 
-def spans(ties: Ties) -> Array:
+def spans(scaling: ScaleGroups) -> Array:
     """The low and the high end of every channel of the graph."""
-    return np.concatenate([span_of(tensor) for tensor in ties.graph.tensors.values()], axis=1)
+    return np.concatenate([span_of(tensor) for tensor in scaling.graph.tensors.values()], axis=1)
 
 
-def noise_weights(ties: Ties) -> Array:
+def noise_weights(scaling: ScaleGroups) -> Array:
     """For every channel, the outputs' noise-to-signal ratio for each unit of its squared step."""
-    graph, weights = ties.graph, []
+    graph, weights = scaling.graph, []
     for name, tensor in graph.tensors.items():
         low, high = span_of(tensor)
         exact = tensor.quantizer is not None or is_copy(graph.producer(name))
@@ -34,11 +34,11 @@ def noise_weights(ties: Ties) -> Array:
     return np.concatenate(weights)
 
 
-def signed_families(ties: Ties, negative: Array) -> Array:
-    """For every channel, whether its family has one of the `negative` channels."""
-    signed = np.zeros(ties.count, bool)
-    for family in ties.families:
-        channels = ties.of(*family)
+def signed_groups(scaling: ScaleGroups, negative: Array) -> Array:
+    """For every channel, whether its grid group has one of the `negative` channels."""
+    signed = np.zeros(scaling.count, bool)
+    for group in scaling.grid_groups:
+        channels = scaling.of(*group)
         signed[channels] = negative[channels].any()
     return signed
 
@@ -52,18 +52,20 @@ def covering_exponent(steps: Array) -> int:
     return math.ceil(math.log2(steps.max() * _TOLERANCE or _IDLE_STEP))
 
 
-def family_exponents(ties: Ties, steps: Array, fixed: Array) -> Array:
-    """An exponent for every channel, which is the same within a family.
+def group_exponents(scaling: ScaleGroups, steps: Array, fixed: Array) -> Array:
+    """An exponent for every channel, which is the same within a grid group.
 
-    A channel's real step is its class's scale times 2 to its family's exponent. Where a class runs
-    through several families, as along a residual chain, each in turn takes the exponent that adds
-    the least noise, to itself and to those before it.
+    A channel's real step is its scale group's scale times 2 to its grid group's exponent. Where a
+    scale group runs through several grid groups, as along a residual chain, each of those in turn
+    takes the exponent that adds the least noise, to itself and to those before it.
     """
-    weights, exponents = noise_weights(ties), np.zeros(ties.count)
-    scales, costs = np.zeros((2, ties.count))  # by class; the noise so far is cost * scale**2
-    for family in ties.families:
-        channels = ties.of(*family)
-        classes, member = np.unique(ties.scales.root[channels], return_inverse=True)
+    weights, exponents = noise_weights(scaling), np.zeros(scaling.count)
+    scales, costs = np.zeros(
+        (2, scaling.count)
+    )  # by scale group; the noise so far is cost * scale**2
+    for group in scaling.grid_groups:
+        channels = scaling.of(*group)
+        classes, member = np.unique(scaling.scales.root[channels], return_inverse=True)
         step, weight = np.zeros(len(classes)), np.bincount(member, weights[channels])
         np.maximum.at(step, member, steps[channels])
         if fixed[classes].any():
@@ -86,11 +88,11 @@ def _cheapest_exponent(step: Array, weight: Array, scale: Array, cost: Array) ->
     return int(candidates[noise.sum(axis=1).argmin(), 0])
 
 
-def class_scales(ties: Ties, steps: Array, exponents: Array) -> Array:
-    """For every channel, the least scale at which its whole class fits."""
+def class_scales(scaling: ScaleGroups, steps: Array, exponents: Array) -> Array:
+    """For every channel, the least scale at which its whole scale group fits."""
     steps = steps.copy()
-    for family in ties.families:
-        channels = ties.of(*family)
+    for group in scaling.grid_groups:
+        channels = scaling.of(*group)
         steps[channels] = np.maximum(steps[channels], steps[channels].max() * _FINEST)
-    scales = ties.scales.greatest(steps / 2**exponents)
+    scales = scaling.scales.greatest(steps / 2**exponents)
     return np.where(scales > 0, scales, 1)

@@ -5,16 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from hptq_tvm.errors import HptqError
-from hptq_tvm.ir import Conv, Graph, Level
+from hptq_tvm.ir import Graph, Level, Linear
 from hptq_tvm.pipeline import Pass
 
 from .ranges import with_spans
-from .widths import Family, by_merit, decibels, describe, grid_families, widened
+from .widths import GridGroup, by_merit, decibels, describe, weighed_groups, widened
 
 #: A tensor is widened if it causes this share of the noise, and this many times its share of work.
 _LEAST_SHARE, _LEAST_MERIT = 0.02, 8
 #: The largest tensors set the RAM. They widen only if they alone keep the outputs under this SQNR.
 _RUINED_DB = 22.0
+#: Below this share of the model's work, widening a tensor costs nothing that could be measured.
 _NEGLIGIBLE_WORK = 0.001
 
 
@@ -35,6 +36,7 @@ class WidenSensitive(Pass):
     needs = Level.FLOAT | Level.ACTIVATIONS
 
     macs: float = 0.1
+    #: At 26 dB the noise is 5% of the outputs' spread.
     enough: float = 26.0
 
     def __post_init__(self) -> None:
@@ -52,26 +54,26 @@ class WidenSensitive(Pass):
         result = widened(graph, chosen)
         return result.with_note(f"Widened the sensitive {describe(graph, result, chosen)}.")
 
-    def _choose(self, graph: Graph) -> list[Family]:
-        families, macs, chosen = grid_families(graph), graph.macs(), []
-        noise, largest = sum(f.noise for f in families), max(f.size for f in families)
+    def _choose(self, graph: Graph) -> list[GridGroup]:
+        groups, macs, chosen = weighed_groups(graph), graph.macs(), []
+        noise, largest = sum(f.noise for f in groups), max(f.size for f in groups)
         least = _LEAST_SHARE * noise
-        spent = sum(f.macs for f in families if graph[f.tensors[0]].grid.bits == 16)
-        for family in by_merit(families):
+        spent = sum(f.macs for f in groups if graph[f.tensors[0]].grid.bits == 16)
+        for group in by_merit(groups):
             if decibels(noise) >= self.enough:
                 break
-            stands_out = family.noise >= max(least, noise * min(_LEAST_MERIT * family.work, 0.5))
-            fits = 2 * family.size <= largest or decibels(family.noise) < _RUINED_DB
-            worth = stands_out or _may_wake(graph, family)
-            if worth and fits and spent + family.macs <= self.macs * macs:
-                chosen.append(family)
-                spent, noise = spent + family.macs, noise - family.noise
+            stands_out = group.noise >= max(least, noise * min(_LEAST_MERIT * group.work, 0.5))
+            fits = 2 * group.size <= largest or decibels(group.noise) < _RUINED_DB
+            worth = stands_out or _may_wake(graph, group)
+            if worth and fits and spent + group.macs <= self.macs * macs:
+                chosen.append(group)
+                spent, noise = spent + group.macs, noise - group.noise
         return chosen
 
 
-def _may_wake(graph: Graph, family: Family) -> bool:
+def _may_wake(graph: Graph, group: GridGroup) -> bool:
     """Whether it is a cheap vector of ReLU units, which show only one value a sample."""
-    tensor, layer = graph[family.tensors[0]], graph.producer(family.tensors[0])
-    if not isinstance(layer, Conv) or layer.activation.low is None:
+    tensor, layer = graph[group.tensors[0]], graph.producer(group.tensors[0])
+    if not isinstance(layer, Linear) or layer.activation.low is None:
         return False
-    return tensor.size == tensor.channels and family.work < _NEGLIGIBLE_WORK
+    return tensor.size == tensor.channels and group.work < _NEGLIGIBLE_WORK

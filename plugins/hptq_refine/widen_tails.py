@@ -9,7 +9,7 @@ from hptq_tvm.pipeline import Pass
 
 from .ranges import with_spans
 from .tails import Tails
-from .widths import TAIL_HEADROOM, describe, grid_families, widened
+from .widths import TAIL_HEADROOM, describe, weighed_groups, widened
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,10 @@ class WidenTails(Pass):
         graph = with_spans(graph)
         tails = Tails(graph)
         chosen = [
-            family
-            for family in grid_families(graph)
-            if family.may_widen and tails.include(family.tensors)
-            if not tails.is_large_and_plain(family.tensors)
+            group
+            for group in weighed_groups(graph)
+            if group.may_widen and tails.include(group.tensors)
+            if not tails.is_large_and_plain(group.tensors)
         ]
         if not chosen:
             return graph

@@ -8,15 +8,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hptq_tvm import ir
 from hptq_tvm.ir import Graph, Quantizer
 
-from .copies import families, is_copy
+from .copies import is_copy
 from .noise import exposure
 from .ranges import span_of
 
 #: How far a 16-bit grid reaches past the span. Inside the model, clipping is the greater risk.
 _HEADROOM, TAIL_HEADROOM = 8.0, 1.25
+#: A note names this many layers, and counts the rest.
 _NAMED = 4
 
 
@@ -36,7 +36,7 @@ def wide_grid(
 
 
 @dataclass(frozen=True)
-class Family:
+class GridGroup:
     """Tensors that are copies of one another on one grid, and so are widened together."""
 
     tensors: tuple[str, ...]
@@ -51,22 +51,22 @@ class Family:
     may_widen: bool
 
 
-def grid_families(graph: Graph) -> list[Family]:
+def weighed_groups(graph: Graph) -> list[GridGroup]:
     """Of a graph whose tensors have spans and quantizers."""
-    groups = families(graph, lambda copy, name: graph[name].grid == graph[copy.output].grid)
+    groups = graph.grid_groups(lambda copy, name: graph[name].grid == graph[copy.output].grid)
     macs, size = graph.macs() or 1, sum(tensor.size for tensor in graph.tensors.values())
-    return [_family(graph, group, macs, size) for group in groups]
+    return [_weighed(graph, group, macs, size) for group in groups]
 
 
-def _family(graph: Graph, tensors: list[str], all_macs: int, all_size: int) -> Family:
+def _weighed(graph: Graph, tensors: list[str], all_macs: int, all_size: int) -> GridGroup:
     inside = set(tensors)
     readers = [(n, reader) for n in tensors for reader in graph.consumers(n)]
     noise = sum(_noise(graph, name) for name in tensors if _is_rounded(graph, name, inside))
-    indices = any(isinstance(graph.producer(name), ir.ArgMax) for name in tensors)
+    indices = any(map(graph.index_count, tensors))
     asked = any(requested_bits(graph, name) == 8 for name in tensors)
     macs = sum(graph.macs(reader) for name, reader in readers if reader.input == name)
     sizes = [graph[name].size for name in tensors]
-    return Family(
+    return GridGroup(
         tensors=tuple(tensors),
         noise=noise,
         macs=macs,
@@ -76,34 +76,34 @@ def _family(graph: Graph, tensors: list[str], all_macs: int, all_size: int) -> F
     )
 
 
-def _is_rounded(graph: Graph, tensor: str, family: set[str]) -> bool:
+def _is_rounded(graph: Graph, tensor: str, group: set[str]) -> bool:
     node = graph.producer(tensor)
     if node is None:
         return not graph[tensor].exact
-    return not (is_copy(node) and family.issuperset(node.inputs))
+    return not (is_copy(node) and group.issuperset(node.inputs))
 
 
 def _noise(graph: Graph, name: str) -> float:
     return float(exposure(graph[name]).sum()) * graph[name].grid.step ** 2 / 12
 
 
-def by_merit(candidates: Iterable[Family]) -> list[Family]:
+def by_merit(candidates: Iterable[GridGroup]) -> list[GridGroup]:
     """Those that may widen, the most noise for their work first."""
     return sorted((f for f in candidates if f.may_widen), key=lambda f: -f.noise / f.work)
 
 
-def widened(graph: Graph, chosen: Iterable[Family], headroom: float = _HEADROOM) -> Graph:
+def widened(graph: Graph, chosen: Iterable[GridGroup], headroom: float = _HEADROOM) -> Graph:
     tensors = []
-    for family in chosen:
-        grid = wide_grid(graph, family.tensors, graph[family.tensors[0]].grid, headroom)
-        tensors += [replace(graph[name], quantizer=grid) for name in family.tensors]
+    for group in chosen:
+        grid = wide_grid(graph, group.tensors, graph[group.tensors[0]].grid, headroom)
+        tensors += [replace(graph[name], quantizer=grid) for name in group.tensors]
     return graph.update(tensors=tensors)
 
 
-def describe(before: Graph, after: Graph, chosen: Sequence[Family]) -> str:
+def describe(before: Graph, after: Graph, chosen: Sequence[GridGroup]) -> str:
     """The tensors, and what they cost."""
-    names = [before.names_of(family.tensors[0])[:2][-1] for family in chosen]
-    macs = sum(family.macs for family in chosen)
+    names = [before.names_of(group.tensors[0])[:2][-1] for group in chosen]
+    macs = sum(group.macs for group in chosen)
     return (
         f"{listed(names)} to 16 bits: {macs:,} more MACs ({macs / (before.macs() or 1):.1%}) read"
         f" 16 bits, and the peak of RAM, before the memory plan shrinks it, grows by"
@@ -120,7 +120,7 @@ def live_bytes(graph: Graph) -> int:
     """The most that tensors hold at once, if none shares memory. An arena can only be smaller."""
     last = {name: index for index, node in enumerate(graph.nodes) for name in node.inputs}
     last |= {port.tensor: len(graph.nodes) for port in graph.outputs}
-    first = {node.output: index for index, node in enumerate(graph.nodes)}
+    first = {name: index for index, node in enumerate(graph.nodes) for name in node.outputs}
     change = np.zeros(len(graph.nodes) + 2, np.int64)
     for name, tensor in graph.tensors.items():
         change[first.get(name, 0)] += tensor.nbytes

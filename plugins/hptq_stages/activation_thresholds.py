@@ -9,9 +9,9 @@ from typing import Literal
 import numpy as np
 
 from hptq_tvm.errors import HptqWarning
-from hptq_tvm.ir import ArgMax, Graph, Level, Node, Quantizer, Tensor
+from hptq_tvm.ir import Graph, Level, Node, Quantizer, Rearrangement, Tensor
 
-from .grids import is_concat, keeps_grid, pad_values
+from .grids import keeps_grid, pad_values
 from .search import ThresholdSearch, search_activation
 
 #: A part of a concat whose values span no more steps than this has lost its resolution.
@@ -40,7 +40,7 @@ class ActivationThresholds(ThresholdSearch):
     bits: Literal[8, 16] = 8
 
     def apply(self, graph: Graph) -> Graph:
-        leaders = {name: name for name in graph.tensors} | self._leaders(graph)
+        leaders = self._leaders(graph)
         grids = {
             name: graph[name].quantizer or self.at(graph, name)._search(graph, name)
             for name in dict.fromkeys(leaders.values())
@@ -53,34 +53,40 @@ class ActivationThresholds(ThresholdSearch):
         return graph
 
     def _leaders(self, graph: Graph) -> dict[str, str]:
-        """For each tensor that takes another's grid, the tensor on which that grid is searched."""
+        """For each tensor, the one on which its grid is searched."""
 
         def may_follow(name: str, leader: str) -> bool:
-            if graph[name].quantizer or isinstance(graph.producer(name), ArgMax):
+            if graph[name].quantizer or graph.index_count(name):
                 return False
             settled = graph[leader].quantizer or self.at(graph, leader)
             asked = graph.setting(name, f"{self.name}.bits")
             return asked is None or self.at(graph, name).bits == settled.bits
 
-        keepers = {node.output for node in graph.nodes if keeps_grid(graph, node)}
-        leaders: dict[str, str] = {}
-        for node in reversed(graph.nodes):
-            if is_concat(node) or (node.output in keepers and node.output in leaders):
-                leader = leaders.get(node.output, node.output)
-                for name in node.inputs:
-                    if graph.sole_consumer(name) is node and may_follow(name, leader):
-                        leaders[name] = leader
-        for node in graph.nodes:
-            if node.output in keepers:
-                leader = leaders.get(node.input, node.input)
-                if may_follow(node.output, leader):
-                    leaders[node.output] = leader
+        def joins(node: Node, name: str) -> bool:
+            if keeps_grid(graph, node):
+                return may_follow(node.output, name)
+            # A part takes a concat's grid only if nothing else reads it, or what it is a copy of.
+            reader: Node | None = node
+            while (
+                _is_concat(node)
+                and graph.sole_consumer(name) is reader
+                and may_follow(name, node.output)
+            ):
+                reader = graph.producer(name)
+                if reader is None or not keeps_grid(graph, reader):
+                    return True
+                name = reader.input
+            return False
+
+        leaders, states = dict[str, str](), {port.tensor for ends in graph.states for port in ends}
+        for group in graph.grid_groups(joins):
+            leader = next((n for n in reversed(group) if _is_concat(graph.producer(n))), group[0])
+            leaders |= {n: leader if n in states or may_follow(n, leader) else n for n in group}
         return leaders
 
     def _search(self, graph: Graph, name: str) -> Quantizer:
-        if isinstance(node := graph.producer(name), ArgMax):
-            wide = graph[node.input].channels > 2**8
-            return Quantizer(exponent=0, bits=16 if wide else 8, signed=wide)
+        if count := graph.index_count(name):
+            return Quantizer.for_indices(count)
         seen, padding = graph[name].observed, np.concatenate([[0], *pad_values(graph, name)])
         signed = self.bits == 16 or bool(min(seen.minimum.min(), padding.min()) < 0)
         if _peak(graph[name]):
@@ -91,6 +97,10 @@ class ActivationThresholds(ThresholdSearch):
         return (
             grid if reach <= grid.threshold else Quantizer.for_threshold(reach, self.bits, signed)
         )
+
+
+def _is_concat(node: Node | None) -> bool:
+    return isinstance(node, Rearrangement) and node.is_concat
 
 
 def _peak(tensor: Tensor) -> float:
@@ -105,14 +115,14 @@ def _least_peak_around(graph: Graph, name: str) -> float:
 
 
 def _coarse_parts(graph: Graph, node: Node) -> str | None:
-    if not is_concat(node):
+    if not _is_concat(node):
         return None
     step = graph[node.output].grid.step
     parts = [
         name
         for name in dict.fromkeys(node.inputs)
         if 0 < _peak(graph[name]) <= _TOO_FEW_STEPS * step
-        if not isinstance(graph.producer(name), ArgMax) or step > 1
+        if not graph.index_count(name) or step > 1
     ]
     if not parts:
         return None

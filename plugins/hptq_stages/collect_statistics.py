@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from hptq_tvm.calibration import collect_statistics
 from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Graph, Level
 from hptq_tvm.pipeline import Pass, calibration_samples
@@ -28,8 +29,6 @@ class CollectStatistics(Pass):
             raise HptqError(f"{self.name}.samples cannot be {self.samples}: it takes 1 or more.")
 
     def apply(self, graph: Graph) -> Graph:
-        from hptq_tvm.calibration import collect_statistics
-
         given = calibration_samples()
         count = min(self.samples, len(given))
         return collect_statistics(graph, given.take(i * len(given) // count for i in range(count)))

@@ -9,7 +9,7 @@ import numpy as np
 from hptq_tvm.ir import Array, Conv, Graph, Level
 from hptq_tvm.pipeline import Pass
 
-from .grids import only_convolved, pad_values
+from .grids import pad_values
 from .statistics import rescaled
 
 #: A channel this far below the threshold is as good as dead, and is not stretched further.
@@ -49,6 +49,13 @@ class Equalize(Pass):
                 convs[reader.output] = _reading_scaled(convs[reader.output], 1 / scales)
             tensors.append(replace(tensor, statistics=rescaled(seen, 1 / scales)))
         return graph.update(convs.values(), tensors)
+
+
+def only_convolved(graph: Graph, tensor: str) -> list[Conv]:
+    """A tensor's readers, if all are convolutions of it and the caller is none; else nothing."""
+    readers = graph.consumers(tensor)
+    convs = [node for node in readers if isinstance(node, Conv) and node.residual != tensor]
+    return convs if len(convs) == len(readers) and not graph.is_output(tensor) else []
 
 
 def channel_scales(peaks: Array, threshold: float) -> Array:

@@ -10,6 +10,7 @@ from hptq_tvm.ir import Array
 
 ErrorMetric = Callable[[Array, Array, Array], Array]
 
+#: As many as an 8-bit grid has codes.
 _KL_BINS = 256
 
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from hptq_tvm.ir import Affine, Array, Conv, Graph, Move, Node, Tensor
+from hptq_tvm.ir import Array, ChannelScaling, Conv, Graph, Node, Rearrangement, Tensor
 from hptq_tvm.pipeline import Pass
 
-from .grids import only_convolved
+from .equalize import only_convolved
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class FoldBatchNorm(Pass):
     def apply(self, graph: Graph) -> Graph:
         graph = _fold_backwards(graph)
         nodes = {node.output: node for node in graph.nodes}
-        for norm in graph.of_type(Affine):
+        for norm in graph.of_type(ChannelScaling):
             readers = only_convolved(graph, norm.output)
             if readers and all(_folds_forwards(graph, norm, conv) for conv in readers):
                 nodes |= {conv.output: _after(norm, conv) for conv in readers}
@@ -36,7 +36,7 @@ class FoldBatchNorm(Pass):
 
 def _fold_backwards(graph: Graph) -> Graph:
     nodes, renewed = {node.output: node for node in graph.nodes}, []
-    for norm in graph.of_type(Affine):
+    for norm in graph.of_type(ChannelScaling):
         moves, moved = _above_moves(graph, nodes, norm)
         layer = nodes.get(moved.input) if graph.sole_consumer(moved.input) else None
         if (folded := _folded_into(layer, moved)) is None:
@@ -48,10 +48,14 @@ def _fold_backwards(graph: Graph) -> Graph:
     return graph.with_nodes(nodes.values(), renewed)
 
 
-def _above_moves(graph: Graph, nodes: dict[str, Node], norm: Affine) -> tuple[list[Move], Affine]:
+def _above_moves(
+    graph: Graph, nodes: dict[str, Node], norm: ChannelScaling
+) -> tuple[list[Rearrangement], ChannelScaling]:
     """The moves that a norm can rise above, in their order, and the norm as it is there."""
-    moves: list[Move] = []
-    while isinstance(move := nodes.get(norm.input), Move) and graph.sole_consumer(norm.input):
+    moves: list[Rearrangement] = []
+    while isinstance(move := nodes.get(norm.input), Rearrangement) and graph.sole_consumer(
+        norm.input
+    ):
         if len(move.inputs) != 1 or (risen := _before_move(graph, norm, move)) is None:
             break
         moves.insert(0, move)
@@ -59,10 +63,10 @@ def _above_moves(graph: Graph, nodes: dict[str, Node], norm: Affine) -> tuple[li
     return moves, norm
 
 
-def _before_move(graph: Graph, norm: Affine, move: Move) -> Affine | None:
+def _before_move(graph: Graph, norm: ChannelScaling, move: Rearrangement) -> ChannelScaling | None:
     """The same norm on the move's input, if each input channel meets only one scale and bias."""
     source, target = graph[move.input], graph[move.output]
-    if sum(piece.size for piece in move.pieces) != target.size:
+    if move.has_gaps(target):
         return None
     read, written = np.concatenate([piece.indices() for piece in move.pieces], axis=1)
     read, written = read % source.channels, written % target.channels
@@ -78,10 +82,10 @@ def _before_move(graph: Graph, norm: Affine, move: Move) -> Affine | None:
     return replace(norm, inputs=move.inputs, scale=scale, bias=bias, activation=activation)
 
 
-def _folded_into(layer: Node | None, norm: Affine) -> Conv | Affine | None:
-    if not isinstance(layer, Conv | Affine) or not layer.activation.is_identity:
+def _folded_into(layer: Node | None, norm: ChannelScaling) -> Conv | ChannelScaling | None:
+    if not isinstance(layer, Conv | ChannelScaling) or not layer.activation.is_identity:
         return None
-    if isinstance(layer, Affine):
+    if isinstance(layer, ChannelScaling):
         layer = replace(layer, scale=layer.scale * norm.scale)
     elif layer.residual is None:
         weight = _float32(layer.weight * norm.scale.reshape(-1, 1, 1, 1))
@@ -92,7 +96,7 @@ def _folded_into(layer: Node | None, norm: Affine) -> Conv | Affine | None:
     return replace(layer, bias=bias, activation=norm.activation, fused=_names(layer, norm))
 
 
-def _folds_forwards(graph: Graph, norm: Affine, conv: Conv) -> bool:
+def _folds_forwards(graph: Graph, norm: ChannelScaling, conv: Conv) -> bool:
     """Padding must become the value that the norm turns into it, which the grid must then hold.
 
     That is the mean where the norm prepares a model's input, but may be anything further in.
@@ -104,7 +108,7 @@ def _folds_forwards(graph: Graph, norm: Affine, conv: Conv) -> bool:
     return graph.producer(norm.input) is None and bool(np.all(norm.scale != 0))
 
 
-def _after(norm: Affine, conv: Conv) -> Conv:
+def _after(norm: ChannelScaling, conv: Conv) -> Conv:
     padding = (0 if conv.pad_value is None else conv.pad_value) - norm.bias
     padded = any(conv.window.pads) and padding.any()
     return replace(
@@ -118,7 +122,7 @@ def _after(norm: Affine, conv: Conv) -> Conv:
     )
 
 
-def _as_conv(norm: Affine) -> Conv:
+def _as_conv(norm: ChannelScaling) -> Conv:
     return Conv(
         name=norm.name,
         inputs=norm.inputs,
@@ -131,7 +135,7 @@ def _as_conv(norm: Affine) -> Conv:
     )
 
 
-def _names(layer: Node, norm: Affine) -> tuple[str, ...]:
+def _names(layer: Node, norm: ChannelScaling) -> tuple[str, ...]:
     return (*layer.fused, norm.name, *norm.fused)
 
 

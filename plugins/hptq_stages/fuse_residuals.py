@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from hptq_tvm.ir import Binary, Conv, Graph, Node
+from hptq_tvm.ir import Conv, Graph, Layer, Node
 from hptq_tvm.pipeline import Pass
 
 
@@ -22,7 +22,7 @@ class FuseResiduals(Pass):
         position = {node.output: n for n, node in enumerate(graph.nodes)}
 
         def fuse(node: Node) -> Node:
-            if not isinstance(node, Binary) or not (convs := _fusable(graph, node)):
+            if not isinstance(node, Layer) or not (convs := _fusable(graph, node)):
                 return node
             # The convolution moves to the addition's place; the later of two moves the least.
             conv = max(convs, key=lambda conv: position[conv.output])
@@ -38,8 +38,8 @@ class FuseResiduals(Pass):
         return graph.with_nodes(map(fuse, graph.nodes))
 
 
-def _fusable(graph: Graph, node: Binary) -> list[Conv]:
-    if node.kind != "add" or len({graph[name].shape for name in node.inputs}) > 1:
+def _fusable(graph: Graph, node: Node) -> list[Conv]:
+    if not node.adds_inputs or len({graph[name].shape for name in node.inputs}) > 1:
         return []
     return [
         conv

@@ -10,8 +10,6 @@ from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Graph, Histogram, Level, Tensor
 from hptq_tvm.pipeline import Pass
 
-from .grids import selects
-
 
 @dataclass(frozen=True)
 class RemoveOutliers(Pass):
@@ -49,7 +47,7 @@ def _answers(graph: Graph) -> set[str]:
     """The outputs, and the tensors whose values reach one unchanged."""
     names = {port.tensor for port in graph.outputs}
     for node in reversed(graph.nodes):
-        if node.output in names and selects(node):
+        if node.output in names and node.copies:
             names.update(node.inputs)
     return names
 

@@ -17,6 +17,7 @@ from .errors import ErrorMetric, mse
 
 #: Thresholds stop here, so that every step is a normal float32.
 _LEAST_POWER = -100
+#: Weights are searched this many at a time, so that the passes over them stay in a level-2 cache.
 _CACHED_VALUES = 1 << 15
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +12,7 @@ from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Graph, Level, Node
 from hptq_tvm.pipeline import Pass
 
-from .grids import pad_values, selects
+from .grids import pad_values
 from .search import histogram_points
 from .statistics import shifted
 
@@ -43,20 +42,21 @@ class ShiftNegative(Pass):
 
     def apply(self, graph: Graph) -> Graph:
         nodes, shifts = {node.output: node for node in graph.nodes}, dict[str, float]()
-        for family in _families(graph):
-            shift = self._shift_for(graph, family)
-            if shift and (changed := _rewrite(graph, nodes, family, shift)):
+        # Tensors that are copies of one another shift together or not at all.
+        for group in graph.grid_groups(lambda _node, _input: True):
+            shift = self._shift_for(graph, group)
+            if shift and (changed := _rewrite(graph, nodes, group, shift)):
                 nodes.update(changed)
-                shifts.update(dict.fromkeys(family, shift))
+                shifts.update(dict.fromkeys(group, shift))
         tensors = [_unsigned(graph[name], shift) for name, shift in shifts.items()]
         outputs = (_reading(p, graph[p.tensor], shifts.get(p.tensor, 0)) for p in graph.outputs)
         return replace(graph.update(nodes.values(), tensors), outputs=tuple(outputs))
 
-    def _shift_for(self, graph: Graph, family: list[str]) -> float:
+    def _shift_for(self, graph: Graph, group: list[str]) -> float:
         """The shift that these tensors need, or 0 if any of them is unfit for it."""
-        if not self.outputs and any(map(graph.is_output, family)):
+        if not self.outputs and any(map(graph.is_output, group)):
             return 0
-        tensors = [graph[name] for name in family]
+        tensors = [graph[name] for name in group]
         depth = -min(_least(graph, tensor) for tensor in tensors)
         for tensor in tensors:
             grid, alpha = tensor.grid, self.at(graph, tensor.name).alpha
@@ -78,36 +78,21 @@ def _least(graph: Graph, tensor: ir.Tensor) -> float:
     return float(np.concatenate(values).min())
 
 
-def _families(graph: Graph) -> Iterator[list[str]]:
-    """The sets of tensors that moves and max pools join. They shift together or not at all."""
-    seen = set()
-    for first in graph.tensors:
-        family = [] if first in seen else [first]
-        seen.add(first)
-        for name in family:
-            for node in filter(None, (graph.producer(name), *graph.consumers(name))):
-                joined = dict.fromkeys((*node.inputs, node.output) if selects(node) else ())
-                family += [other for other in joined if other not in seen]
-                seen.update(joined)
-        if family:
-            yield family
-
-
 def _rewrite(
-    graph: Graph, nodes: dict[str, Node], family: list[str], shift: float
+    graph: Graph, nodes: dict[str, Node], group: list[str], shift: float
 ) -> dict[str, Node]:
-    """The family's producers and readers after the shift; nothing if one of them cannot follow."""
-    if any(name not in nodes for name in family):
+    """The group's producers and readers after the shift; nothing if one of them cannot follow."""
+    if any(name not in nodes for name in group):
         return {}
     changed: dict[str, Node] = {}
-    for name in family:
+    for name in group:
         if (producer := _adding(nodes[name], shift, graph[name])) is None:
             return {}
         changed[name] = producer
-    members = set(family)
-    readers = {node.output: node for name in family for node in graph.consumers(name)}
+    members = set(group)
+    readers = {node.output: node for name in group for node in graph.consumers(name)}
     for output, original in readers.items():
-        if not selects(original):
+        if not original.copies:
             shifts = [shift * (name in members) for name in original.inputs]
             if (reader := _subtracting(graph, changed.get(output, nodes[output]), shifts)) is None:
                 return {}
@@ -117,9 +102,9 @@ def _rewrite(
 
 def _adding(node: Node, shift: float, output: ir.Tensor) -> Node | None:
     """The node with `shift` added to all that it writes."""
-    if isinstance(node, ir.Move) and sum(piece.size for piece in node.pieces) < output.size:
+    if isinstance(node, ir.Rearrangement) and node.has_gaps(output):
         return replace(node, fill=_plus(node.fill, shift, output.channels))
-    if selects(node):
+    if node.copies:
         return node
     if not isinstance(node, ir.Layer):
         return None
@@ -131,26 +116,18 @@ def _adding(node: Node, shift: float, output: ir.Tensor) -> Node | None:
 
 def _subtracting(graph: Graph, node: Node, shifts: list[float]) -> Node | None:
     """The node that computes the same from inputs that are greater by `shifts`."""
-    shift, channels = shifts[0], graph[node.output].channels
-    match node:
-        case ir.Conv():
-            return _subtracting_conv(node, shifts, graph[node.input].channels)
-        case ir.Softmax() | ir.ArgMax():
-            return node
-        case ir.Binary(kind="add"):
-            return _with_argument_less(node, shift + shifts[1], channels)
-        case ir.Binary(kind="sub"):
-            return _with_argument_less(node, shift - shifts[1], channels)
-        case ir.Pool(weight=np.ndarray() as weight) if weight.size == 1:
-            total = shift * node.window.taps * weight.item()
-            return None if any(node.window.pads) else _with_argument_less(node, total, channels)
-        case ir.Resize() if all(
-            np.allclose(a.weights.sum(1), 1) for a in (node.rows, node.columns)
-        ):
-            return _with_argument_less(node, shift, channels)
-        case ir.Map():
-            return _with_argument_less(node, shift, channels)
-    return None
+    if isinstance(node, ir.Conv):
+        return _subtracting_conv(node, shifts, graph[node.input].channels)
+    if node.ignores_common_offset:
+        return node
+    if isinstance(node, ir.Sliding) and (any(node.window.pads) or not node.averages):
+        return None  # Of the windows without weights, the method takes only the unpadded means.
+    # A layer without a bias can take a constant off only if no bend comes before its offset.
+    gains = node.offset_gains(graph)
+    if gains is None or not isinstance(node, ir.Layer) or node.activation.is_curved:
+        return None
+    offset = _plus(node.activation.offset, -np.dot(gains, shifts), graph[node.output].channels)
+    return replace(node, activation=replace(node.activation, offset=offset))
 
 
 def _subtracting_conv(conv: ir.Conv, shifts: list[float], channels: int) -> ir.Conv | None:
@@ -160,14 +137,6 @@ def _subtracting_conv(conv: ir.Conv, shifts: list[float], channels: int) -> ir.C
     padded = shifts[0] and any(conv.window.pads)
     pad_value = _plus(conv.pad_value, shifts[0], channels) if padded else conv.pad_value
     return replace(conv, bias=bias.astype(np.float32), pad_value=pad_value)
-
-
-def _with_argument_less(layer: ir.Layer, excess: float, channels: int) -> ir.Layer | None:
-    """A layer without a bias can take a constant off only if no bend comes before its offset."""
-    if layer.activation.function is not None or layer.activation.slope is not None:
-        return None
-    offset = _plus(layer.activation.offset, -excess, channels)
-    return replace(layer, activation=replace(layer.activation, offset=offset))
 
 
 def _reading(port: ir.Port, tensor: ir.Tensor, shift: float) -> ir.Port:

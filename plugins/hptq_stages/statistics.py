@@ -9,6 +9,7 @@ import numpy as np
 
 from hptq_tvm.ir import Array, Histogram, Statistics
 
+#: A rescaled histogram has four bins for each step of an unsigned 8-bit grid.
 _RESCALED_BIN_BITS = 10
 
 

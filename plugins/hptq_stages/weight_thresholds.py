@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from hptq_tvm.errors import HptqError
-from hptq_tvm.ir import Affine, Conv, Graph, Level, WeightQuantization
+from hptq_tvm.ir import ChannelScaling, Conv, Graph, Level, WeightQuantization
 
 from .search import ThresholdSearch, search_weights
 
@@ -30,7 +30,7 @@ class WeightThresholds(ThresholdSearch):
     bits: Literal[8, 4] = 8
 
     def apply(self, graph: Graph) -> Graph:
-        if norms := graph.of_type(Affine):
+        if norms := graph.of_type(ChannelScaling):
             raise HptqError(
                 f"{self.name} cannot quantize {norms[0].name!r}, which scales by channel."
                 " Run fold-batch-norm before it."

@@ -6,7 +6,6 @@ import pytest
 from hptq_tvm import backend, ir
 from hptq_tvm.backend.layers import choose_kernels
 from hptq_tvm.backend.memory import plan, plan_memory
-from hptq_tvm.backend.portable import portable_kernel
 from hptq_tvm.errors import HptqError
 from hptq_tvm.testing import Builder, assert_equals_reference, integer
 from tests.backend.graphs import (
@@ -28,7 +27,7 @@ def smallest_plans(monkeypatch):
 
 def planned(graph, target=None, **kernel_fields):
     def kernels(request):
-        kernel = portable_kernel(request)
+        kernel = request.node.kernel(request)
         return kernel if kernel.lag is None else replace(kernel, **kernel_fields)
 
     network = choose_kernels(graph, target or c_target(), [kernels])

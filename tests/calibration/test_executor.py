@@ -6,8 +6,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hptq_tvm import ir
-from hptq_tvm.calibration import Executor, run_float, run_node, windows
+from hptq_tvm.calibration import Executor, library, run_float, run_node
 from hptq_tvm.errors import HptqError
+from hptq_tvm.operators.conv import calibration
 from hptq_tvm.testing import float_trace
 from tests.calibration.nodes import CASES, NAMES, TWO_INPUTS, case, conv, graph_of, normal
 
@@ -24,8 +25,8 @@ def test_each_operator_equals_numpy(name):
 def test_the_tiles_of_each_instruction_set_cover_any_channel_count(
     monkeypatch, registers, channels
 ):
-    monkeypatch.setattr(windows, "vector_registers", lambda: registers)
-    monkeypatch.setattr(windows, "_BAND_FLOATS", 1)
+    monkeypatch.setattr(library, "vector_registers", lambda: registers)
+    monkeypatch.setattr(calibration, "_BAND_FLOATS", 1)
     for groups in (1, channels):
         node = conv(channels, channels, (3, 3), groups, pads=(1, 1, 1, 1))
         graph, sample, expected = case(node, (13, 11, channels))

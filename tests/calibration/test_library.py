@@ -4,8 +4,8 @@ import tvm
 import tvm_ffi
 
 from hptq_tvm.calibration import library
+from hptq_tvm.calibration.elementwise import round_to_grid
 from hptq_tvm.calibration.library import load
-from hptq_tvm.calibration.plain_kernels import round_to_grid
 
 
 @pytest.fixture
@@ -16,7 +16,9 @@ def cache(tmp_path, monkeypatch):
 
 def assert_kernel_works():
     y, grid = np.array([1.4, 9], np.float32), np.array([1, 1, 0, 3], np.float32)
-    load("rounding", round_to_grid, {})(tvm_ffi.from_dlpack(y), tvm_ffi.from_dlpack(grid), 2)
+    load(round_to_grid, ("float32", "float32", None), {})(
+        tvm_ffi.from_dlpack(y), tvm_ffi.from_dlpack(grid), 2
+    )
     assert y.tolist() == [1, 3]
 
 

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hptq_tvm import ir
-from hptq_tvm.calibration import collect_statistics, statistics
+from hptq_tvm.calibration import collect_statistics
 from hptq_tvm.errors import HptqError
 from tests.calibration.nodes import NAMES, SWISH, conv, graph_of, normal
 
@@ -12,7 +12,7 @@ SHAPE = (13, 11, 3)
 
 @pytest.fixture(autouse=True, params=[np.inf, 0], ids=["one-thread", "two-threads"])
 def threads(request, monkeypatch):
-    monkeypatch.setattr(statistics, "_MACS_FOR_TWO", request.param)
+    monkeypatch.setattr("hptq_tvm.calibration.statistics._MACS_FOR_TWO", request.param)
 
 
 def mapping(activation=ir.IDENTITY):

@@ -11,7 +11,7 @@ from onnx.backend.test.case.node import collect_testcases
 
 from hptq_tvm.errors import HptqError
 from hptq_tvm.frontend import read_model
-from hptq_tvm.frontend.converters import CONVERTERS
+from hptq_tvm.operators import hptq_converters
 from hptq_tvm.testing import float_outputs
 
 BOTH_SIDES = ("Add", "Concat", "Max", "Mean", "Min", "Mul", "Sub", "Sum")
@@ -64,7 +64,7 @@ def outcomes():
     for case in cases:
         nodes, inputs = case.model.graph.node, case.model.graph.input
         tensors = all(value.type.HasField("tensor_type") for value in inputs)
-        if len(nodes) == 1 and nodes[0].op_type in CONVERTERS and tensors and inputs:
+        if len(nodes) == 1 and nodes[0].op_type in hptq_converters() and tensors and inputs:
             kind = nodes[0].op_type
             found[case.name] = (kind, *outcome(case, [0]))
             if kind in BOTH_SIDES:

@@ -1,8 +1,9 @@
 import re
 from pathlib import Path
 
-from hptq_tvm.frontend.converters import CONVERTERS
+from hptq_tvm.frontend import limits
 from hptq_tvm.frontend.relax.rules import RULES
+from hptq_tvm.operators import hptq_converters
 
 PAGE = Path(__file__).parents[2] / "docs" / "operators.md"
 
@@ -18,7 +19,7 @@ def names(cells):
 
 
 def test_the_page_lists_each_onnx_operator_once():
-    assert names(column("ONNX operators", 1)) == sorted(CONVERTERS)
+    assert names(column("ONNX operators", 1)) == sorted(hptq_converters())
 
 
 def test_the_page_lists_each_relax_operator_once():
@@ -26,5 +27,5 @@ def test_the_page_lists_each_relax_operator_once():
 
 
 def test_the_page_states_the_limits():
-    limits = ("FILE_BYTES", "WEIGHTS", "TENSOR_ELEMENTS", "NODES", "PIECES")
-    assert column("What is refused", 2) == [f"{getattr(limits, f'MAX_{n}'):,}" for n in limits]
+    kinds = ("FILE_BYTES", "WEIGHTS", "TENSOR_ELEMENTS", "NODES", "PIECES")
+    assert column("What is refused", 2) == [f"{getattr(limits, f'MAX_{n}'):,}" for n in kinds]

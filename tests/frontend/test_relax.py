@@ -9,7 +9,7 @@ from tvm.relax.frontend.onnx import from_onnx
 
 from hptq_tvm import ir
 from hptq_tvm.errors import HptqError
-from hptq_tvm.frontend import import_relax
+from hptq_tvm.frontend.onnx_model import import_relax
 from hptq_tvm.testing import float_outputs
 from tests.frontend.network import Network
 

@@ -7,14 +7,14 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from ...progress import track
-from ..layers import Layer, Network
+from ..layers import CompiledLayer, Network
 from ..memory import Plan, round_up
 from ..program import LayerFacts, Program
 from .c_support import support
-from .constants import Constants
-from .driver import Call, Driver, is_shared
+from .constants import ConstantPool
+from .driver import CallSite, Driver, is_shared
 from .header import header
-from .kernels import Function, Functions
+from .kernels import KernelFunction, KernelFunctions
 from .llvm import compile_objects
 from .names import Scope, commented, identifier, model_name
 
@@ -24,7 +24,7 @@ _PUBLIC = ("run", "run_parallel", "trace", "task", "parallel_for", "constants")
 def emit(network: Network, plan: Plan, name: str) -> Program:
     name, graph, target = model_name(name), network.graph, network.target
     scope = Scope(_public_names(name, network))
-    functions, constants = Functions(name, scope), Constants(name, target, scope)
+    functions, constants = KernelFunctions(name, scope), ConstantPool(name, target, scope)
     facts = [LayerFacts("view" if node.inputs else "constant") for node in graph.nodes]
     calls, thread_bytes = {}, 0
     for stage in track(plan.stages, "Generating kernels"):
@@ -32,7 +32,9 @@ def emit(network: Network, plan: Plan, name: str) -> Program:
         for time in range(stage.start, stage.stop):
             layer, before = network.layers[time], constants.size
             function = functions.add(layer, banded=shared or streamed)
-            calls[layer] = Call(function, _constant_arguments(network, layer, function, constants))
+            calls[layer] = CallSite(
+                function, _constant_arguments(network, layer, function, constants)
+            )
             sizes = constants.size - before, plan.in_use[time]
             facts[layer.number] = LayerFacts(layer.kernel.name, function.symbol, *sizes, streamed)
             thread_bytes = max(thread_bytes, layer.kernel.scratch if shared else 0)
@@ -64,9 +66,11 @@ def _public_names(name: str, network: Network) -> Iterator[str]:
 
 
 def _constant_arguments(
-    network: Network, layer: Layer, function: Function, constants: Constants
+    network: Network, layer: CompiledLayer, function: KernelFunction, constants: ConstantPool
 ) -> dict[int, str]:
-    arrays = dict(enumerate(layer.kernel.constants.items(), len(layer.reads) + 1))
+    arrays = dict(
+        enumerate(layer.kernel.constants.items(), len(layer.reads) + len(layer.request.outputs))
+    )
     for position, read in enumerate(layer.reads):
         if read.place.owner in network.constants:
             whole = network.constants[read.place.owner].ravel()
@@ -84,9 +88,9 @@ def _source(
     name: str,
     network: Network,
     plan: Plan,
-    functions: Sequence[Function],
-    constants: Constants,
-    calls: Mapping[Layer, Call],
+    functions: Sequence[KernelFunction],
+    constants: ConstantPool,
+    calls: Mapping[CompiledLayer, CallSite],
 ) -> str:
     prelude = dict.fromkeys(piece for layer in network.layers for piece in layer.kernel.prelude)
     kernels = "\n".join(

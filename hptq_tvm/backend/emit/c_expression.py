@@ -49,7 +49,7 @@ class Code(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Symbol:
+class CName:
     name: str
     read_only: bool = False
     #: A buffer of one element, which is a plain variable in C.
@@ -85,7 +85,7 @@ class Expressions:
     """`symbols` holds the C name of each variable and buffer that has been declared."""
 
     def __init__(self) -> None:
-        self.symbols: dict[Any, Symbol] = {}
+        self.symbols: dict[Any, CName] = {}
 
     def __call__(self, node: Any) -> Code:
         kind = type(node).__name__

@@ -11,7 +11,7 @@ from tvm import tirx
 from tvm.ir import Call, PointerType, StringImm, Var
 
 from ..tir.statements import COMMENT, COUNT_DOWN, DIFFERS, MOVE
-from .c_expression import UNARY, Expressions, Symbol, c_type
+from .c_expression import UNARY, CName, Expressions, c_type
 from .c_support import pointee
 from .names import Scope, commented, identifier
 
@@ -55,7 +55,7 @@ def _words(text: str) -> set[str]:
     return set(_WORD.findall(re.sub(r"/\*.*?\*/", "", text)))
 
 
-def _pointer_type(element: Any, symbol: Symbol) -> str:
+def _pointer_type(element: Any, symbol: CName) -> str:
     return f"{'const ' if symbol.read_only else ''}{pointee(str(element.dtype))} *"
 
 
@@ -91,10 +91,10 @@ class _Printer:
         self.show = Expressions()
         self._registers: set[str] = set()
 
-    def declare(self, variable: Any, scope: Scope, **traits: bool) -> Symbol:
+    def declare(self, variable: Any, scope: Scope, **traits: bool) -> CName:
         wanted = identifier(variable.name)
         name = scope.claim(wanted if wanted[:1].isalpha() else f"v{wanted}")
-        self.show.symbols[variable] = Symbol(name, **traits)
+        self.show.symbols[variable] = CName(name, **traits)
         return self.show.symbols[variable]
 
     def block(self, body: Any, outer: Scope) -> str:

@@ -16,7 +16,7 @@ from .names import Scope
 _MOST_LISTED_BYTES = 4096
 
 
-class Constants:
+class ConstantPool:
     """For a C target they are arrays; for an LLVM target, parts of one blob."""
 
     def __init__(self, model: str, target: Target, scope: Scope) -> None:

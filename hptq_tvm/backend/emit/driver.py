@@ -7,14 +7,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from string import Template
 
-from ... import ir
-from ..layers import Layer, Network, Place
+from ..layers import CompiledLayer, Network, Place
 from ..memory import Plan, Stage
 from .c_support import in_section
-from .kernels import Function, describe
+from .kernels import KernelFunction, describe
 
 #: About two microseconds, in multiply-accumulates. Less is not worth waking a thread for.
 _LEAST_SHARED_WORK = 400_000
+#: What moving an element, and what fetching a weight, is taken to cost in the same unit.
 _WORK_PER_ELEMENT, _WORK_PER_WEIGHT = 20, 8
 
 _TRACE = Template("""\
@@ -78,10 +78,10 @@ ${section}void ${name}_run(void *arena) { ${name}_run_parallel(arena, 0, 0, 1); 
 
 
 @dataclass(frozen=True)
-class Call:
+class CallSite:
     """A layer's function, and C expressions for the constants that it is passed."""
 
-    function: Function
+    function: KernelFunction
     #: By the position of their parameters.
     constants: Mapping[int, str]
 
@@ -92,7 +92,7 @@ def is_shared(network: Network, stage: Stage) -> bool:
     if not network.target.threads or stage.paces or layer.units < 2:
         return False
     elements = layer.output.size + sum(read.tensor.size for read in layer.reads)
-    weights = node.weight.size if isinstance(node, ir.IntConv) else 0
+    weights, _ = node.weight_storage
     work = network.graph.macs(node) + _WORK_PER_ELEMENT * elements + _WORK_PER_WEIGHT * weights
     return work >= _LEAST_SHARED_WORK and all(overlap.in_place for overlap in stage.overlaps)
 
@@ -107,7 +107,9 @@ def _indented(lines: Sequence[str]) -> str:
 
 
 class Driver:
-    def __init__(self, name: str, network: Network, plan: Plan, calls: Mapping[Layer, Call]):
+    def __init__(
+        self, name: str, network: Network, plan: Plan, calls: Mapping[CompiledLayer, CallSite]
+    ):
         self._name, self._network, self._plan, self._calls = name, network, plan, calls
         self._tasks: list[str] = []
 
@@ -155,10 +157,16 @@ class Driver:
         yield f"{header} {{\n{_indented(lines)}}}"
 
     def _call(
-        self, layer: Layer, stage: Stage, bounds: Sequence[str] = (), scratch: str | None = None
+        self,
+        layer: CompiledLayer,
+        stage: Stage,
+        bounds: Sequence[str] = (),
+        scratch: str | None = None,
     ) -> str:
         call = self._calls[layer]
-        places = [*(read.place for read in layer.reads), Place(layer.output.name)]
+        places = [read.place for read in layer.reads] + [
+            Place(x.name) for x in layer.request.outputs
+        ]
         last = len(places) + len(layer.kernel.constants)
         scratch = scratch or f"hptq_at(arena, {self._plan.scratch.get(layer, 0)})"
         arguments = {**call.constants, **dict(enumerate([scratch, *bounds], last))}

@@ -11,13 +11,15 @@ def round_up(size: int, alignment: int) -> int:
     return size + -size % alignment
 
 
-class Lifetimes:
+class LiveRanges:
     """Of the tensors that own memory. Inputs are born at -1; outputs die after the last layer."""
 
     def __init__(self, network: Network) -> None:
         graph, count = network.graph, len(network.layers)
         self.born = {port.tensor: -1 for port in graph.inputs}
-        self.born |= {layer.output.name: time for time, layer in enumerate(network.layers)}
+        self.born |= {
+            x.name: time for time, layer in enumerate(network.layers) for x in layer.request.outputs
+        }
         self.dies = dict(self.born)
         #: Bytes past its end that a kernel may read.
         self.overread = dict.fromkeys(self.born, 0)

@@ -6,8 +6,8 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from ..layers import Layer, Network
-from .live_ranges import Lifetimes, round_up
+from ..layers import CompiledLayer, Network
+from .live_ranges import LiveRanges, round_up
 from .placement import Block, Cluster, place
 from .schedule import Choice, schedule
 from .stages import Stage, streamed, whole
@@ -24,7 +24,7 @@ class Plan:
     stages: tuple[Stage, ...]
     #: Where each tensor that owns memory starts, or else its window.
     offsets: Mapping[str, int]
-    scratch: Mapping[Layer, int]
+    scratch: Mapping[CompiledLayer, int]
     size: int
     #: For each layer, the bytes that are in use while it runs.
     in_use: tuple[int, ...]
@@ -32,14 +32,14 @@ class Plan:
 
 def plan_memory(network: Network) -> Plan:
     """The plan that suits the target; if none fits its RAM, the smallest."""
-    lifetimes, target = Lifetimes(network), network.target
+    live, target = LiveRanges(network), network.target
     ram = math.inf if target.ram is None else target.ram
-    singles = [whole(network, lifetimes, time) for time in range(len(network.layers))]
-    plain = schedule(network, lifetimes, [[stage] for stage in singles], math.inf)
-    plans = [_placed(network, lifetimes, plain or [])]
+    singles = [whole(network, live, time) for time in range(len(network.layers))]
+    plain = schedule(network, live, [[stage] for stage in singles], math.inf)
+    plans = [_placed(network, live, plain or [])]
     if target.optimize == "speed" and plans[0].size <= ram:
         return plans[0]
-    plans += _tighter_plans(network, lifetimes, singles, plans[0].size)
+    plans += _tighter_plans(network, live, singles, plans[0].size)
     fitting = [plan for plan in plans if plan.size <= ram]
     if not fitting:
         return min(plans, key=lambda plan: plan.size)
@@ -59,19 +59,19 @@ def _instructions(network: Network) -> float:
 
 
 def _tighter_plans(
-    network: Network, lifetimes: Lifetimes, singles: Sequence[Stage], size: int
+    network: Network, live: LiveRanges, singles: Sequence[Stage], size: int
 ) -> Iterator[Plan]:
-    stages = [[one, *streamed(network, lifetimes, one.stop, size // 2)] for one in singles]
+    stages = [[one, *streamed(network, live, one.stop, size // 2)] for one in singles]
     budget, previous = float(size), None
     for step in _BUDGET_STEPS:
-        while choices := schedule(network, lifetimes, stages, budget * step):
+        while choices := schedule(network, live, stages, budget * step):
             if choices != previous:
-                yield _placed(network, lifetimes, choices)
+                yield _placed(network, live, choices)
             budget, previous = budget * step, choices
 
 
-def _placed(network: Network, lifetimes: Lifetimes, choices: Sequence[Choice]) -> Plan:
-    tensors = _tensor_blocks(network, lifetimes, [stage for stage, _ in choices])
+def _placed(network: Network, live: LiveRanges, choices: Sequence[Choice]) -> Plan:
+    tensors = _tensor_blocks(network, live, [stage for stage, _ in choices])
     scratch = {
         layer: Block(round_up(layer.kernel.scratch, network.alignment), time, time)
         for time, layer in enumerate(network.layers)
@@ -80,7 +80,7 @@ def _placed(network: Network, lifetimes: Lifetimes, choices: Sequence[Choice]) -
     clusters = _clusters(network, tensors, choices) + [[(block, 0)] for block in scratch.values()]
     offsets = place(clusters)
     # What a kernel reads and ignores may belong to anything, but must be inside the arena.
-    ends = [offsets[b] + b.size + lifetimes.overread[name] for name, b in tensors.items()]
+    ends = [offsets[b] + b.size + live.overread[name] for name, b in tensors.items()]
     ends += [offsets[block] + block.size for block in scratch.values()]
     return Plan(
         tuple(replace(stage, overlaps=(used,) if used else ()) for stage, used in choices),
@@ -91,15 +91,13 @@ def _placed(network: Network, lifetimes: Lifetimes, choices: Sequence[Choice]) -
     )
 
 
-def _tensor_blocks(
-    network: Network, lifetimes: Lifetimes, stages: Sequence[Stage]
-) -> dict[str, Block]:
+def _tensor_blocks(network: Network, live: LiveRanges, stages: Sequence[Stage]) -> dict[str, Block]:
     """A tensor is live throughout each stage that touches it, since a stage's passes interleave."""
     stage_at = {time: stage for stage in stages for time in range(stage.start, stage.stop)}
     windows = {name: window for stage in stages for name, window in stage.windows.items()}
     blocks = {}
-    for name, size in lifetimes.size.items():
-        first, last = lifetimes.born[name], lifetimes.dies[name]
+    for name, size in live.size.items():
+        first, last = live.born[name], live.dies[name]
         if name in windows:
             size = round_up(windows[name].size, network.alignment)
         if name not in windows or windows[name].kept:

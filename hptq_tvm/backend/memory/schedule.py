@@ -6,12 +6,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from ..layers import Network
-from .live_ranges import Lifetimes
+from .live_ranges import LiveRanges
 from .stages import Overlap, Stage
 
 #: A stage, and the overlap that it uses.
 Choice = tuple[Stage, Overlap | None]
 
+#: The partial schedules that are kept for each layer. It bounds the search.
 _MOST_PATHS = 4
 
 
@@ -28,7 +29,7 @@ class _Path:
 
 
 def schedule(
-    network: Network, lifetimes: Lifetimes, stages: Sequence[Sequence[Stage]], budget: float
+    network: Network, live: LiveRanges, stages: Sequence[Sequence[Stage]], budget: float
 ) -> list[Choice] | None:
     """`stages[t]` are those that end with layer `t`. None if no cut fits."""
     paths = [[_Path(0, 0)]]
@@ -37,7 +38,7 @@ def schedule(
             longer
             for stage in ending
             for path in paths[stage.start]
-            for longer in _continued(network, lifetimes, path, stage, budget)
+            for longer in _continued(network, live, path, stage, budget)
         ]
         paths.append(_unbeaten(reached))
     if not paths[-1]:
@@ -50,15 +51,15 @@ def schedule(
 
 
 def _continued(
-    network: Network, lifetimes: Lifetimes, path: _Path, stage: Stage, budget: float
+    network: Network, live: LiveRanges, path: _Path, stage: Stage, budget: float
 ) -> Iterator[_Path]:
     cost, output = path.cost + stage.cost, network.layers[stage.stop - 1].output.name
-    size = lifetimes.size[output]
+    size = live.size[output]
     if stage.memory <= budget:
         yield _Path(cost, size, (stage, None), path)
     for overlap in stage.overlaps:
-        source = lifetimes.size[overlap.owner]
-        inherited = _extent_at(path, lifetimes.born[overlap.owner])
+        source = live.size[overlap.owner]
+        inherited = _extent_at(path, live.born[overlap.owner])
         extent = max(size, overlap.lead + max(source, inherited))
         vacated = extent - max(size, overlap.lead + source)
         others = stage.memory - size - source

@@ -10,10 +10,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
-from ..layers import Layer, Network, Read
-from ..rows import row_bytes
-from .live_ranges import Lifetimes, round_up
+from ...ir import Tensor
+from ..layers import CompiledLayer, Network, Read
+from .live_ranges import LiveRanges, round_up
 
+#: These bound the search: the layers in a chain, and the rows that its last layer makes in a pass.
 _LONGEST_CHAIN = 12
 _BANDS = (1, 2, 3, 4, 6, 8, 16, 32)
 
@@ -74,13 +75,18 @@ class Stage:
     cost: float = 0
 
 
-def whole(network: Network, lifetimes: Lifetimes, time: int) -> Stage:
+def row_bytes(tensor: Tensor) -> int:
+    return tensor.nbytes // tensor.shape[0]
+
+
+def whole(network: Network, live: LiveRanges, time: int) -> Stage:
     """One layer, in one call."""
     layer = network.layers[time]
-    memory = lifetimes.waiting[time] + lifetimes.size[layer.output.name] + layer.kernel.scratch
+    memory = live.waiting[time] + layer.kernel.scratch
+    memory += sum(live.size[tensor.name] for tensor in layer.request.outputs)
     overlaps = []
-    if layer.kernel.lag is not None:
-        for owner, reads in _dying(lifetimes, [layer], time, time + 1).items():
+    if layer.kernel.lag is not None and not layer.request.more_outputs:
+        for owner, reads in _dying(live, [layer], time, time + 1).items():
             if all(_is_replaced(read) for _, read in reads):
                 overlaps.append(Overlap(owner, 0, in_place=True))
             elif layer.kernel.tasks is None:
@@ -90,48 +96,48 @@ def whole(network: Network, lifetimes: Lifetimes, time: int) -> Stage:
     return Stage(time, time + 1, memory, tuple(overlaps))
 
 
-def streamed(network: Network, lifetimes: Lifetimes, stop: int, limit: int) -> Iterator[Stage]:
+def streamed(network: Network, live: LiveRanges, stop: int, limit: int) -> Iterator[Stage]:
     """The chains that end before time `stop`, and whose windows take fewer bytes than `limit`."""
     for band in _BANDS:
         if band >= network.layers[stop - 1].output.shape[0]:
             return
-        chain = _Chain(network, lifetimes, stop, band)
+        chain = _StreamedChain(network, live, stop, band)
         while len(chain.paces) < _LONGEST_CHAIN and chain.extend() and chain.working < limit:
             yield chain.stage()
 
 
-class _Chain:
+class _StreamedChain:
     """Grows backwards from its last layer, which computes `band` rows a pass."""
 
-    def __init__(self, network: Network, lifetimes: Lifetimes, stop: int, band: int) -> None:
-        self._network, self._lifetimes = network, lifetimes
+    def __init__(self, network: Network, live: LiveRanges, stop: int, band: int) -> None:
+        self._network, self._live = network, live
         self._start, self._stop, self._band = stop, stop, band
-        self._readers: dict[str, list[tuple[Layer, Read]]] = {}
+        self._readers: dict[str, list[tuple[CompiledLayer, Read]]] = {}
         self._windows: dict[str, RowWindow] = {}
         self._whole_outputs = 0
         self._cost = 0.0
-        self.paces: dict[Layer, Pace] = {}
+        self.paces: dict[CompiledLayer, Pace] = {}
         #: Bytes of windows and scratch memory.
         self.working = 0
 
     def extend(self) -> bool:
         """Take in the layer before the first, if it can keep step with those that read it."""
         layer = self._network.layers[self._start - 1]
-        if self._start == 0 or layer.kernel.tasks is not None:
+        if self._start == 0 or layer.kernel.tasks is not None or layer.request.more_outputs:
             return False
         needs = self._needs(layer) if self.paces else (Pace(self._band, 0), 0)
         if needs is None:
             return False
         (pace, kept), name = needs, layer.output.name
         rows, size, alignment = layer.output.shape[0], row_bytes(layer.output), self._alignment
-        if self.paces and self._lifetimes.dies[name] < self._stop:
+        if self.paces and self._live.dies[name] < self._stop:
             if pace.rate * size % alignment:
                 return False
             first = Pace(pace.rate, pace.offset - pace.rate - kept)
             self._windows[name] = RowWindow(first, kept, size, first.offset * size % alignment)
             self._cost += (rows + kept) / pace.rate * kept * size * _PER_SLID_BYTE
         else:
-            self._whole_outputs += self._lifetimes.size[name]
+            self._whole_outputs += self._live.size[name]
         self._cost += rows / pace.rate * (_PER_CALL + _PER_CALL_AND_CHANNEL * layer.output.channels)
         self._start -= 1
         self.paces[layer] = pace
@@ -144,11 +150,11 @@ class _Chain:
         layers, paces = list(self.paces)[::-1], list(self.paces.values())[::-1]
         first = min(-pace.offset // pace.rate + 1 for pace in paces)
         last = max(-((p.offset - x.output.shape[0]) // p.rate) for x, p in self.paces.items())
-        dying = _dying(self._lifetimes, layers, self._start, self._stop)
+        dying = _dying(self._live, layers, self._start, self._stop)
         return Stage(
             self._start,
             self._stop,
-            self._lifetimes.waiting[self._start] + self._whole_outputs + self.working,
+            self._live.waiting[self._start] + self._whole_outputs + self.working,
             tuple(self._overlap(layers[-1], owner, reads) for owner, reads in dying.items()),
             tuple(paces),
             range(first, last + 1),
@@ -160,7 +166,7 @@ class _Chain:
     def _alignment(self) -> int:
         return self._network.alignment
 
-    def _needs(self, layer: Layer) -> tuple[Pace, int] | None:
+    def _needs(self, layer: CompiledLayer) -> tuple[Pace, int] | None:
         """The pace that the chain asks of a layer, and how many rows it reads again later."""
         rates, ends, starts = set(), [], []
         for reader, read in self._readers.get(layer.output.name, ()):
@@ -180,11 +186,13 @@ class _Chain:
         passing = [layer.kernel.scratch for layer in reversed(self.paces)]
         for name, window in self._windows.items():
             if not window.kept:
-                for time in range(self._lifetimes.born[name], self._lifetimes.dies[name] + 1):
+                for time in range(self._live.born[name], self._live.dies[name] + 1):
                     passing[time - self._start] += window.size
         return lasting + max(passing)
 
-    def _overlap(self, last: Layer, owner: str, reads: list[tuple[Layer, Read]]) -> Overlap:
+    def _overlap(
+        self, last: CompiledLayer, owner: str, reads: list[tuple[CompiledLayer, Read]]
+    ) -> Overlap:
         written = self.paces[last]
         others = [_lead(last, written, r, self.paces[x]) for x, r in reads if x is not last]
         own = [read for reader, read in reads if reader is last]
@@ -202,19 +210,19 @@ def _is_replaced(read: Read) -> bool:
 
 
 def _dying(
-    lifetimes: Lifetimes, layers: list[Layer], start: int, stop: int
-) -> dict[str, list[tuple[Layer, Read]]]:
+    live: LiveRanges, layers: list[CompiledLayer], start: int, stop: int
+) -> dict[str, list[tuple[CompiledLayer, Read]]]:
     """The reads of each tensor that is written before these layers and not needed after them."""
-    reads: dict[str, list[tuple[Layer, Read]]] = {}
+    reads: dict[str, list[tuple[CompiledLayer, Read]]] = {}
     for layer in layers:
         for read in layer.reads:
             owner = read.place.owner
-            if lifetimes.born.get(owner, start) < start and lifetimes.dies[owner] < stop:
+            if live.born.get(owner, start) < start and live.dies[owner] < stop:
                 reads.setdefault(owner, []).append((layer, read))
     return reads
 
 
-def _lead(writer: Layer, written: Pace, read: Read, unread: Pace) -> int:
+def _lead(writer: CompiledLayer, written: Pace, read: Read, unread: Pace) -> int:
     """How far the writer's output must start before an input, to stay behind a reader of it.
 
     While the output is written up to row `written(t)`, the reader still needs the input for its own

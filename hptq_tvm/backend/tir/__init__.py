@@ -13,11 +13,11 @@
 Python's loops unroll, and `tir.loop` stays a loop. Values are TVM expressions with the usual
 operators; `//` and `%` round down. A type is a string such as `"int32"` or `"uint8x16"`.
 An expression is evaluated where it is *used*, and each time: `let` fixes its value.
-Importing this module loads TVM.
+TVM is loaded only when a kernel is traced.
 """
 
 from .epilogue import ChannelValues, Finisher, Lift, look_up, narrowest
-from .function import trace
+from .function import call_body, packed_function, trace
 from .memory import Cursor, Pointer, Register, array, copy, cursor, fill, let, register, until
 from .statements import comment, do, loop, otherwise, repeat, when, while_
 from .values import (

@@ -1,50 +1,84 @@
-"""Turns a kernel into a TIR function."""
+"""Turns the body of a kernel into a TIR function."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from tvm import tirx
-from tvm.ir import PointerType, PrimType, Var
-
 from ..kernel import Kernel, KernelRequest, Operands
+from .lazy import tirx, tvm_ir
 from .memory import Pointer, declare
 from .statements import Trace, current, emit, sequence
-from .values import expression
+from .values import Value, expression, size_of
 
 
-def trace(kernel: Kernel, request: KernelRequest, *, banded: bool = False) -> tirx.PrimFunc:
-    """Run a kernel's body, and return what it wrote.
+def trace(kernel: Kernel, request: KernelRequest, *, banded: bool = False) -> Any:
+    """Run a kernel's body, and return what it wrote as a `PrimFunc`.
 
-    The parameters are the inputs, the output, the constants, the scratch memory and, if the
+    The parameters are the inputs, the outputs, the constants, the scratch memory and, if the
     function is `banded`, `begin` and `end`. Otherwise it computes the whole layer.
     """
-    token = current.set(Trace(is_c=request.target.llvm is None))
-    try:
-        parameters: list[Any] = []
-        kernel.body(_operands(kernel, request, banded, parameters))
+    named = [
+        (f"{role}{number or ''}", tensor.grid.dtype)
+        for role, tensors in (("input", request.inputs), ("output", request.outputs))
+        for number, tensor in enumerate(tensors)
+    ]
+    named += [(name, str(values.dtype)) for name, values in kernel.constants.items()]
+    named.append(("scratch", "uint8"))
+    addresses = [
+        tvm_ir.Var(name, tvm_ir.PointerType(tvm_ir.PrimType(dtype), "global"))
+        for name, dtype in named
+    ]
+    band = [tvm_ir.Var(name, "int32") for name in ("begin", "end") if banded]
+
+    def body() -> None:
+        pointers = [declare(*pair, address) for pair, address in zip(named, addresses, strict=True)]
+        call_body(kernel, request, pointers, band)
         emit(tirx.Return(expression(0)))
-        return tirx.PrimFunc(parameters, sequence(current.get().blocks[0]), PrimType("int32"))
+
+    statements = _traced(body, Trace(is_c=request.target.llvm is None))
+    return tirx.PrimFunc([*addresses, *band], statements, tvm_ir.PrimType("int32"))
+
+
+def call_body(
+    kernel: Kernel, request: KernelRequest, pointers: Sequence[Pointer], band: Sequence[Value] = ()
+) -> None:
+    """`pointers` are in the order of the parameters of `trace`. Without a band, it is all rows."""
+    read, written = len(request.inputs), len(request.inputs) + len(request.outputs)
+    output, *more = pointers[read:written]
+    constants = dict(zip(kernel.constants, pointers[written:-1], strict=True))
+    begin, end = band or (0, request.output.shape[0] if kernel.tasks is None else kernel.tasks)
+    inputs = tuple(pointers[:read])
+    kernel.body(Operands(inputs, output, constants, pointers[-1], begin, end, tuple(more)))
+
+
+def packed_function(
+    parameters: Sequence[tuple[str, int | None] | None],
+    body: Callable[..., None],
+    attributes: Mapping[str, object],
+) -> Any:
+    """A `PrimFunc` that TVM's runtime can call, from a body that takes its parameters.
+
+    A parameter is a flat array's type and length, or None for an int32. A length of None is any.
+    """
+    variables, arguments = [], []
+    for number, kind in enumerate(parameters):
+        variable = tvm_ir.Var(f"n{number}", "int32")
+        if kind:
+            shape, alignment = (kind[1] or variable,), size_of(kind[0])
+            variable = tirx.decl_buffer(
+                shape, kind[0], f"p{number}", data_alignment=alignment, layout=None
+            )
+        variables.append(variable)
+        arguments.append(Pointer(variable, kind[0]) if kind else variable)
+    statements = _traced(lambda: body(*arguments), Trace(is_c=False, is_packed=True))
+    return tirx.PrimFunc(variables, statements).with_attr({"s_tir": True, **attributes})
+
+
+def _traced(body: Callable[[], None], state: Trace) -> Any:
+    token = current.set(state)
+    try:
+        body()
+        return sequence(current.get().blocks[0])
     finally:
         current.reset(token)
-
-
-def _operands(
-    kernel: Kernel, request: KernelRequest, banded: bool, parameters: list[Any]
-) -> Operands:
-    def pointer(name: str, dtype: str) -> Pointer:
-        parameters.append(Var(name, PointerType(PrimType(dtype), "global")))
-        return declare(name, dtype, parameters[-1])
-
-    inputs = tuple(
-        pointer(f"input{number or ''}", tensor.grid.dtype)
-        for number, tensor in enumerate(request.inputs)
-    )
-    output = pointer("output", request.output.grid.dtype)
-    constants = {name: pointer(name, str(value.dtype)) for name, value in kernel.constants.items()}
-    scratch = pointer("scratch", "uint8")
-    if not banded:
-        end = request.output.shape[0] if kernel.tasks is None else kernel.tasks
-        return Operands(inputs, output, constants, scratch, 0, end)
-    parameters += [Var("begin", "int32"), Var("end", "int32")]
-    return Operands(inputs, output, constants, scratch, *parameters[-2:])

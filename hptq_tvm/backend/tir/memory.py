@@ -7,14 +7,13 @@ from contextlib import contextmanager
 from numbers import Integral
 from typing import Any
 
-from tvm import tirx
-from tvm.ir import PointerType, PrimType, Var
-
+from .lazy import tirx, tvm_ir
 from .statements import DIFFERS, MOVE, block, current, do, emit, sequence, while_
 from .values import (
     Value,
     call,
     cast,
+    const,
     dtype_of,
     expression,
     intrinsic,
@@ -40,7 +39,7 @@ def _plus(a: Value, b: Value) -> Value:
 
 def declare(name: str, dtype: str, address: Any) -> Pointer:
     """A named pointer to the elements at an address."""
-    buffer, wanted = _buffer(name, dtype), PointerType(PrimType(dtype), "global")
+    buffer, wanted = _buffer(name, dtype), tvm_ir.PointerType(tvm_ir.PrimType(dtype), "global")
     if address.ty != wanted:
         address = tirx.reinterpret(wanted, address)
     emit(tirx.DeclBuffer(buffer, data=address))
@@ -77,6 +76,8 @@ class Pointer:
 
     def view(self, dtype: str, name: str = "view") -> Pointer:
         """The same address, which must be aligned for it, as a pointer to another scalar type."""
+        if dtype == self.dtype and current.get().is_packed:
+            return Pointer(self._buffer, dtype, let(name, self._offset))
         return declare(name, dtype, self.address)
 
     def load(self, index: Value, dtype: str, *, aligned: bool = False) -> Value:
@@ -113,7 +114,7 @@ class Pointer:
         if rest:
             buffer = Pointer(buffer, self.dtype).view("uint8")._buffer
             start, count = start * size_of(self.dtype), size_of(dtype)
-        return buffer, start if count == 1 else tirx.Ramp(start, expression(1), count)
+        return buffer, start if count == 1 else tirx.Ramp(start, const(1, dtype_of(start)), count)
 
 
 def _access(verb: str, dtype: str, aligned: bool) -> str:
@@ -145,7 +146,8 @@ class Cursor(Pointer):
     def __init__(self, name: str, start: Pointer) -> None:
         self._moved = None if current.get().is_c else register(f"{name}_offset", 0)
         offset = self._moved.value if self._moved else 0
-        super().__init__(start.view(start.dtype, name)._buffer, start.dtype, offset)
+        moving = start.view(start.dtype, name) + offset
+        super().__init__(moving._buffer, start.dtype, moving._offset)
 
     def advance(self, elements: Value) -> None:
         if isinstance(elements, Integral) and elements == 0:
@@ -173,7 +175,7 @@ def let(name: str, value: Value) -> Any:
         return value.view(value.dtype, name)
     if isinstance(value, Integral):
         return int(value)
-    variable = Var(name, dtype_of(value))
+    variable = tvm_ir.Var(name, dtype_of(value))
     emit(tirx.Bind(variable, expression(value)))
     return variable
 

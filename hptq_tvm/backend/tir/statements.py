@@ -10,10 +10,9 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from tvm import tirx
-from tvm.ir import Var
 
-from .values import Value, call, expression
+from .lazy import tirx, tvm_ir
+from .values import Value, call, cast, dtype_of, expression
 
 #: Calls and loop marks that stand for C syntax which TIR lacks. Only the C printer sees them.
 COMMENT, MOVE, DIFFERS, COUNT_DOWN = "hptq.comment", "hptq.move", "hptq.differs", "hptq.count_down"
@@ -24,6 +23,8 @@ class Trace:
     """The function that is being written."""
 
     is_c: bool
+    #: TVM's own passes will see it. They mistake two names of one array for different arrays.
+    is_packed: bool = False
     blocks: list[list[Any]] = field(default_factory=lambda: [[]])
 
 
@@ -71,12 +72,13 @@ def loop(start: Value, stop: Value = None, step: int = 1, *, name: str = "i") ->
     if known and start < stop <= start + step:
         yield int(start)
         return
-    index = Var(name, "int32")
+    index = tvm_ir.Var(name, dtype_of(stop) if dtype_of(stop) == "int64" else "int32")
     with block() as body:
         yield index
     if known and stop <= start:
         return
-    start, stride = expression(start), None if step == 1 else expression(step)
+    start = cast(start, "int64") if dtype_of(index) == "int64" else expression(start)
+    stride = None if step == 1 else expression(step)
     extent = expression(stop) - start
     emit(tirx.For(index, start, extent, tirx.ForKind.SERIAL, sequence(body), step=stride))
 
@@ -92,7 +94,11 @@ def repeat(count: Value) -> Iterator[None]:
         yield
     marks = {COUNT_DOWN: True} if current.get().is_c else None
     bounds = expression(0), expression(count)
-    emit(tirx.For(Var("n", "int32"), *bounds, tirx.ForKind.SERIAL, sequence(body), None, marks))
+    emit(
+        tirx.For(
+            tvm_ir.Var("n", "int32"), *bounds, tirx.ForKind.SERIAL, sequence(body), None, marks
+        )
+    )
 
 
 @contextmanager

@@ -8,18 +8,21 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from tvm import tirx
 
-#: A TVM expression, or a Python int.
+from .lazy import tirx
+
+#: A TVM expression, or a Python number.
 Value = Any
 
 
 def expression(value: Value) -> Any:
-    """A TVM expression for an int, a comparison or a pointer."""
+    """A TVM expression for a number, a comparison or a pointer."""
     if isinstance(value, bool | np.bool_):
         return tirx.const(bool(value), "bool")
     if isinstance(value, Integral):
         return const(int(value), "int32")
+    if isinstance(value, float):
+        return tirx.const(value, "float32")
     if hasattr(value, "asobject"):  # `==` and `!=` put off their meaning
         return value.asobject()
     return getattr(value, "address", value)
@@ -52,6 +55,8 @@ def lanes_of(value: Value) -> int:
 def const(value: int, dtype: str = "int32") -> Value:
     """A literal of any type, wrapped to its bits; a vector type has it in every lane."""
     element, lanes = split_type(dtype)
+    if element.startswith("float"):
+        return broadcast(tirx.const(float(value), element), lanes)
     limits = np.iinfo(element)
     wrapped = (int(value) - limits.min) % (1 << limits.bits) + limits.min
     return broadcast(tirx.const(wrapped, element), lanes)

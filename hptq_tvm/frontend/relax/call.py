@@ -41,7 +41,7 @@ def shape_of(expression: Any) -> list[int]:
 
 
 @dataclass(frozen=True)
-class Call:
+class RelaxCall:
     writer: Writer
     #: The variable that the call is bound to, and the `relax.Call`.
     result: Any

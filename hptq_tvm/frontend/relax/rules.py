@@ -11,16 +11,16 @@ import numpy as np
 from onnx import helper
 
 from ..limits import Unsupported
-from .call import Call, shape_of
+from .call import RelaxCall, shape_of
 
-Rule = Callable[[Call], str | list[str]]
+Rule = Callable[[RelaxCall], str | list[str]]
 
 
 def _ints(values: Iterable[Any]) -> list[int]:
     return [int(value) for value in values]
 
 
-def _same(kind: str, call: Call, **attributes: Any) -> str:
+def _same(kind: str, call: RelaxCall, **attributes: Any) -> str:
     return call.emit(kind, *call.inputs, **attributes)
 
 
@@ -28,7 +28,7 @@ def _channels_first(layout: str) -> str:
     return "NC" + "".join(axis for axis in "DHW" if axis in layout)
 
 
-def _window(call: Call) -> dict[str, Any]:
+def _window(call: RelaxCall) -> dict[str, Any]:
     attrs = call.attrs
     return {
         "strides": _ints(attrs.strides),
@@ -37,7 +37,7 @@ def _window(call: Call) -> dict[str, Any]:
     }
 
 
-def _convolution(kind: str, call: Call) -> str:
+def _convolution(kind: str, call: RelaxCall) -> str:
     attrs, options = call.attrs, _window(call)
     layout = _channels_first(attrs.data_layout)
     if kind == "ConvTranspose":
@@ -49,7 +49,7 @@ def _convolution(kind: str, call: Call) -> str:
     return call.relayout(y, layout, attrs.out_layout)
 
 
-def _pool(kind: str, call: Call) -> str:
+def _pool(kind: str, call: RelaxCall) -> str:
     attrs, options = call.attrs, _window(call)
     options |= {"kernel_shape": _ints(attrs.pool_size), "ceil_mode": int(attrs.ceil_mode)}
     if kind == "AveragePool":
@@ -59,7 +59,7 @@ def _pool(kind: str, call: Call) -> str:
     return call.relayout(y, layout, attrs.out_layout)
 
 
-def _adaptive_pool(call: Call) -> str:
+def _adaptive_pool(call: RelaxCall) -> str:
     attrs, layout = call.attrs, _channels_first(call.attrs.layout)
     x = call.relayout(call.inputs[0], attrs.layout, layout)
     before = [call.input_shape[attrs.layout.index(axis)] for axis in layout[2:]]
@@ -71,14 +71,14 @@ def _adaptive_pool(call: Call) -> str:
     return call.relayout(y, layout, attrs.out_layout)
 
 
-def _along(call: Call, value: str, axis: int) -> str:
+def _along(call: RelaxCall, value: str, axis: int) -> str:
     """A vector, shaped to broadcast along one axis of the call's first input."""
     shape = np.ones(len(call.input_shape), np.int64)
     shape[axis] = -1
     return call.writer.node("Reshape", [value, shape], "parameter")
 
 
-def _batch_norm(call: Call) -> list[str]:
+def _batch_norm(call: RelaxCall) -> list[str]:
     attrs, (x, gamma, beta, mean, variance) = call.attrs, call.inputs
     if attrs.training:
         raise Unsupported("it is in training mode; pass training=False")
@@ -92,7 +92,7 @@ def _batch_norm(call: Call) -> list[str]:
     return [call.writer.node("Transpose", [y], "layout", perm=order), mean, variance]
 
 
-def _reduce(kind: str, call: Call) -> str:
+def _reduce(kind: str, call: RelaxCall) -> str:
     axes = range(len(call.input_shape)) if call.attrs.axis is None else _ints(call.attrs.axis)
     keep = int(call.attrs.keepdims)
     return call.emit(
@@ -100,7 +100,7 @@ def _reduce(kind: str, call: Call) -> str:
     )
 
 
-def _argmax(call: Call) -> str:
+def _argmax(call: RelaxCall) -> str:
     x, axis = call.inputs[0], call.attrs.axis
     if axis is None:
         x, axis = call.writer.node("Reshape", [x, [-1]], "flat"), 0
@@ -109,18 +109,18 @@ def _argmax(call: Call) -> str:
     )
 
 
-def _split(call: Call) -> list[str]:
+def _split(call: RelaxCall) -> list[str]:
     axis = int(call.attrs.axis)
     edges = np.cumsum([0, *(int(part.shape.values[axis]) for part in call.result.ty.fields)])
     return [call.emit("Slice", call.inputs[0], [a], [b], [axis]) for a, b in pairwise(edges)]
 
 
-def _strided_slice(call: Call) -> str:
+def _strided_slice(call: RelaxCall) -> str:
     x, axes, starts, ends, *steps = call.inputs
     return call.emit("Slice", x, starts, ends, axes, *steps)
 
 
-def _take(call: Call) -> str:
+def _take(call: RelaxCall) -> str:
     if call.attrs.axis is None:
         raise Unsupported("it needs an axis")
     length, indices = call.input_shape[int(call.attrs.axis)], call.inputs[1]
@@ -132,14 +132,14 @@ def _take(call: Call) -> str:
     return call.emit("Gather", call.inputs[0], indices, axis=int(call.attrs.axis))
 
 
-def _pad(call: Call) -> str:
+def _pad(call: RelaxCall) -> str:
     attrs = call.attrs
     mode = {"replicate": "edge", "circular": "wrap"}.get(attrs.pad_mode, attrs.pad_mode)
     pads = np.reshape(_ints(attrs.pad_width), (-1, 2)).T.ravel()
     return call.emit("Pad", call.inputs[0], pads, np.float32(attrs.pad_value), mode=mode)
 
 
-def _resize(call: Call) -> str:
+def _resize(call: RelaxCall) -> str:
     attrs = call.attrs
     coordinates, rounding = attrs.coordinate_transformation_mode, attrs.rounding_method
     if coordinates == "tf_crop_and_resize":
@@ -154,21 +154,21 @@ def _resize(call: Call) -> str:
     )
 
 
-def _softplus(call: Call) -> str:
+def _softplus(call: RelaxCall) -> str:
     beta = np.float32(call.attrs.beta)
     return call.emit("Div", call.emit("Softplus", call.emit("Mul", call.inputs[0], beta)), beta)
 
 
-def _cast(call: Call) -> str:
+def _cast(call: RelaxCall) -> str:
     dtype = helper.np_dtype_to_tensor_dtype(np.dtype(str(call.attrs.dtype)))
     return call.emit("Cast", call.inputs[0], to=dtype)
 
 
-def _reshape(call: Call) -> str:
+def _reshape(call: RelaxCall) -> str:
     return call.emit("Reshape", call.inputs[0], np.array(call.shape, np.int64))
 
 
-def _permute(call: Call) -> str:
+def _permute(call: RelaxCall) -> str:
     rank = len(call.input_shape)
     axes = range(rank)[::-1] if call.attrs.axes is None else _ints(call.attrs.axes)
     return _same("Transpose", call, perm=[axis % rank for axis in axes])

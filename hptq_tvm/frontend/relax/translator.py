@@ -12,7 +12,7 @@ from tvm.ir import GenericConst, IRModule
 
 from ...errors import HptqError
 from ..limits import Unsupported
-from .call import Call, Writer, shape_of
+from .call import RelaxCall, Writer, shape_of
 from .rules import RULES
 
 _OPSET = 20
@@ -87,11 +87,13 @@ class _Translator:
         name = str(getattr(call.op, "name", "")).removeprefix("relax.")
         if name == "call_tir":
             inputs = self.value(call.args[1])
-            return _known_loop(Call(self.writer, variable, call, inputs), self.module[call.args[0]])
+            return _known_loop(
+                RelaxCall(self.writer, variable, call, inputs), self.module[call.args[0]]
+            )
         if name not in RULES:
             raise Unsupported("this operator is not compiled")
         inputs = [self.value(argument) for argument in call.args]
-        return RULES[name](Call(self.writer, variable, call, inputs))
+        return RULES[name](RelaxCall(self.writer, variable, call, inputs))
 
     def finish(self, result: Any) -> onnx.ModelProto:
         graph, values = self.writer.graph, _flatten(self.value(result))
@@ -113,7 +115,7 @@ def _flatten(value: Any) -> list[str]:
     )
 
 
-def _known_loop(call: Call, function: Any) -> str:
+def _known_loop(call: RelaxCall, function: Any) -> str:
     """TVM's ONNX importer writes Clip and Pad as loops from TOPI, which names its blocks."""
     block = function.body
     while not hasattr(block, "iter_vars") or not block.iter_vars:

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from hptq_refine.layerwise import Operands
+from hptq_refine.layerwise import LayerInputs
 from hptq_refine.moments import Moments
 from hptq_refine.round_weights import trusted_change
-from hptq_refine.rounding import Metric
+from hptq_refine.rounding import OutputError
 from hptq_tvm import ir
 from hptq_tvm.lowering import lower
 from hptq_tvm.testing import Builder, quantized, random_samples, small_network
@@ -21,7 +21,7 @@ def test_solve_is_ridge_regression():
     covariance, right = _correlated(2, 150, rng), rng.normal(size=(2, 150, 3)).astype(np.float32)
     ridge = 0.1 * np.trace(covariance, axis1=1, axis2=2)[:, None, None] / 150 * np.eye(150)
     expected = np.linalg.solve(covariance + ridge, right)
-    np.testing.assert_allclose(Metric(covariance, 0.1).solve(right), expected, atol=1e-4)
+    np.testing.assert_allclose(OutputError(covariance, 0.1).solve(right), expected, atol=1e-4)
 
 
 def test_rounding_errs_far_less_than_nearest_on_correlated_inputs():
@@ -29,7 +29,7 @@ def test_rounding_errs_far_less_than_nearest_on_correlated_inputs():
     covariance = _correlated(2, 150, rng)
     ideal = rng.normal(0, 20, (2, 150, 8)).astype(np.float32)
     errors = [
-        codes - ideal for codes in (Metric(covariance, 1e-4).round(ideal, 128), ideal.round())
+        codes - ideal for codes in (OutputError(covariance, 1e-4).round(ideal, 128), ideal.round())
     ]
     aware, nearest = (np.einsum("gio,gij,gjo->", d, covariance, d) for d in errors)
     assert aware < nearest / 4
@@ -37,7 +37,7 @@ def test_rounding_errs_far_less_than_nearest_on_correlated_inputs():
 
 def test_rounding_is_nearest_within_the_limits_on_independent_inputs():
     ideal = np.array([[[0.4], [-1.6], [9.0], [-9.0]]], np.float32)
-    codes = Metric(np.eye(4, dtype=np.float32)[None], 0.01).round(ideal, 8)
+    codes = OutputError(np.eye(4, dtype=np.float32)[None], 0.01).round(ideal, 8)
     assert codes.ravel().tolist() == [0, -2, 7, -8]
 
 
@@ -50,7 +50,7 @@ def test_moments_are_those_of_the_padded_windows():
     )
     x = b.rng.normal(size=(3, 5, 6, 4)).astype(np.float32)
     moments = Moments(graph, graph.nodes[0], samples=3, rows=1000)
-    moments.add(Operands([x], [x], np.zeros(3, bool)))
+    moments.add(LayerInputs([x], [x], np.zeros(3, bool)))
     rows = np.stack([window.patches(sample, padding)[..., 2:] for sample in x]).reshape(-1, 12)
     np.testing.assert_allclose(moments.covariances()[0][1], np.cov(rows.T, bias=True), atol=1e-5)
 

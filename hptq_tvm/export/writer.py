@@ -1,0 +1,85 @@
+"""Collects the nodes and constants of an ONNX graph."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from ..ir import Array, Graph, Quantizer
+
+BASE_OPSET = 13  # the first with a scale for each channel
+
+
+class OnnxWriter:
+    """Values are known by name. Activations are float, of shape (1, channels, rows, columns)."""
+
+    def __init__(self, graph: Graph) -> None:
+        #: The integer graph that is being exported.
+        self.graph = graph
+        #: For each node, the arguments of `onnx.helper.make_node`.
+        self.nodes: list[tuple[tuple[Any, ...], dict[str, Any]]] = []
+        self.constants: dict[str, Array] = {}
+        self.opset = BASE_OPSET
+        #: What new names begin with: the source model's name for the layer at hand.
+        self.scope = ""
+        self._taken = {port.name for port in (*graph.inputs, *graph.outputs)}
+        self._uses: Counter[str] = Counter()
+
+    def require_opset(self, version: int) -> None:
+        self.opset = max(self.opset, version)
+
+    def constant(self, value: Any, dtype: Any = np.float32) -> str:
+        name = self._fresh("constant")
+        self.constants[name] = np.asarray(value, dtype)
+        return name
+
+    def integers(self, values: Any) -> str:
+        return self.constant(values, np.int64)
+
+    def by_channel(self, values: Array | float) -> str:
+        """A constant with one value a channel, or a scalar if they are all the same."""
+        flat = np.ravel(values)
+        return self.constant(flat[0] if is_uniform(flat) else flat.reshape(-1, 1, 1))
+
+    def op(self, kind: str, *inputs: str, output: str = "", **attributes: Any) -> str:
+        name = self._fresh(kind)
+        self.nodes.append(((kind, inputs, [output or name], name), attributes))
+        return output or name
+
+    def times(self, x: str, factors: Array | float) -> str:
+        return x if np.all(factors == 1) else self.op("Mul", x, self.by_channel(factors))
+
+    def plus(self, x: str, terms: Array | float) -> str:
+        return x if np.all(terms == 0) else self.op("Add", x, self.by_channel(terms))
+
+    def padded(self, x: str, pads: tuple[int, int, int, int], fill: Array) -> str:
+        top, left, bottom, right = pads
+        widths = self.integers([0, 0, top, left, 0, 0, bottom, right])
+        if is_uniform(fill):
+            return self.op("Pad", x, widths, self.by_channel(fill))
+        return self.plus(self.op("Pad", self.plus(x, -fill), widths), fill)
+
+    def rounded(self, x: str, grid: Quantizer) -> str:
+        """A QuantizeLinear and DequantizeLinear pair."""
+        if grid.bits > 8:
+            self.require_opset(21)
+        scale, zero = self.constant(grid.step), self.constant(0, grid.dtype)
+        return self.op("DequantizeLinear", self.op("QuantizeLinear", x, scale, zero), scale, zero)
+
+    def dequantized(self, codes: Array, scales: Array | float) -> str:
+        """Integer constants, with one scale or one for each index of the first axis."""
+        zeros = self.constant(np.zeros(np.shape(scales)), codes.dtype)
+        stored = self.constant(codes, codes.dtype)
+        return self.op("DequantizeLinear", stored, self.constant(scales), zeros, axis=0)
+
+    def _fresh(self, kind: str) -> str:
+        name = stem = f"{self.scope}/{kind}"
+        while name in self._taken:
+            self._uses[stem] += 1
+            name = f"{stem}_{self._uses[stem]}"
+        self._taken.add(name)
+        return name
+
+
+def is_uniform(values: Array) -> bool:
+    return bool(np.all(values == values.flat[0]))

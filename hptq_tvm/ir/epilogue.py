@@ -1,0 +1,126 @@
+"""How a 32-bit accumulator becomes an output code, to the bit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .activation import Activation
+from .record import Array, Record
+from .tensor import Quantizer
+
+INT32_MAX = 2**31 - 1
+#: The longest shift whose power of two is a positive int32.
+MAX_SHIFT = 30
+
+
+def shift_left(x: Array, bits: Array | int) -> Array:
+    """`x << bits` in int64. Where `bits` is negative it shifts right, and rounds down."""
+    return (x.astype(np.int64) << np.maximum(bits, 0)) >> np.maximum(np.negative(bits), 0)
+
+
+def shifted_bound(magnitude: float, bits: Array | int) -> Array:
+    """The greatest magnitude that `shift_left` makes of values up to this one."""
+    return np.ceil(magnitude * np.exp2(np.asarray(bits, np.float64)))
+
+
+class Table(Record):
+    """A function of a non-negative index, interpolated if it has `fraction_bits`.
+
+    With `i = index >> fraction_bits` and `f` the bits that fall off, the result is
+    `(values[i] + ((values[i + 1] - values[i]) * f >> fraction_bits)) >> shift`.
+    In an epilogue, a table without fraction bits has no shift, and has the output's type.
+    """
+
+    values: Array
+    fraction_bits: int = 0
+    shift: int = 0
+
+    def __call__(self, index: Array) -> Array:
+        values, bits = self.values.astype(np.int64), self.fraction_bits
+        result = values[index >> bits]
+        if bits:
+            rise = values[(index >> bits) + 1] - result
+            result += (rise * (index & ((1 << bits) - 1))) >> bits
+        return result >> self.shift
+
+    def problems(self, last_index: int) -> Iterator[str]:
+        """What can go wrong for an index from 0 to `last_index`."""
+        if (last_index >> self.fraction_bits) + bool(self.fraction_bits) >= len(self.values):
+            yield "it can read past its table"
+        rise = np.abs(np.diff(self.values.astype(np.int64))).max(initial=0)
+        if rise << self.fraction_bits > INT32_MAX:
+            yield "its interpolation can pass 32 bits"
+
+
+class Tabulated(Record):
+    """What an epilogue's table stands for. Kernels ignore it; an export spells it out.
+
+    In each channel, index `i` holds the `activation` of `(i - origin) * 2**exponent`.
+    """
+
+    activation: Activation
+    exponent: Array
+    origin: Array
+
+
+class Leak(Record):
+    """PReLU on a value `v` that still has `shift` bits more than the output.
+
+    `v = (clamp(v, 0, 2**30) + (clamp(v, floor, 0) * slope >> slope_bits) + offset) >> shift`.
+    The slope is a weight. The arrays are int32, with one value a channel.
+    """
+
+    slope: Array
+    floor: Array
+    offset: Array
+    slope_bits: int
+    shift: int
+
+
+class Epilogue(Record):
+    """`table[clamp(leak((accumulator + bias) >> shift), low, high)]`.
+
+    The arrays are int32, with one value a channel. The bias holds the rounding term. A negative
+    shift goes left and saturates. At most one of `leak` and `table` is there. Channels that read
+    different parts of a table differ in `bias`, `low` and `high`.
+    """
+
+    bias: Array
+    shift: Array
+    low: Array
+    high: Array
+    leak: Leak | None = None
+    table: Table | None = None
+    tabulated: Tabulated | None = None
+
+    def __call__(self, accumulator: Array) -> Array:
+        """The output codes. It computes in int64, so that nothing can wrap."""
+        value = accumulator.astype(np.int64) + self.bias
+        if self.shift.min() < 0:
+            limit = np.int64(INT32_MAX) >> np.maximum(-self.shift, 0)
+            value = shift_left(np.clip(value, -limit, limit), -self.shift)
+        else:
+            value >>= self.shift
+        if leak := self.leak:
+            negative = (np.clip(value, leak.floor, 0) * leak.slope) >> leak.slope_bits
+            # The cap keeps the sum within 32 bits, far above any value that survives the clamp.
+            value = (np.clip(value, 0, 1 << 30) + negative + leak.offset) >> leak.shift
+        value = np.clip(value, self.low, self.high, out=value)
+        return self.table(value) if self.table else value
+
+    def problems(self, grid: Quantizer) -> Iterator[str]:
+        """What can leave its range on the way to codes of this grid."""
+        low, high = int(self.low.min()), int(self.high.max())
+        if np.any(self.low > self.high):
+            yield "its clamp is empty"
+        if self.leak and np.abs(self.leak.floor.astype(float) * self.leak.slope).max() > INT32_MAX:
+            yield "its negative side can pass 32 bits"
+        if table := self.table:
+            yield from ["its table index is negative"] if low < 0 else table.problems(high)
+            low, high = (
+                int(end) >> table.shift for end in (table.values.min(), table.values.max())
+            )
+        if low < grid.lowest or high > grid.highest:
+            yield f"its results do not fit {grid.dtype}"

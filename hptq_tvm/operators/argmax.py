@@ -1,0 +1,107 @@
+"""The number of the greatest channel."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from ..backend import Kernel, KernelRequest, Operands, tir
+from ..backend.loops import (
+    load,
+    pixels,
+)
+from ..backend.tir import Pointer, Value
+from ..calibration import Buffer, FloatProgram
+from ..export import OnnxWriter
+from ..frontend import Converter, SourceNode, Symbol
+from ..ir import (
+    Array,
+    Graph,
+    IntNode,
+    Node,
+    Reach,
+    Shape,
+    Tensor,
+)
+
+_ONNX_FLOAT = 1  # TensorProto.FLOAT, which is not worth loading ONNX for
+
+
+class _GreatestChannel(Node):
+    ignores_common_offset = True
+    last: bool = False
+
+    def output_shape(self, x: Shape) -> Shape:
+        return x[0], x[1], 1
+
+    def evaluate(self, x: Array) -> Array:
+        if self.last:
+            return x.shape[2] - 1.0 - x[..., ::-1].argmax(axis=2, keepdims=True)
+        return x.argmax(axis=2, keepdims=True).astype(float)
+
+    def index_count(self, graph: Graph) -> int:
+        return graph[self.input].channels
+
+
+class ArgMax(_GreatestChannel):
+    """The number of the first, or the `last`, greatest channel. The output has one channel."""
+
+    op = "argmax"
+
+    def fast_kernel(self, program: FloatProgram, x: Buffer, y: Buffer) -> None:
+        program.call(_float_argmax, x, y, y.size, x.shape[2], last=self.last)
+
+    def gradient(self, inputs: Sequence[Array], gradient: Array) -> list[Array]:
+        return []
+
+    def lower(self, graph: Graph) -> IntNode:
+        return IntArgMax(last=self.last)
+
+
+class IntArgMax(_GreatestChannel, IntNode):
+    """The number of the first, or the `last`, greatest code."""
+
+    op = "int_argmax"
+
+    def rows_needed(self, number: int, source: Tensor, output: Tensor) -> Reach:
+        return Reach()
+
+    def export(self, writer: OnnxWriter, x: str) -> str:
+        index = writer.op("ArgMax", x, axis=1, select_last_index=int(self.last))
+        return writer.times(
+            writer.op("Cast", index, to=_ONNX_FLOAT), writer.graph[self.output].grid.step
+        )
+
+    def kernel(self, request: KernelRequest) -> Kernel:
+        channels = request.inputs[0].channels
+
+        def body(operands: Operands) -> None:
+            for _, _, pixel in pixels(operands, request.output):
+                x = tir.let("x", operands.inputs[0] + pixel * channels)
+                operands.output[pixel] = _search(partial(load, x, lanes=1), channels, self.last)
+
+        return Kernel("argmax_portable", body, lag=0)
+
+
+def _float_argmax(x: Pointer, y: Pointer, count: Value, channels: Value, *, last: bool) -> None:
+    with tir.loop(count) as pixel:
+        y[pixel] = _search(lambda channel: x[pixel * channels + channel], channels, last)
+
+
+def _search(value_at: Callable[[Value], Value], channels: Value, last: bool) -> Value:
+    best = tir.register("best", 0)
+    with tir.loop(1, channels, name="channel") as channel:
+        new, old = value_at(channel), value_at(best.value)
+        best.value = tir.select(new >= old if last else new > old, channel, best.value)
+    return best.value
+
+
+def _from_onnx(node: SourceNode) -> Symbol:
+    axis = node.attribute("axis", 0)
+    result = node.build.add(
+        ArgMax(last=bool(node.attribute("select_last_index"))), node.value(), axis=axis
+    )
+    return result if node.attribute("keepdims", 1) else node.build.onnx("Squeeze", result, [axis])
+
+
+CONVERTERS = {"ArgMax": Converter(_from_onnx, gives_integers=True)}

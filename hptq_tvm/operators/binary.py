@@ -1,0 +1,210 @@
+"""Arithmetic between two tensors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial, reduce
+from typing import Any, Literal
+
+import numpy as np
+
+from ..backend import Kernel, KernelRequest, tir
+from ..backend.loops import (
+    elementwise_kernel,
+)
+from ..calibration import Buffer, FloatProgram
+from ..calibration.elementwise import (
+    OPERATIONS,
+    emit_binary,
+)
+from ..export import OnnxWriter
+from ..frontend import Converter, SourceNode, Unsupported
+from ..frontend.builder import GraphBuilder, View
+from ..frontend.channelwise import activate, affine, compact, varies_by_channel
+from ..frontend.expressions import call
+from ..frontend.layout import natural_layout, whole
+from ..frontend.source_node import SourceValue
+from ..ir import (
+    PRIMITIVES,
+    Array,
+    Graph,
+    IntLayer,
+    Layer,
+    Node,
+    Shape,
+    Tensor,
+    shift_left,
+    shifted_bound,
+)
+from ..lowering import fit_accumulator, left_shift
+from .map import extend
+
+#: A constant along one axis, up to this long, is worth moving that axis to the channels for.
+_MAX_CHANNELS = 1024
+
+
+class _Arithmetic(Node):
+    elementwise = True
+    arity = 2
+    kind: Literal["add", "sub", "mul", "min", "max"]
+
+    def output_shape(self, a: Shape, b: Shape) -> tuple[int, ...]:
+        return np.broadcast_shapes(a, b)
+
+
+class Binary(_Arithmetic, Layer):
+    """Arithmetic on two tensors, either of which is repeated along its axes of length 1."""
+
+    op = "binary"
+
+    def evaluate(self, a: Array, b: Array) -> Array:
+        return PRIMITIVES[self.kind][1](a, b)
+
+    def fast_kernel(self, program: FloatProgram, a: Buffer, b: Buffer, y: Buffer) -> None:
+        emit_binary(program, self.kind, a, b, y)
+
+    def gradient(self, inputs: Sequence[Array], gradient: Array) -> list[Array]:
+        a, b = inputs
+        factors: Sequence[Array | int] = (
+            (b, a) if self.kind == "mul" else (1, 1 if self.kind == "add" else -1)
+        )
+        if self.kind in ("min", "max"):
+            first = a <= b if self.kind == "min" else a >= b
+            factors = first, ~first
+        return [_sum_to(x.shape, gradient * f) for x, f in zip(inputs, factors, strict=True)]
+
+    @property
+    def adds_inputs(self) -> bool:
+        return self.kind == "add"
+
+    def scaled_inputs(self, graph: Graph) -> list[int]:
+        """Either factor of a product could carry the scale. The larger has more to gain."""
+        a, b = (graph[name].size for name in self.inputs)
+        return [int(b > a)] if self.kind == "mul" else [0, 1]
+
+    def offset_gains(self, graph: Graph) -> tuple[int, int] | None:
+        return {"add": (1, 1), "sub": (1, -1)}.get(self.kind)
+
+    def lower(self, graph: Graph) -> IntLayer:
+        a, b = (graph[name].grid for name in self.inputs)
+        natural = a.exponent + b.exponent if self.kind == "mul" else min(a.exponent, b.exponent)
+
+        def build(exponent: Array) -> IntLayer:
+            shifts = left_shift(a.exponent, exponent), left_shift(b.exponent, exponent)
+            if self.kind == "mul":  # Any bits that must go come off the wider factor.
+                shift = left_shift(natural, exponent)
+                shifts = (shift, 0) if a.bits >= b.bits else (0, shift)
+            return IntBinary(kind=self.kind, lifts=shifts)
+
+        return fit_accumulator(graph, self, natural, build)
+
+
+def _sum_to(shape: tuple[int, ...], gradient: Array) -> Array:
+    repeated = tuple(axis for axis, length in enumerate(shape) if length < gradient.shape[axis])
+    return gradient.sum(axis=repeated, keepdims=True) if repeated else gradient
+
+
+class IntBinary(_Arithmetic, IntLayer):
+    """Arithmetic on two tensors that broadcast, each shifted left by one of the `lifts`."""
+
+    op = "int_binary"
+    lifts: tuple[int, int]
+
+    def evaluate(self, *inputs: Array) -> Array:
+        return PRIMITIVES[self.kind][1](*map(shift_left, inputs, self.lifts))
+
+    def bound(self, *inputs: Tensor) -> Array:
+        a, b = map(shifted_bound, (x.grid.magnitude for x in inputs), self.lifts)
+        return a * b if self.kind == "mul" else a + b
+
+    @property
+    def operand_shifts(self) -> tuple[int, int]:
+        return self.lifts
+
+    def export(self, writer: OnnxWriter, a: str, b: str) -> tuple[str, float]:
+        steps = (writer.graph[name].grid.step for name in self.inputs)
+        first, second = (step / 2.0**n for step, n in zip(steps, self.lifts, strict=True))
+        if self.kind == "mul":
+            return writer.op("Mul", a, b), first * second
+        return writer.op(self.kind.capitalize(), a, writer.times(b, first / second)), first
+
+    def kernel(self, request: KernelRequest) -> Kernel:
+        function = {"min": tir.minimum, "max": tir.maximum}.get(self.kind) or OPERATIONS[self.kind][
+            1
+        ]
+        return elementwise_kernel(f"{self.kind}_portable", self, request, self.lifts, function)
+
+
+def _variadic(kind: str, node: SourceNode) -> SourceValue:
+    return reduce(partial(combine, node, kind), map(node.value, range(len(node.inputs))))
+
+
+def _mean(node: SourceNode) -> SourceValue:
+    return combine(node, "div", _variadic("add", node), np.array(float(len(node.inputs))))
+
+
+def combine(node: SourceNode, kind: str, a: SourceValue, b: SourceValue) -> SourceValue:
+    """Two values under the primitive `kind`, by the cheapest operator that can do it."""
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return np.asarray(PRIMITIVES[kind][1](a, b))
+    if chain := extend(node, [a, b], partial(call, kind)):
+        return chain
+    if kind == "div" and not isinstance(b, np.ndarray):
+        if not isinstance(a, np.ndarray):
+            raise Unsupported("it divides one tensor by another")
+        return combine(node, "mul", a, combine(node, "div", np.array(1.0), b))
+    if kind == "div" and isinstance(b, np.ndarray):
+        kind, b = "mul", np.asarray(1 / b.astype(np.float64))
+    for constant, other in ((a, b), (b, a)):
+        if isinstance(constant, np.ndarray):
+            view = node.as_view(other)
+            shape = np.broadcast_shapes(view.shape, constant.shape)
+            view = View(np.broadcast_to(view.addresses, shape), view.site)
+            if _suits_channels(node.builder, view, values := compact(constant)):
+                return _with_constant(node.builder, kind, view, values, constant is a)
+    return _binary(node.builder, kind, node.as_view(a), node.as_view(b))
+
+
+def _suits_channels(builder: GraphBuilder, view: View, constant: Array) -> bool:
+    along_one_axis = constant.size == max(constant.shape, default=1)
+    short = along_one_axis and constant.size <= _MAX_CHANNELS
+    return short or varies_by_channel(builder, view, constant)
+
+
+def _with_constant(
+    builder: GraphBuilder, kind: str, view: View, constant: Array, first: bool
+) -> View:
+    match kind:
+        case "add":
+            return affine(builder, view, 1, constant)
+        case "sub":
+            return affine(builder, view, *((-1, constant) if first else (1, -constant)))
+        case "mul":
+            return affine(builder, view, constant, 0)
+    return activate(builder, view, {"high" if kind == "min" else "low": constant})
+
+
+def _binary(builder: GraphBuilder, kind: Any, a: View, b: View) -> View:
+    """The layout is that of the operand that most needs no move; the other follows it."""
+    shape = np.broadcast_shapes(a.shape, b.shape)
+
+    def claim(view: View) -> tuple[bool, int, bool]:
+        variable = builder.value_of(builder.owner(view.addresses.flat[0])) is None
+        return variable, view.addresses.size, whole(builder, view.addresses) is not None
+
+    layout = natural_layout(builder, np.broadcast_to(max(a, b, key=claim).addresses, shape))
+    left, right = compact(layout.arrange(a.addresses)), compact(layout.arrange(b.addresses))
+    if np.broadcast_shapes(left.shape, right.shape) != layout.shape:
+        left = np.broadcast_to(left, layout.shape)
+    inputs = [builder.place(left, a.site), builder.place(right, b.site)]
+    return layout.view(builder, builder.emit(Binary(kind=kind), inputs))
+
+
+_KINDS = {"Add": "add", "Div": "div", "Max": "max", "Min": "min", "Mul": "mul", "Sub": "sub"}
+CONVERTERS = {
+    **{
+        name: Converter(partial(_variadic, kind), variables=None, elementwise=True)
+        for name, kind in {**_KINDS, "Sum": "add"}.items()
+    },
+    "Mean": Converter(_mean, variables=None, elementwise=True),
+}

@@ -1,0 +1,262 @@
+"""ONNX's convolutions and matrix products.
+
+ConvTranspose becomes a convolution that computes each phase of the stride as channels. Gemm and
+MatMul with a constant side become pointwise convolutions.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...frontend import Converter, SourceNode, Unsupported
+from ...frontend.builder import GraphBuilder, Site, View
+from ...frontend.layout import as_pixels, channel_order, from_pixels
+from ...frontend.limits import MAX_WEIGHTS, check_size
+from ...frontend.source_node import SourceValue
+from ...frontend.windows import (
+    absorb_border,
+    declared_window,
+    from_pictures,
+    output_size,
+    pair,
+    pictures,
+    sliding_window,
+)
+from ...ir import (
+    Array,
+    Window,
+)
+from ..binary import combine
+from .nodes import Conv
+
+#: The search for the cheapest phase takes time in proportion to the stride.
+_MAX_STRIDE = 4096
+
+
+@dataclass(frozen=True)
+class _Filter:
+    #: (output channel, tap row, tap column, input channel within the group)
+    weight: Array
+    bias: Array
+    groups: int
+
+
+def _conv(node: SourceNode) -> SourceValue:
+    x = node.view()
+    images, weight = pictures(x), _four_axes(node.weight(1), len(x.shape))
+    window = sliding_window(node, weight.shape[2:], images.shape[1:3])
+    kernel = _Filter(
+        weight.transpose(0, 2, 3, 1), _bias(node, len(weight)), node.attribute("group", 1)
+    )
+    return from_pictures(_convolve(node.builder, images, x.site, kernel, window), x)
+
+
+def _four_axes(weight: Array, rank: int) -> Array:
+    if weight.ndim != rank:
+        raise Unsupported(f"its weight has rank {weight.ndim}, but its input has rank {rank}")
+    return weight if rank == 4 else weight[:, :, None]
+
+
+def _bias(node: SourceNode, channels: int) -> Array:
+    if node.parameter(2) is None:
+        return np.zeros(channels, np.float32)
+    return node.weight(2).reshape(channels)
+
+
+def _convolve(
+    builder: GraphBuilder, images: Array, site: Site | None, kernel: _Filter, window: Window
+) -> Array:
+    channels, wanted = images.shape[3], kernel.weight.shape[3] * kernel.groups
+    if channels != wanted or len(kernel.weight) % kernel.groups:
+        raise Unsupported(f"its input has {channels} channels, but its weight is for {wanted}")
+    if len(images) == 1:
+        return _convolve_one(builder, images[0], site, kernel, window)[None]
+    # A batch is one tall picture, in which each member has its own padding and starts on a stride.
+    rows, _ = output_size(window, images[0])
+    (top, left, bottom, right), stride = window.pads, window.strides[0]
+    bottom += -(top + images.shape[1] + bottom) % stride
+    zero = builder.constant(np.zeros(1))[0]
+    tall = np.pad(images, [(0, 0), (top, bottom), (0, 0), (0, 0)], constant_values=zero)
+    window = replace(window, pads=(0, left, 0, right))
+    result = _convolve_one(builder, np.concatenate(tall), site, kernel, window)
+    starts = np.arange(len(images)) * (tall.shape[1] // stride)
+    return builder.trim(result[np.add.outer(starts, np.arange(rows))])
+
+
+def _convolve_one(
+    builder: GraphBuilder, image: Array, site: Site | None, kernel: _Filter, window: Window
+) -> Array:
+    output_size(window, image)  # It refuses a window that is larger than the image.
+    image, window = absorb_border(builder, image, window, lambda value: value == 0)
+    weight, bias = kernel.weight, kernel.bias
+    order, restore = channel_order(image[len(image) // 2, image.shape[1] // 2]), None
+    if (np.diff(order) < 0).any():
+        if kernel.groups == 1:
+            image, weight = image[..., order], weight[..., order]
+        elif kernel.groups == len(weight) == len(order):
+            image, weight, bias = image[..., order], weight[order], bias[order]
+            restore = np.argsort(order)
+    conv = Conv(weight=np.ascontiguousarray(weight), bias=bias, window=window, groups=kernel.groups)
+    result = builder.addresses(builder.emit(conv, [builder.place(image, site)]))
+    return result if restore is None else result[..., restore]
+
+
+@dataclass(frozen=True)
+class _Phases:
+    """One axis of a transposed convolution: output `o` is phase `(o + lead) % stride` of step
+    `(o + lead) // stride`. Tap `k` adds to `phase[k]` from the input at `step + reach[k]`."""
+
+    phase: Array
+    reach: Array
+    lead: int
+    steps: int
+
+    @classmethod
+    def cheapest(cls, taps: Array, stride: int, pad: int, length: int) -> _Phases:
+        """`taps` are the kernel's dilated positions, and `length` is the output's."""
+        choices = [
+            cls(
+                (taps - pad + lead) % stride,
+                -((taps - pad + lead) // stride),
+                lead,
+                -(-(length + lead) // stride),
+            )
+            for lead in range(stride)
+        ]
+        return min(choices, key=lambda choice: choice.size * choice.steps)
+
+    @property
+    def size(self) -> int:
+        return int(np.ptp(self.reach)) + 1
+
+    def pads(self, length: int) -> tuple[int, int]:
+        """What to add to an input of this length; less than zero means to cut."""
+        return -int(self.reach.min()), self.steps + int(self.reach.max()) - length
+
+
+def _transposed_geometry(
+    node: SourceNode, window: Window, extent: tuple[int, ...]
+) -> list[tuple[int, int]]:
+    """For rows and for columns: what is cut from the front of the full result, and the length."""
+    mode, asked = node.attribute("auto_pad", ""), node.attribute("output_shape")
+    spatial = len(node.value().shape) - 2
+    geometry = []
+    for axis, length in enumerate(extent):
+        stride = window.strides[axis]
+        full = (
+            (length - 1) * stride
+            + window.span[axis]
+            + pair(node.attribute("output_padding"), 0)[axis]
+        )
+        if asked or mode.startswith("SAME"):
+            wanted = pair(asked[-spatial:], 1)[axis] if asked else min(length * stride, full)
+            geometry.append(((max(full - wanted, 0) + (mode != "SAME_UPPER")) // 2, wanted))
+        else:
+            geometry.append((window.pads[axis], full - window.pads[axis] - window.pads[axis + 2]))
+    return geometry
+
+
+def _phase_filter(node: SourceNode, weight: Array, window: Window, axes: list[_Phases]) -> _Filter:
+    groups, (rows, columns) = node.attribute("group", 1), axes
+    inputs, outputs = len(weight) // groups, weight.shape[1]
+    shape = (groups, *window.strides, outputs, rows.size, columns.size, inputs)
+    check_size(shape, MAX_WEIGHTS)
+    spread = np.zeros(shape, np.float32)
+    for i, j in np.ndindex(*window.size):
+        tap = weight[:, :, i, j].reshape(groups, inputs, outputs).transpose(0, 2, 1)
+        row, column = rows.reach[i] - rows.reach.min(), columns.reach[j] - columns.reach.min()
+        spread[:, rows.phase[i], columns.phase[j], :, row, column] = tap
+    bias = np.tile(_bias(node, groups * outputs).reshape(groups, -1), math.prod(window.strides))
+    return _Filter(spread.reshape(-1, *shape[4:]), bias.ravel(), groups)
+
+
+def _conv_transpose(node: SourceNode) -> SourceValue:
+    x = node.view()
+    images, weight = pictures(x), _four_axes(node.weight(1), len(x.shape))
+    window = declared_window(node, weight.shape[2:])
+    if max(window.strides) > _MAX_STRIDE:
+        raise Unsupported(f"its stride passes the limit of {_MAX_STRIDE}")
+    geometry = _transposed_geometry(node, window, images.shape[1:3])
+    axes = [
+        _Phases.cheapest(np.arange(window.size[i]) * window.dilations[i], window.strides[i], *pads)
+        for i, pads in enumerate(geometry)
+    ]
+    kernel, (rows, columns) = _phase_filter(node, weight, window, axes), axes
+    (top, bottom), (left, right) = rows.pads(images.shape[1]), columns.pads(images.shape[2])
+    images = images[:, max(-top, 0) : min(bottom, 0) or None, max(-left, 0) : min(right, 0) or None]
+    pads = max(top, 0), max(left, 0), max(bottom, 0), max(right, 0)
+    phased = Window(size=(rows.size, columns.size), pads=pads)
+    result = _convolve(node.builder, images, x.site, kernel, phased)
+    result = result.reshape(*result.shape[:3], kernel.groups, *window.strides, -1)
+    result = result.transpose(0, 1, 4, 2, 5, 3, 6).reshape(
+        len(images), rows.steps * window.strides[0], columns.steps * window.strides[1], -1
+    )
+    result = result[:, rows.lead :, columns.lead :]
+    return from_pictures(node.builder.trim(result[:, : geometry[0][1], : geometry[1][1]]), x)
+
+
+def _gemm(node: SourceNode) -> SourceValue:
+    result = _product(
+        node, node.attribute("transA"), node.attribute("transB"), node.attribute("alpha", 1.0)
+    )
+    if len(node.inputs) < 3 or node.inputs[2] is None:
+        return result
+    addend, beta = node.value(2), np.array(node.attribute("beta", 1.0))
+    if isinstance(addend, np.ndarray):
+        return combine(node, "add", result, np.asarray(addend * beta))
+    return combine(node, "add", result, combine(node, "mul", addend, beta))
+
+
+def _obstacle(variable: Sequence[bool]) -> str | None:
+    return "it multiplies two tensors, and neither is a constant" if all(variable[:2]) else None
+
+
+def _product(node: SourceNode, flip_a: bool = False, flip_b: bool = False, gain: float = 1) -> View:
+    variable = [not isinstance(node.value(position), np.ndarray) for position in range(2)]
+    if reason := _obstacle(variable):
+        raise Unsupported(reason)
+    side = int(variable[1])
+    x = node.view(side)
+    a, b = (x.addresses if i == side else node.weight(i, gain) for i in range(2))
+    a, b = a.mT if flip_a and a.ndim > 1 else a, b.mT if flip_b else b
+    dropped = (-2,) * (a.ndim == 1) + (-1,) * (b.ndim == 1)
+    a, b = np.atleast_2d(a), b[:, None] if b.ndim == 1 else b
+    if a.shape[-1] != b.shape[-2] or not a.size or not b.size:
+        raise Unsupported(f"shapes {list(a.shape)} and {list(b.shape)} cannot be multiplied")
+    if side == 0:
+        return View(_times(node.builder, View(a, x.site), b).squeeze(dropped))
+    return View(_times(node.builder, View(b.mT, x.site), a.mT).mT.squeeze(dropped))
+
+
+def _times(builder: GraphBuilder, x: View, matrix: Array) -> Array:
+    """The addresses of `x @ matrix`. A stack of matrices is a grouped convolution."""
+    batch = np.broadcast_shapes(x.shape[:-2], matrix.shape[:-2])
+    vectors = np.broadcast_to(x.addresses, batch + x.shape[-2:])
+    if math.prod(matrix.shape[:-2]) == 1:
+        order = channel_order(vectors[tuple(length // 2 for length in vectors.shape[:-1])])
+        weight = matrix.reshape(matrix.shape[-2:]).T[:, order]
+        return _pointwise(builder, View(vectors[..., order], x.site), weight, 1)
+    check_size(batch + matrix.shape[-2:], MAX_WEIGHTS)
+    weight = np.broadcast_to(matrix, batch + matrix.shape[-2:]).mT.reshape(-1, x.shape[-1])
+    rows = np.moveaxis(vectors, -2, 0).reshape(x.shape[-2], -1)
+    result = _pointwise(builder, View(rows, x.site), weight, math.prod(batch))
+    return np.moveaxis(result.reshape(len(rows), *batch, -1), 0, -2)
+
+
+def _pointwise(builder: GraphBuilder, vectors: View, weight: Array, groups: int) -> Array:
+    tensor, pixels = as_pixels(builder, vectors)
+    weight, bias = np.ascontiguousarray(weight[:, None, None, :]), np.zeros(len(weight), np.float32)
+    output = builder.emit(Conv(weight=weight, bias=bias, groups=groups), [tensor])
+    return from_pixels(builder, output, pixels)
+
+
+CONVERTERS = {
+    "Conv": Converter(_conv, channels_first="always"),
+    "ConvTranspose": Converter(_conv_transpose, channels_first="always"),
+    "Gemm": Converter(_gemm, variables=3, obstacle=_obstacle),
+    "MatMul": Converter(_product, variables=2, obstacle=_obstacle),
+}

@@ -1,0 +1,1 @@
+"""Any rearrangement of elements: concat, slice, transpose, reshape, pad, gather."""

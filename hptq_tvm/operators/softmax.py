@@ -1,0 +1,253 @@
+"""Softmax over the channels, and its logarithm."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from ..backend import Kernel, KernelRequest, Operands, tir
+from ..backend.loops import (
+    load,
+    pixels,
+)
+from ..backend.tir import Pointer, Value
+from ..calibration import Buffer, FloatProgram
+from ..calibration.elementwise import (
+    at_least,
+    exp,
+    libm,
+    once,
+)
+from ..export import OnnxWriter
+from ..frontend import Converter, SourceNode, Symbol
+from ..frontend.source_node import axis_within
+from ..ir import (
+    INT32_MAX,
+    Activation,
+    Array,
+    Graph,
+    IntLayer,
+    Layer,
+    Quantizer,
+    Reach,
+    Table,
+    Tensor,
+    shift_left,
+    shifted_bound,
+)
+from ..lowering import fit_accumulator, left_shift
+
+_ONE = 2**19  # the exponential of zero
+#: The accumulator's steps. Both are finer than any 16-bit grid that holds the result needs.
+_PROBABILITY_EXPONENT = -24
+_LOGARITHM_EXPONENT = -16
+_SEGMENT_EXPONENT = -4  # chords of exp then err by under 2**-11 of its value
+_MOST_FRACTION_BITS = 14  # the first segment falls by less than 2**15
+_LOGARITHM_FRACTION_BITS = 9  # 32 segments an octave
+
+
+class Softmax(Layer):
+    """Softmax over the channels, or its logarithm."""
+
+    op = "softmax"
+    ignores_common_offset = True
+    log: bool = False
+
+    def evaluate(self, x: Array) -> Array:
+        logarithm = x - np.logaddexp.reduce(x, axis=2, keepdims=True)
+        return logarithm if self.log else np.exp(logarithm)
+
+    def fast_kernel(self, program: FloatProgram, x: Buffer, y: Buffer) -> None:
+        program.call(_float_softmax, x, y, y.size // y.shape[2], y.shape[2], int(self.log))
+
+    def gradient(self, inputs: Sequence[Array], gradient: Array) -> list[Array]:
+        p = np.exp(inputs[0] - inputs[0].max(axis=2, keepdims=True))
+        p /= p.sum(axis=2, keepdims=True)
+        gradient = gradient if self.log else gradient * p
+        return [gradient - p * gradient.sum(axis=2, keepdims=True)]
+
+    @property
+    def value_range(self) -> tuple[float, float]:
+        return (-math.inf, 0.0) if self.log else (0.0, 1.0)
+
+    def followed_by(self, second: Activation) -> Self | None:
+        is_log = second.function is not None and second.function.program == "log %0"
+        if is_log and self.activation.is_identity and not self.log:
+            return replace(self, log=True, activation=replace(second, function=None))
+        return super().followed_by(second)
+
+    def lower(self, graph: Graph) -> IntLayer:
+        x = graph[self.input]
+        (exponential, reach), octaves = _exponential(x.grid), x.channels.bit_length()
+
+        def build(exponent: Array) -> IntLayer:
+            return IntSoftmax(
+                exponential=exponential,
+                reach=reach,
+                sum_shift=max(octaves - 12, 0),  # 2**12 terms of 2**19 would pass 31 bits.
+                logarithm=_logarithm(octaves, int(exponent)) if self.log else None,
+                lift=left_shift(x.grid.exponent, exponent) if self.log else 0,
+            )
+
+        exponent = _LOGARITHM_EXPONENT if self.log else _PROBABILITY_EXPONENT
+        return fit_accumulator(graph, self, exponent, build, refine=False)
+
+
+def _exponential(grid: Quantizer) -> tuple[Table, int]:
+    """`exp(-distance)`, and the distance at which it has fallen to nothing."""
+    reach = min(2**grid.bits - 1, math.ceil(math.log(2 * _ONE) / grid.step))
+    bits = min(max(_SEGMENT_EXPONENT - grid.exponent, 0), _MOST_FRACTION_BITS)
+    distances = np.arange((reach >> bits) + 1 + bool(bits)) * 2.0**bits * grid.step
+    values = np.round(_ONE * np.exp(-distances)).astype(np.int32)
+    return Table(values=values, fraction_bits=bits), reach
+
+
+def _logarithm(octaves: int, exponent: int) -> Table:
+    """The logarithm of a total, indexed by its octave and then by its 14-bit fraction."""
+    segments = 2 ** (14 - _LOGARITHM_FRACTION_BITS)
+    octave, segment = np.divmod(np.arange(octaves * segments + 1), segments)
+    logarithms = octave * math.log(2) + np.log1p(segment / segments)
+    values = np.round(logarithms / 2.0**exponent).astype(np.int32)
+    return Table(values=values, fraction_bits=_LOGARITHM_FRACTION_BITS)
+
+
+def _float_softmax(x: Pointer, y: Pointer, count: Value, channels: Value, log: Value) -> None:
+    with tir.loop(count) as pixel:
+        row = pixel * channels
+        peak, total = tir.register("peak", x[row]), tir.register("total", 0, "float64")
+        with tir.loop(channels) as c:
+            peak.value = at_least(x[row + c], peak.value)
+        with tir.loop(channels) as c:
+            y[row + c] = exp(x[row + c] - peak.value)
+        with tir.loop(channels) as c:
+            total.value = total.value + y[row + c].astype("float64")
+        divisor = once(total.value.astype("float32"))
+        with tir.when(log == 0), tir.loop(channels) as c:
+            y[row + c] = y[row + c] / divisor
+        with tir.when(log != 0):
+            logarithm = once(libm("log", divisor))
+            with tir.loop(channels) as c:
+                y[row + c] = once(x[row + c] - peak.value) - logarithm
+
+
+class IntSoftmax(IntLayer):
+    """Softmax over the channels, from a table of exponentials and one division a pixel.
+
+    With `d` a channel's distance below the maximum, `e = exponential[min(d, reach)]`, which is
+    2**19 at 0. Their total is `sum(e >> sum_shift)`; let it have `n` bits, and let `m` be its top
+    15 bits and `octave = n + sum_shift - 20`. The accumulator is
+    `(e >> 4) * (2**29 // m) >> (octave + 6)`, which counts in steps of 2**-24.
+    With a `logarithm` it is `-shift_left(d, lift) - logarithm[(octave << 14) + m - 2**14]` instead.
+    """
+
+    op = "int_softmax"
+
+    exponential: Table
+    reach: int
+    sum_shift: int = 0
+    logarithm: Table | None = None
+    lift: int = 0
+
+    def evaluate(self, x: Array) -> Array:
+        distance = x.max(axis=2, keepdims=True) - x.astype(np.int64)
+        exponential = self.exponential(np.minimum(distance, self.reach))
+        total = (exponential >> self.sum_shift).sum(axis=2, keepdims=True)
+        bits = np.frexp(total)[1].astype(np.int64)
+        mantissa, octave = shift_left(total, 15 - bits), bits + self.sum_shift - 20
+        if self.logarithm is not None:
+            logarithm = self.logarithm((octave << 14) + mantissa - 2**14)
+            return -shift_left(distance, self.lift) - logarithm
+        return ((exponential >> 4) * (2**29 // mantissa)) >> (octave + 6)
+
+    def bound(self, x: Tensor) -> Array | float:
+        if self.logarithm is None:
+            return 2.0**-_PROBABILITY_EXPONENT
+        return shifted_bound(2 * x.grid.magnitude, self.lift) + np.abs(self.logarithm.values).max()
+
+    @property
+    def operand_shifts(self) -> list[int]:
+        return [self.lift]
+
+    def problems(self, graph: Graph) -> Iterator[str]:
+        if graph[self.output].channels * (_ONE >> self.sum_shift) > INT32_MAX:
+            yield "its sum of exponentials can pass 32 bits"
+        yield from self.exponential.problems(self.reach)
+
+    def rows_needed(self, number: int, source: Tensor, output: Tensor) -> Reach:
+        return Reach()
+
+    def export(self, writer: OnnxWriter, x: str) -> tuple[str, float]:
+        if self.logarithm is None:
+            return writer.op("Softmax", x, axis=1), 2.0**_PROBABILITY_EXPONENT
+        return writer.op("LogSoftmax", x, axis=1), writer.graph[
+            self.input
+        ].grid.step / 2.0**self.lift
+
+    def kernel(self, request: KernelRequest) -> Kernel:
+        channels, finish = request.output.channels, tir.Finisher(self.epilogue)
+        constants = {"exponentials": tir.narrowest(self.exponential.values), **finish.constants}
+        if self.logarithm:
+            constants["logarithms"] = tir.narrowest(self.logarithm.values)
+
+        def exponential(operands: Operands, distance: Value) -> Value:
+            index = tir.minimum(distance, self.reach)
+            return tir.look_up(self.exponential, operands.constants["exponentials"], index)
+
+        def body(operands: Operands) -> None:
+            for _, _, pixel in pixels(operands, request.output):
+                x = tir.let("x", operands.inputs[0] + pixel * channels)
+                top, total = _greatest(x, channels), tir.register("total", 0)
+                with tir.loop(channels, name="channel") as channel:
+                    total.value += (
+                        exponential(operands, top - load(x, channel, 1)) >> self.sum_shift
+                    )
+                mantissa, octave = _normalized(total.value, self.sum_shift)
+                if self.logarithm:
+                    index = (octave << 14) + mantissa - 2**14
+                    logarithm = tir.look_up(self.logarithm, operands.constants["logarithms"], index)
+                    scale = tir.let("logarithm", logarithm)
+                else:
+                    scale = tir.let("reciprocal", tir.divide(2**29, mantissa))
+                with tir.loop(channels, name="channel") as channel:
+                    distance = top - load(x, channel, 1)
+                    if self.logarithm:
+                        value = -tir.Lift("lift", self.lift)({}, distance) - scale
+                    else:
+                        value = ((exponential(operands, distance) >> 4) * scale) >> (octave + 6)
+                    codes = finish(operands.constants, value, channel)
+                    operands.output[pixel * channels + channel] = codes
+
+        return Kernel("softmax_portable", body, constants, lag=0)
+
+
+def _greatest(x: Pointer, channels: int) -> Value:
+    top = tir.register("top", load(x, 0, 1))
+    with tir.loop(1, channels, name="channel") as channel:
+        top.value = tir.maximum(top.value, load(x, channel, 1))
+    return top.value
+
+
+def _normalized(total: Value, sum_shift: int) -> tuple[Value, Value]:
+    """The total's top 15 bits, and its octave."""
+    bits = tir.register("bits", max(20 - sum_shift, 0))  # the greatest channel alone gives these
+    with tir.while_((total >> bits.value) > 0):
+        bits.value += 1
+    mantissa = (total << (31 - bits.value)) >> 16
+    return tir.let("mantissa", mantissa), tir.let("octave", bits.value + (sum_shift - 20))
+
+
+def _from_onnx(node: SourceNode) -> Symbol:
+    x = Symbol(node.build, node.view())
+    axis = axis_within(node.attribute("axis", -1 if node.opset >= 13 else 1), len(x.shape))
+    # Before opset 13, the axis and all later ones count as one.
+    vectors = x if node.opset >= 13 else x.reshape(*x.shape[:axis], -1)
+    return node.build.add(Softmax(log=node.kind == "LogSoftmax"), vectors, axis=axis).reshape(
+        x.shape
+    )
+
+
+CONVERTERS = {"LogSoftmax": Converter(_from_onnx), "Softmax": Converter(_from_onnx)}
