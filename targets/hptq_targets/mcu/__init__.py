@@ -14,14 +14,14 @@ if TYPE_CHECKING:
 __all__ = ["KERNELS", "RUNNERS"]
 
 
-def _make_kernel(instruction_set: str, request: KernelRequest) -> Kernel | None:
-    from .kernels import make_kernel
+def _kernel(instruction_set: str, request: KernelRequest) -> Kernel | None:
+    from .select import select_kernel
 
-    return make_kernel(instruction_set, request)
+    return select_kernel(instruction_set, request)
 
 
 KERNELS: dict[str, KernelFactory] = {
-    name: partial(_make_kernel, name)
+    name: partial(_kernel, name)
     for name in ("scalar-8", "scalar-14", "scalar-31", "thumb1", "dsp", "helium")
 }
 RUNNERS: dict[str, Runner] = {

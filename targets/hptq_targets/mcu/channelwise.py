@@ -14,14 +14,14 @@ from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
 
 from .epilogue import split
+from .microkernels import Channelwise, InstructionSet, Reads, Tile, width
 from .scratch import Scratch
-from .steps import Channelwise, InstructionSet, Reads, Tile, width
 from .strips import Strips
 
 # Steps unroll their taps. A pool's sum of unrolled 8-bit codes must also fit 15 bits and a sign.
 _MOST_WEIGHTED_TAPS = 81
 _MOST_POOLED_TAPS = 128
-_MOST_TAPS_A_TURN = 32
+_MOST_TAPS_A_TRIP = 32
 
 
 def channelwise_kernel(isa: InstructionSet, request: KernelRequest) -> Kernel | None:
@@ -32,7 +32,7 @@ def channelwise_kernel(isa: InstructionSet, request: KernelRequest) -> Kernel | 
         return None
     nest = _ChannelwiseNest(isa, request, tile)
     # Without multiplications to save, a second pass over the sums would cost more than it gains.
-    if nest.aftermath and isinstance(request.node, ir.IntMap | ir.IntBinary):
+    if nest.unfused and isinstance(request.node, ir.IntMap | ir.IntBinary):
         return None
     return nest.kernel()
 
@@ -78,14 +78,14 @@ def _can_loop(node: ir.Node) -> bool:
 
 
 def _looped(reads: Reads, columns: int) -> Reads:
-    """The same taps in equal turns, each of at least a row of the window."""
+    """The same taps in equal trips, each of at least a row of the window."""
     taps = np.array(reads.taps)
-    for count in (*range(min(_MOST_TAPS_A_TURN, len(taps) - 1), columns, -1), columns):
+    for count in (*range(min(_MOST_TAPS_A_TRIP, len(taps) - 1), columns, -1), columns):
         if len(taps) % count == 0 and count < len(taps):
             moves = np.diff(taps.reshape(-1, count), axis=0)
             if moves.min() == moves.max():
-                turns, stride = len(taps) // count, int(moves.min())
-                return replace(reads, taps=reads.taps[:count], turns=turns, turn_stride=stride)
+                trips, stride = len(taps) // count, int(moves.min())
+                return replace(reads, taps=reads.taps[:count], trips=trips, trip_stride=stride)
     return reads
 
 
@@ -95,28 +95,28 @@ class _ChannelwiseNest:
         assert isinstance(node, ir.IntConv | ir.IntPool | ir.IntBinary | ir.IntMap)
         self._isa, self._request = isa, request
         channels = x.channels + -x.channels % tile.channels
-        finish, self.aftermath = split(request, channels, with_residual=False)
+        fused, self.unfused = split(request, channels, with_residual=False)
         dtypes = tuple(tensor.grid.dtype for tensor in request.inputs)
         moves = isinstance(node, ir.IntBinary) and request.inputs[1].shape == x.shape
         second_stride = channels * width(dtypes[1]) if moves else 0
-        self._layer = Channelwise(node, dtypes, finish, tile, channels, second_stride)
+        self._layer = Channelwise(node, dtypes, fused, tile, channels, second_stride)
         window = node.window if isinstance(node, ir.IntConv | ir.IntPool) else ir.Window()
         self._strips = strips = Strips(isa, x, window, _pad_value(request), tile.pixels[0])
 
-        steps = isa.channelwise(self._layer)
-        self._records = steps.records
+        generator = isa.channelwise(self._layer)
+        self._records = generator.records
         counts = {pixels for group in strips.runs() for pixels, _, _ in self._cut(group.step)}
         reads = Reads(1, strips.taps, strips.stride)
-        if _can_loop(node) and window.taps > 2 * _MOST_TAPS_A_TURN:
+        if _can_loop(node) and window.taps > 2 * _MOST_TAPS_A_TRIP:
             reads = _looped(reads, window.size[1])
-        self._steps = {
-            n: steps.step(replace(reads, pixels=n)) for n in sorted(counts, reverse=True)
+        self._microkernels = {
+            n: generator.microkernel(replace(reads, pixels=n)) for n in sorted(counts, reverse=True)
         }
         self._overread = max(isa.overrun, (channels - x.channels) * width(x.grid.dtype))
         self._scratch = scratch = Scratch()
         self._strip = scratch.reserve(strips.size + self._overread if strips.size else 0)
         sums = max(counts) * self._layer.output_stride
-        self._sums = scratch.reserve(sums if self.aftermath else 0)
+        self._sums = scratch.reserve(sums if self.unfused else 0)
 
     def _cut(self, columns: int) -> Iterator[tuple[int, int, int]]:
         """A run as tiles: their size, their first column, and how many there are."""
@@ -130,11 +130,13 @@ class _ChannelwiseNest:
         node = self._layer.node
         kind = "depthwise" if isinstance(node, ir.IntConv) else node.op.removeprefix("int_")
         constants = {"records": self._records.flat(), **self._strips.constants}
-        preludes = (piece for step in self._steps.values() for piece in step.prelude)
+        preludes = (
+            piece for microkernel in self._microkernels.values() for piece in microkernel.prelude
+        )
         return Kernel(
-            name=f"{kind}_{self._isa.name}_{max(self._steps)}x{self._layer.tile.channels}",
+            name=f"{kind}_{self._isa.name}_{max(self._microkernels)}x{self._layer.tile.channels}",
             body=self._body,
-            constants=constants | (self.aftermath.constants if self.aftermath else {}),
+            constants=constants | (self.unfused.constants if self.unfused else {}),
             scratch=self._scratch.size,
             lag=0,
             overread=self._overread,
@@ -156,18 +158,22 @@ class _ChannelwiseNest:
     def _compute(
         self, operands: Operands, source: tir.Pointer, pixel: tir.Value, pixels: int, tiles: int
     ) -> None:
-        layer, records, step = self._layer, operands.constants["records"], self._steps[pixels]
-        if self.aftermath:
+        layer, records, microkernel = (
+            self._layer,
+            operands.constants["records"],
+            self._microkernels[pixels],
+        )
+        if self.unfused:
             sums = (operands.scratch + self._sums).view("int32", "sums")
             with tir.loop(0, tiles * pixels, pixels, name="first") as first:
-                step.run(source + first * self._strips.stride, records, sums, 1)
-                self.aftermath(operands, sums, (pixels, layer.channels), pixel + first)
+                microkernel.run(source + first * self._strips.stride, records, sums, 1)
+                self.unfused(operands, sums, (pixels, layer.channels), pixel + first)
             return
         start = pixel * layer.channels
         second = []
         if isinstance(layer.node, ir.IntBinary):
             second.append(operands.inputs[1] + (start if layer.second_stride else 0))
-        step.run(source, records, operands.output + start, tiles, *second)
+        microkernel.run(source, records, operands.output + start, tiles, *second)
 
 
 def _pad_value(request: KernelRequest) -> ir.Array:

@@ -14,11 +14,11 @@ from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
 
 from .epilogue import split
-from .patches import Patches, Place
+from .microkernels import Dense, InstructionSet, Microkernel, PatchLayout, Tile, is_one_pixel, width
+from .patches import Patches, PixelPosition
 from .scratch import Scratch
-from .steps import Dense, InstructionSet, Staging, Step, Tile, is_one_pixel, width
 
-# Channels in one call of a step, where its sums or its unpacked weights need scratch memory.
+# Channels in one call of a microkernel, where its sums or its unpacked weights need scratch memory.
 _MOST_BUFFERED_SUMS = 32
 _FEWEST_UNPACKED, _MOST_UNPACKED_BYTES = 4, 512
 
@@ -34,7 +34,7 @@ def dense_kernel(isa: InstructionSet, request: KernelRequest) -> Kernel | None:
 
 
 def _needed(tile: Tile, request: KernelRequest) -> tuple[int, ...]:
-    """The pixel counts of the steps that some band of rows can need."""
+    """The pixel counts of the microkernels that some band of rows can need."""
     rows, columns, _ = request.output.shape
     counts = []
     for count in tile.pixels:
@@ -57,10 +57,12 @@ class _DenseNest:
         self._patches = Patches(x, node, isa.overrun)
         self._nibbles = isa.nibbles if node.weight_bits <= 4 else None
         self._layer = self._plan(node, replace(tile, pixels=_needed(tile, request)))
-        steps = isa.dense(self._layer)
-        self._steps = {count: steps.step(count) for count in self._layer.tile.pixels}
-        self._records = steps.records
-        self._stored = self._nibbles.pack(steps.records) if self._nibbles else steps.records
+        generator = isa.dense(self._layer)
+        self._microkernels = {
+            count: generator.microkernel(count) for count in self._layer.tile.pixels
+        }
+        self._records = generator.records
+        self._stored = self._nibbles.pack(generator.records) if self._nibbles else generator.records
         self._records_a_call = self._layer.channels // tile.channels
         self._reserve_scratch()
 
@@ -68,8 +70,8 @@ class _DenseNest:
         request = self._request
         weight = node.weight.reshape(len(node.weight), -1)
         weight = np.pad(weight, ((0, -len(weight) % tile.channels), (0, 0)))
-        finish, self._aftermath = split(request, len(weight), with_residual=True)
-        most = _MOST_BUFFERED_SUMS if self._aftermath else len(weight)
+        fused, self._unfused = split(request, len(weight), with_residual=True)
+        most = _MOST_BUFFERED_SUMS if self._unfused else len(weight)
         if self._nibbles:
             most = min(most, max(_FEWEST_UNPACKED, _MOST_UNPACKED_BYTES // weight.shape[1]))
         channels = _largest_divisor(len(weight) // node.groups, tile.channels, most)
@@ -77,54 +79,58 @@ class _DenseNest:
             weight=weight,
             weight_bits=node.weight_bits,
             dtype=request.inputs[0].grid.dtype,
-            finish=finish,
+            fused=fused,
             tile=tile,
             channels=channels,
-            output_stride=width(finish.dtype) * (channels if self._aftermath else len(weight)),
-            residual_stride=width(finish.residual_dtype) * request.output.channels,
+            output_stride=width(fused.dtype) * (channels if self._unfused else len(weight)),
+            residual_stride=width(fused.residual_dtype) * request.output.channels,
         )
 
     def _reserve_scratch(self) -> None:
         patches, overrun = self._patches, self._isa.overrun
 
-        def staged_size(pixels: int, step: Step) -> int:
-            if step.staging:
-                return step.staging.size
+        def staged_size(pixels: int, microkernel: Microkernel) -> int:
+            if microkernel.staging:
+                return microkernel.staging.size
             return 0 if patches.are_in_place else pixels * patches.size + overrun
 
         self._scratch = scratch = Scratch()
-        self._staged = scratch.reserve(max(staged_size(*item) for item in self._steps.items()))
-        detour = any(map(self._needs_detour, self._steps.values()))
-        self._patch = scratch.reserve(patches.size + overrun if detour else 0)
+        self._staged = scratch.reserve(
+            max(staged_size(*item) for item in self._microkernels.items())
+        )
+        bounces = any(map(self._needs_bounce_buffer, self._microkernels.values()))
+        self._patch = scratch.reserve(patches.size + overrun if bounces else 0)
         sums = self._layer.tile.pixels[0] * self._layer.output_stride
-        self._sums = scratch.reserve(sums if self._aftermath else 0)
+        self._sums = scratch.reserve(sums if self._unfused else 0)
         unpacked = self._records_a_call * self._records.size + 2 * self._isa.nibbles.block
         self._unpacked = scratch.reserve(unpacked if self._nibbles else 0)
 
-    def _needs_detour(self, step: Step) -> bool:
+    def _needs_bounce_buffer(self, microkernel: Microkernel) -> bool:
         """Whether a patch must be put together first, since staging cannot take it in pieces."""
-        if step.staging is None or self._patches.are_in_place:
+        if microkernel.staging is None or self._patches.are_in_place:
             return False
-        return self._patches.pixel_size % step.staging.granule != 0
+        return self._patches.pixel_size % microkernel.staging.granule != 0
 
     def kernel(self) -> Kernel:
-        tile, aftermath = self._layer.tile, self._aftermath
+        tile, unfused = self._layer.tile, self._unfused
         constants = {"records": self._stored.flat(), **self._patches.constants}
-        preludes = (piece for step in self._steps.values() for piece in step.prelude)
+        preludes = (
+            piece for microkernel in self._microkernels.values() for piece in microkernel.prelude
+        )
         return Kernel(
             name=f"conv_{self._isa.name}_{tile.pixels[0]}x{tile.channels}",
             body=self._body,
-            constants=constants | (aftermath.constants if aftermath else {}),
+            constants=constants | (unfused.constants if unfused else {}),
             scratch=self._scratch.size,
             lag=self._lag() if self._groups == 1 else None,
-            overread=self._isa.overrun + tile.channels * 2 * bool(aftermath),
+            overread=self._isa.overrun + tile.channels * 2 * bool(unfused),
             prelude=(*self._isa.prelude, *preludes),
         )
 
     def _lag(self) -> int:
         """A tile that spans rows may read those of its first pixel while it writes its last."""
         pixels, columns = self._layer.tile.pixels[0], self._request.output.shape[1]
-        unstaged = self._patches.are_in_place and self._steps[pixels].staging is None
+        unstaged = self._patches.are_in_place and self._microkernels[pixels].staging is None
         if columns % pixels and (unstaged or len(self._request.inputs) > 1):
             return -(-(pixels - 1) // columns)
         return 0
@@ -134,24 +140,24 @@ class _DenseNest:
             self._pass(operands, group)
 
     def _pass(self, operands: Operands, group: tir.Value) -> None:
-        patches, place, columns = self._patches, None, self._request.output.shape[1]
+        patches, position, columns = self._patches, None, self._request.output.shape[1]
         if not patches.are_in_place:
             x, first = operands.inputs[0].view("uint8", "x"), group * patches.pixel_size
             padding = operands.constants["padding"] + first if patches.constants else None
-            place = patches.start(x + first, padding, operands.begin)
+            position = patches.start(x + first, padding, operands.begin)
         if is_one_pixel(self._request):
-            self._tile(operands, group, 1, 0, place)
+            self._tile(operands, group, 1, 0, position)
             return
         pixel = tir.register("pixel", operands.begin * columns)
         stop = tir.let("stop", operands.end * columns)
         left = stop - operands.begin * columns
-        for pixels in self._steps:
+        for pixels in self._microkernels:
             if isinstance(left, int):
                 tiles, left = divmod(left, pixels)
                 if not tiles:
                     continue
             with tir.while_(pixel.value <= stop - pixels):
-                self._tile(operands, group, pixels, pixel.value, place)
+                self._tile(operands, group, pixels, pixel.value, position)
                 pixel.value += pixels
 
     def _tile(
@@ -160,26 +166,26 @@ class _DenseNest:
         group: tir.Value,
         pixels: int,
         pixel: tir.Value,
-        place: Place | None,
+        position: PixelPosition | None,
     ) -> None:
-        step, patches = self._steps[pixels], self._patches
+        microkernel, patches = self._microkernels[pixels], self._patches
         staged = operands.scratch + self._staged
-        if place is None:
+        if position is None:
             first = operands.inputs[0].view("uint8", "x") + pixel * patches.size
-            if step.staging:
-                self._stage_in_place(step.staging, staged, first, pixels)
+            if microkernel.staging:
+                self._stage_in_place(microkernel.staging, staged, first, pixels)
             else:
                 staged = first
         else:
             with tir.loop(pixels, name="lane") as lane:
-                self._gather(operands.scratch, step, lane, place)
-                patches.advance(place)
+                self._gather(operands.scratch, microkernel, lane, position)
+                patches.advance(position)
         parts = len(self._layer.weight) // self._groups // self._layer.channels
         with tir.loop(parts, name="part") as part:
             self._multiply(operands, pixels, staged, pixel, group * parts + part)
 
     def _stage_in_place(
-        self, staging: Staging, staged: tir.Pointer, first: tir.Pointer, pixels: int
+        self, staging: PatchLayout, staged: tir.Pointer, first: tir.Pointer, pixels: int
     ) -> None:
         size = self._patches.size
         unroll = pixels if size <= _MOST_UNROLLED_BYTES else 1
@@ -187,19 +193,29 @@ class _DenseNest:
             for lane in (start + number for number in range(unroll)):
                 staging.write(staged, lane, 0, first + lane * size, size)
 
-    def _gather(self, scratch: tir.Pointer, step: Step, lane: tir.Value, place: Place) -> None:
-        patches, staging, detour = self._patches, step.staging, self._needs_detour(step)
+    def _gather(
+        self,
+        scratch: tir.Pointer,
+        microkernel: Microkernel,
+        lane: tir.Value,
+        position: PixelPosition,
+    ) -> None:
+        patches, staging, bounces = (
+            self._patches,
+            microkernel.staging,
+            self._needs_bounce_buffer(microkernel),
+        )
         staged = scratch + self._staged
-        patch = scratch + self._patch if detour else staged + lane * patches.size
+        patch = scratch + self._patch if bounces else staged + lane * patches.size
 
         def take(offset: tir.Value, source: tir.Pointer, size: int) -> None:
-            if staging and not detour:
+            if staging and not bounces:
                 staging.write(staged, lane, offset, source, size)
             else:
                 self._isa.copy(patch + offset, source, size, patches.aligned)
 
-        patches.gather(place, take)
-        if staging and detour:
+        patches.gather(position, take)
+        if staging and bounces:
             staging.write(staged, lane, 0, patch, patches.size)
 
     def _multiply(
@@ -210,7 +226,7 @@ class _DenseNest:
         pixel: tir.Value,
         part: tir.Value,
     ) -> None:
-        layer, step = self._layer, self._steps[pixels]
+        layer, microkernel = self._layer, self._microkernels[pixels]
         records = operands.constants["records"] + part * (self._records_a_call * self._stored.size)
         if self._nibbles:
             unpacked = operands.scratch + self._unpacked
@@ -218,10 +234,10 @@ class _DenseNest:
             records = unpacked
         first = part * layer.channels
         start = pixel * self._request.output.channels + first
-        residual = [] if layer.finish.lift is None else [operands.inputs[1] + start]
-        if self._aftermath:
+        residual = [] if layer.fused.residual_shift is None else [operands.inputs[1] + start]
+        if self._unfused:
             sums = (operands.scratch + self._sums).view("int32", "sums")
-            step.run(staged, records, sums, *residual)
-            self._aftermath(operands, sums, (pixels, layer.channels), pixel, first)
+            microkernel.run(staged, records, sums, *residual)
+            self._unfused(operands, sums, (pixels, layer.channels), pixel, first)
         else:
-            step.run(staged, records, operands.output + start, *residual)
+            microkernel.run(staged, records, operands.output + start, *residual)

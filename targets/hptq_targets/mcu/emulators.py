@@ -19,7 +19,7 @@ _QEMU_OPTIONS = (
 
 
 @dataclass(frozen=True)
-class _Memory:
+class _MemoryMap:
     """Where the processor starts, and the board's largest memory."""
 
     boot: int
@@ -34,20 +34,20 @@ class _Memory:
 
 @dataclass(frozen=True)
 class _Mps:
-    memory: _Memory
+    memory: _MemoryMap
     #: The address and the rate of the FPGA's counters.
     counters: int
     hertz: int
 
 
 _MPS = {
-    "mps2-an385": _Mps(_Memory(0, 0x2100_0000, 16 * _MIB), 0x4002_8000, 25_000_000),
-    "mps2-an386": _Mps(_Memory(0, 0x2100_0000, 16 * _MIB), 0x4002_8000, 25_000_000),
-    "mps2-an500": _Mps(_Memory(0, 0x6000_0000, 16 * _MIB), 0x4002_8000, 25_000_000),
-    "mps2-an505": _Mps(_Memory(0x1000_0000, 0x8000_0000, 16 * _MIB), 0x5030_2000, 20_000_000),
-    "mps3-an547": _Mps(_Memory(0, 0x6000_0000, 256 * _MIB), 0x5930_2000, 20_000_000),
+    "mps2-an385": _Mps(_MemoryMap(0, 0x2100_0000, 16 * _MIB), 0x4002_8000, 25_000_000),
+    "mps2-an386": _Mps(_MemoryMap(0, 0x2100_0000, 16 * _MIB), 0x4002_8000, 25_000_000),
+    "mps2-an500": _Mps(_MemoryMap(0, 0x6000_0000, 16 * _MIB), 0x4002_8000, 25_000_000),
+    "mps2-an505": _Mps(_MemoryMap(0x1000_0000, 0x8000_0000, 16 * _MIB), 0x5030_2000, 20_000_000),
+    "mps3-an547": _Mps(_MemoryMap(0, 0x6000_0000, 256 * _MIB), 0x5930_2000, 20_000_000),
 }
-_VIRT = _Memory(0x8000_0000, 0x8000_0000, 256 * _MIB)
+_VIRT = _MemoryMap(0x8000_0000, 0x8000_0000, 256 * _MIB)
 
 
 def cortex_m(target: Target) -> Board:

@@ -13,9 +13,10 @@ from hptq_tvm.ir import Array
 
 
 @dataclass(frozen=True)
-class Finish:
-    """What a step stores: `clamp((sum + bias + (residual << lift)) << left >> shift, low, high)`.
+class FusedEpilogue:
+    """The part of an epilogue that a microkernel applies to its sums, while they are in registers.
 
+    It stores `clamp((sum + bias + (residual << residual_shift)) << left >> shift, low, high)`.
     The arrays have one value a channel. Without `low` or `high`, the type's own limit holds.
     """
 
@@ -23,11 +24,11 @@ class Finish:
     bias: Array
     shift: Array
     #: The greatest magnitude before the shifts.
-    reach: Array
+    bound: Array
     left: int = 0
     low: Array | None = None
     high: Array | None = None
-    lift: Array | None = None
+    residual_shift: Array | None = None
     residual_dtype: str = "int8"
 
     @property
@@ -40,31 +41,37 @@ class Finish:
         bounds = {"low": self.low, "high": self.high}
         return {name: values for name, values in bounds.items() if values is not None}
 
-    def scaled(self, bits: Array) -> Finish | None:
+    def scaled(self, bits: Array) -> FusedEpilogue | None:
         """The same for sums that are `2**bits` times as large, or None if they could overflow."""
-        reach = self.reach * 2.0**bits
-        if reach.max() * 2**self.left > ir.INT32_MAX:
+        bound = self.bound * 2.0**bits
+        if bound.max() * 2**self.left > ir.INT32_MAX:
             return None
-        lift = None if self.lift is None else self.lift + bits
+        residual_shift = None if self.residual_shift is None else self.residual_shift + bits
         return replace(
-            self, bias=self.bias << bits, shift=self.shift + bits, reach=reach, lift=lift
+            self,
+            bias=self.bias << bits,
+            shift=self.shift + bits,
+            bound=bound,
+            residual_shift=residual_shift,
         )
 
 
-class Aftermath:
+class UnfusedEpilogue:
     """Turns the int32 values that a step left in scratch memory into output codes."""
 
     def __init__(self, request: KernelRequest, *, clamped: bool) -> None:
         node = request.node
         assert isinstance(node, ir.IntLayer)
         self._channels, self._table = request.output.channels, node.epilogue.table
-        self._finisher = None if clamped else tir.Finisher(node.epilogue, bias=False)
-        lift = _residual_lift(node)
-        self._lift = None if clamped or lift is None else tir.Lift("lift", lift)
+        self._epilogue = None if clamped else tir.Finisher(node.epilogue, bias=False)
+        residual_shift = _residual_shift(node)
+        self._residual = (
+            None if clamped or residual_shift is None else tir.Lift("lift", residual_shift)
+        )
         self.constants: dict[str, Array] = {}
         if self._table:
             self.constants["table"] = tir.narrowest(self._table.values)
-        for part in (self._finisher, self._lift):
+        for part in (self._epilogue, self._residual):
             self.constants |= part.constants if part else {}
 
     def __call__(
@@ -81,11 +88,11 @@ class Aftermath:
         count = tir.minimum(width, self._channels - first) if self._channels % width else width
         with tir.loop(tir.let("count", count), name="channel") as index:
             channel = first + index
-            fetched = self._finisher.fetch(constants, channel) if self._finisher else {}
+            fetched = self._epilogue.fetch(constants, channel) if self._epilogue else {}
             for lane in range(pixels):
                 value, place = sums[lane * width + index], start + lane * self._channels + index
-                if self._lift:
-                    value = value + self._lift(constants, operands.inputs[1][place], channel)
+                if self._residual:
+                    value = value + self._residual(constants, operands.inputs[1][place], channel)
                 operands.output[place] = self._code(constants, value, fetched)
 
     def _code(
@@ -94,18 +101,18 @@ class Aftermath:
         value: tir.Value,
         fetched: Mapping[str, tir.Value],
     ) -> tir.Value:
-        if self._finisher:
-            return self._finisher.apply(constants, value, fetched)
+        if self._epilogue:
+            return self._epilogue.apply(constants, value, fetched)
         return tir.look_up(self._table, constants["table"], value) if self._table else value
 
 
 def split(
     request: KernelRequest, channels: int, *, with_residual: bool
-) -> tuple[Finish, Aftermath | None]:
+) -> tuple[FusedEpilogue, UnfusedEpilogue | None]:
     """For steps that compute `channels` channels, padding included, and may add a residual."""
     node, grid = request.node, request.output.grid
     assert isinstance(node, ir.IntLayer)
-    epilogue, lift = node.epilogue, _residual_lift(node)
+    epilogue, residual_shift = node.epilogue, _residual_shift(node)
 
     def padded(values: Array) -> Array:
         return np.pad(values.astype(np.int64), (0, channels - len(values)), "edge")
@@ -113,30 +120,38 @@ def split(
     bias, shift, low, high = map(
         padded, (epilogue.bias, epilogue.shift, epilogue.low, epilogue.high)
     )
-    reach, left = padded(_reach(request)), max(0, -int(shift.min()))
-    awkward_residual = lift is not None and (not with_residual or lift.min() < 0)
-    overflows = int(reach.max()) << left > ir.INT32_MAX or shift.max() + left > 31
+    bound, left = padded(_sum_bound(request)), max(0, -int(shift.min()))
+    awkward_residual = residual_shift is not None and (
+        not with_residual or residual_shift.min() < 0
+    )
+    overflows = int(bound.max()) << left > ir.INT32_MAX or shift.max() + left > 31
     if epilogue.leak or awkward_residual or overflows:
-        return Finish("int32", bias, np.zeros_like(shift), reach), Aftermath(request, clamped=False)
+        return FusedEpilogue("int32", bias, np.zeros_like(shift), bound), UnfusedEpilogue(
+            request, clamped=False
+        )
 
-    finish = Finish("int32", bias, shift + left, reach, left, low, high)
-    if lift is not None:
-        finish = replace(finish, lift=padded(lift), residual_dtype=request.inputs[1].grid.dtype)
+    fused = FusedEpilogue("int32", bias, shift + left, bound, left, low, high)
+    if residual_shift is not None:
+        fused = replace(
+            fused,
+            residual_shift=padded(residual_shift),
+            residual_dtype=request.inputs[1].grid.dtype,
+        )
     if epilogue.table or channels != request.output.channels:
-        return finish, Aftermath(request, clamped=True)
+        return fused, UnfusedEpilogue(request, clamped=True)
     return replace(
-        finish,
+        fused,
         dtype=grid.dtype,
         low=low if low.max() > grid.lowest else None,
         high=high if high.min() < grid.highest else None,
     ), None
 
 
-def _residual_lift(node: ir.IntLayer) -> Array | None:
+def _residual_shift(node: ir.IntLayer) -> Array | None:
     return node.residual_lift if isinstance(node, ir.IntConv) else None
 
 
-def _reach(request: KernelRequest) -> Array:
+def _sum_bound(request: KernelRequest) -> Array:
     """Bounds each channel's final accumulator plus its bias."""
     node = request.node
     assert isinstance(node, ir.IntLayer)

@@ -12,10 +12,10 @@ from hptq_tvm import ir
 from hptq_tvm.backend import tir
 from hptq_tvm.ir import Array
 
-from .steps import width
+from .microkernels import width
 
 #: Takes an offset in the patch, where those bytes are, and how many.
-Take = Callable[[tir.Value, tir.Pointer, int], None]
+CopyPiece = Callable[[tir.Value, tir.Pointer, int], None]
 #: The input at a window's first tap, and the padding.
 _Sources = tuple[tir.Pointer, tir.Pointer]
 #: Its number, and whether it lies inside the input.
@@ -29,7 +29,7 @@ _MOST_EDGE_COLUMNS = 4
 
 
 @dataclass(frozen=True)
-class Place:
+class PixelPosition:
     """An output pixel, as variables of the kernel."""
 
     column: tir.Register
@@ -89,40 +89,40 @@ class Patches:
             return bool(inner)
         return within(index - inner.start, len(inner))
 
-    def start(self, x: tir.Pointer, padding: tir.Pointer | None, row: tir.Value) -> Place:
+    def start(self, x: tir.Pointer, padding: tir.Pointer | None, row: tir.Value) -> PixelPosition:
         """The first pixel of an output row."""
         top, left = self._window.pads[:2]
         pixel = (row * self._window.strides[0] - top) * self._shape[1] - left
         corner = tir.cursor("corner", x + pixel * self._pitch)
         counter = tir.register("row", row) if padding else None
-        return Place(tir.register("column", 0), corner, counter, padding)
+        return PixelPosition(tir.register("column", 0), corner, counter, padding)
 
-    def advance(self, place: Place) -> None:
+    def advance(self, position: PixelPosition) -> None:
         down, across = self._window.strides
         columns = self._window.output_size(self._shape)[1]
-        place.column.value += 1
-        place.corner.advance(across * self._pitch)
-        with tir.when(place.column.value == columns):
-            place.column.value = 0
-            if place.row:
-                place.row.value += 1
-            place.corner.advance((down * self._shape[1] - across * columns) * self._pitch)
+        position.column.value += 1
+        position.corner.advance(across * self._pitch)
+        with tir.when(position.column.value == columns):
+            position.column.value = 0
+            if position.row:
+                position.row.value += 1
+            position.corner.advance((down * self._shape[1] - across * columns) * self._pitch)
 
-    def gather(self, place: Place, take: Take) -> None:
+    def gather(self, position: PixelPosition, take: CopyPiece) -> None:
         """Hand an output pixel's patch to `take`, piece by piece and in order."""
-        if place.row is None or place.padding is None:
-            self._gather_inner(place.corner, take)
+        if position.row is None or position.padding is None:
+            self._gather_inner(position.corner, take)
             return
-        window, row, column = self._window, place.row.value, place.column.value
+        window, row, column = self._window, position.row.value, position.column.value
         with tir.when(tir.all_of(self._is_inner(0, row), self._is_inner(1, column))):
-            self._gather_inner(place.corner, take)
+            self._gather_inner(position.corner, take)
         with tir.otherwise(), tir.loop(window.size[0], name="tap_row") as tap_row:
             input_row = row * window.strides[0] - window.pads[0] + tap_row * window.dilations[0]
             edge = self._gather_short_edge if self._is_short else self._gather_edge
             inside = within(input_row, self._shape[0])
-            edge((place.corner, place.padding), (tap_row, inside), column, take)
+            edge((position.corner, position.padding), (tap_row, inside), column, take)
 
-    def _gather_inner(self, corner: tir.Pointer, take: Take) -> None:
+    def _gather_inner(self, corner: tir.Pointer, take: CopyPiece) -> None:
         rows = self._window.size[0]
         if self.size <= _MOST_UNROLLED_BYTES:
             for tap_row in range(rows):
@@ -131,7 +131,7 @@ class Patches:
             with tir.loop(rows, name="tap_row") as tap_row:
                 self._gather_row(corner, tap_row, take)
 
-    def _gather_row(self, corner: tir.Pointer, tap_row: tir.Value, take: Take) -> None:
+    def _gather_row(self, corner: tir.Pointer, tap_row: tir.Value, take: CopyPiece) -> None:
         if self._has_runs:
             take(tap_row * self._run, corner + self._offset(tap_row, 0), self._run)
             return
@@ -139,18 +139,20 @@ class Patches:
             source = corner + self._offset(tap_row, tap)
             take(tap_row * self._run + tap * self.pixel_size, source, self.pixel_size)
 
-    def _gather_edge(self, sources: _Sources, row: _TapRow, column: tir.Value, take: Take) -> None:
+    def _gather_edge(
+        self, sources: _Sources, row: _TapRow, column: tir.Value, take: CopyPiece
+    ) -> None:
         window, (corner, padding), (tap_row, row_inside) = self._window, sources, row
         with tir.when(tir.all_of(row_inside, self._is_inner(1, column))):
             self._gather_row(corner, tap_row, take)
         with tir.otherwise(), tir.loop(window.size[1], name="tap") as tap:
-            place = column * window.strides[1] - window.pads[1] + tap * window.dilations[1]
-            inside = tir.all_of(row_inside, within(place, self._shape[1]))
+            input_column = column * window.strides[1] - window.pads[1] + tap * window.dilations[1]
+            inside = tir.all_of(row_inside, within(input_column, self._shape[1]))
             source = tir.select(inside, corner + self._offset(tap_row, tap), padding)
             take(tap_row * self._run + tap * self.pixel_size, source, self.pixel_size)
 
     def _gather_short_edge(
-        self, sources: _Sources, row: _TapRow, column: tir.Value, take: Take
+        self, sources: _Sources, row: _TapRow, column: tir.Value, take: CopyPiece
     ) -> None:
         window, (corner, padding), (tap_row, row_inside) = self._window, sources, row
         with tir.when(row_inside), ExitStack() as others:

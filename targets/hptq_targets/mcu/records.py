@@ -10,7 +10,7 @@ import numpy as np
 from hptq_tvm.backend import tir
 from hptq_tvm.ir import Array
 
-from .sweep import copy_words, sweep
+from .loops import copy_words, unrolled_loop
 
 WORD = 4
 
@@ -102,8 +102,8 @@ class Nibbles:
         target, origin = tir.cursor("unpacked", into), tir.cursor("packed", source)
         with tir.repeat(count):
             copy_words(target, origin, before)
-            walks = (target + before, 2 * self.block), (origin + before, self.block)
-            sweep(blocks, 4, self.expand, *walks)
+            streams = (target + before, 2 * self.block), (origin + before, self.block)
+            unrolled_loop(blocks, 4, self.expand, *streams)
             copy_words(target + before + weights, origin + packed, after)
             target.advance(records.size)
             origin.advance(packed + after)

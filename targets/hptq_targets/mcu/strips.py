@@ -8,9 +8,9 @@ from hptq_tvm import ir
 from hptq_tvm.backend import tir
 from hptq_tvm.ir import Array
 
+from .loops import unrolled_loop
+from .microkernels import InstructionSet, width
 from .patches import padding_bytes, within
-from .steps import InstructionSet, width
-from .sweep import sweep
 
 # A strip is about this large, unless that leaves it so few columns that most are copied twice.
 _USUAL_BYTES = 1536
@@ -99,7 +99,9 @@ class Strips:
         size, aligned = self._pixel_size, self._pixel_size % 4 == 0
 
         def pad(target: tir.Pointer, count: int) -> None:
-            sweep(count, 1, lambda to: self._isa.copy(to, padding, size, aligned), (target, size))
+            unrolled_loop(
+                count, 1, lambda to: self._isa.copy(to, padding, size, aligned), (target, size)
+            )
 
         with tir.loop(window.size[0], name="tap_row") as tap_row:
             row = tir.let("input_row", top + tap_row * window.dilations[0])

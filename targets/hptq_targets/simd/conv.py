@@ -18,7 +18,7 @@ from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
 from hptq_tvm.backend.tir import Pointer, Value
 
 from .conv_plan import ConvPlan, plan_conv
-from .epilogue import Epilogue
+from .epilogue import VectorEpilogue
 from .isa import Isa
 from .products import Products
 from .staging import Staging
@@ -34,21 +34,21 @@ from .weights import Weights
 from .winograd import winograd_kernel
 from .work import Work, stepping_back
 
-_LEAST_PREFETCH = 4  # bytes a turn; slower than that, the hardware keeps up by itself
+_LEAST_PREFETCH = 4  # bytes a trip; slower than that, the hardware keeps up by itself
 
 
 def conv_kernel(isa: Isa, request: KernelRequest) -> Kernel:
     assert isinstance(request.node, ir.IntConv)
     plan = plan_conv(isa, request.node, request.inputs[0], request.output)
-    return winograd_kernel(plan, request) or _Conv(plan, request).kernel()
+    return winograd_kernel(plan, request) or _ConvNest(plan, request).kernel()
 
 
-class _Conv:
+class _ConvNest:
     def __init__(self, plan: ConvPlan, request: KernelRequest) -> None:
         self.plan, self.x = plan, request.inputs[0]
         offset = code_offset(self.x.grid.dtype, plan.dot.operand)
         correction = -offset * plan.node.weight.sum(axis=(1, 2, 3), dtype=np.int64)
-        self.epilogue = Epilogue(plan.isa, request, plan.channels, correction)
+        self.epilogue = VectorEpilogue(plan.isa, request, plan.channels, correction)
 
         staged_size = self.x.size * bytes_of(plan.dot.operand)
         #: Threads share out whichever is larger, the weights or the input, and all read the other.
@@ -66,8 +66,8 @@ class _Conv:
         if self.by_blocks:
             return plan.tiles * plan.pixels
         footprint = (self.x.size * bytes_of(plan.dot.operand) + output.nbytes) / pixels
-        few_weights = plan.blocks * plan.block_size <= isa.near_cache
-        band = int((isa.near_cache // 2 if few_weights else isa.far_cache) / footprint)
+        few_weights = plan.blocks * plan.block_size <= isa.l1_bytes
+        band = int((isa.l1_bytes // 2 if few_weights else isa.l2_bytes) / footprint)
         # Whole rows are staged, and neighbouring bands both stage those that they share.
         shared_rows = 0 if plan.is_pointwise else max(plan.window.span[0] - 1, 1)
         band = max(band, 4 * shared_rows * plan.columns, 1)
@@ -123,25 +123,25 @@ class _Conv:
         place = tir.let("place", pixel * plan.channels + channel)
         places = [place + number * plan.channels for number in range(plan.pixels)]
         totals = Products(plan.dot, self.epilogue.start(operands, channel, places, plan.vectors))
-        turn_size = plan.depth * plan.vectors * plan.isa.lanes
+        trip_size = plan.depth * plan.vectors * plan.isa.lanes
         down, across = self.staging.tap_strides
         with (
             tir.loop(plan.runs[0], name="row") as row,
             tir.loop(plan.runs[1], name="column") as column,
-            tir.loop(plan.turns, name="turn") as turn,
+            tir.loop(plan.trips, name="turn") as trip,
         ):
-            at = tir.let("at", row * down + column * across + turn * plan.depth)
-            done = (row * plan.runs[1] + column) * plan.turns + turn
+            at = tir.let("at", row * down + column * across + trip * plan.depth)
+            done = (row * plan.runs[1] + column) * plan.trips + trip
             self._prefetch(ahead)
             codes = [load(tir.let("run", w + at), offset, plan.depth) for w, offset in windows]
-            totals.add(codes, weights + done * turn_size)
+            totals.add(codes, weights + done * trip_size)
         self.epilogue.store(operands, totals.tile(), channel, places, plan.width, plan.blocks == 1)
 
     def _prefetch(self, ahead: tir.Cursor) -> None:
         """Ask for the next block's weights, evenly over the time that this block takes."""
         plan = self.plan
         tiles = min(plan.tiles, self.band // plan.pixels)
-        stride = ceil_div(self.weights.block_bytes, tiles * math.prod(plan.runs) * plan.turns)
+        stride = ceil_div(self.weights.block_bytes, tiles * math.prod(plan.runs) * plan.trips)
         if _LEAST_PREFETCH <= stride <= 128 and plan.tiles > 1:
             for line in range(0, stride, 64):
                 tir.do(tir.intrinsic("void", "llvm.prefetch", ahead + line, 0, 2, 1))

@@ -84,20 +84,20 @@ class ConvPlan:
 
     @cached_property
     def depth(self) -> int:
-        """The codes of a run that one turn of the inner loop takes."""
-        depth = self.dot.group * self.dot.reach
+        """The codes of a run that one trip of the inner loop takes."""
+        depth = self.dot.group * self.dot.groups_a_load
         while round_up(self.run, depth) > 1.1 * round_up(self.run, self.dot.group):
             depth //= 2
         return depth
 
     @property
-    def turns(self) -> int:
+    def trips(self) -> int:
         return ceil_div(self.run, self.depth)
 
     @property
     def block_size(self) -> int:
         """The weights of a block."""
-        return math.prod(self.runs) * self.turns * self.depth * self.vectors * self.isa.lanes
+        return math.prod(self.runs) * self.trips * self.depth * self.vectors * self.isa.lanes
 
     @property
     def tiles(self) -> int:
@@ -106,15 +106,15 @@ class ConvPlan:
     def fits(self) -> bool:
         dot = self.dot
         share = dot.group * bytes_of(dot.operand) / self.isa.width  # of a register, for one group
-        codes = math.ceil(self.pixels * dot.reach * share) if dot.reach > 1 else 1
+        codes = math.ceil(self.pixels * dot.groups_a_load * share) if dot.groups_a_load > 1 else 1
         weights = 2 if dot.pairs else math.ceil(self.vectors * self.isa.lanes * share)
-        registers = self.cells + codes + weights + dot.temporaries
+        registers = self.accumulators + codes + weights + dot.temporaries
         whole_groups = self.groups == 1 or self.channels // self.groups % self.width == 0
         no_idle_vector = (self.vectors - 1) * self.isa.lanes < self.channels
         return registers <= self.isa.registers and whole_groups and no_idle_vector
 
     @property
-    def cells(self) -> int:
+    def accumulators(self) -> int:
         """The tile's accumulators."""
         return (round_up(self.pixels, 2) if self.dot.pairs else self.pixels) * self.vectors
 
@@ -127,16 +127,16 @@ class ConvPlan:
         memory = loads * isa.load_cycles
         if not self.evenly_spaced:
             memory += self.pixels * isa.address_cycles * dot.group / self.depth
-        return max(self.cells * dot.cycles, memory, isa.latency) + memory * isa.exposed
+        return max(self.accumulators * dot.cycles, memory, isa.latency) + memory * isa.exposed
 
     def cycles(self) -> float:
-        steps = math.prod(self.runs) * self.turns * self.depth // self.dot.group
+        steps = math.prod(self.runs) * self.trips * self.depth // self.dot.group
         stores = self.pixels * (1 + (self.width % self.isa.lanes > 0))
         addresses = 0 if self.evenly_spaced else 2 * self.pixels
         tile = (
             addresses
             + steps * self.step_cycles()
-            + self.cells * _EPILOGUE_CYCLES
+            + self.accumulators * _EPILOGUE_CYCLES
             + stores
             + _TILE_CYCLES
         )
@@ -153,7 +153,7 @@ class ConvPlan:
             taps = wide[pixel, :, :, pixel * across : pixel * across + columns]
             taps[np.arange(count), :, :, own] = weight
         runs = wide.reshape(self.channels, *self.runs, self.run)
-        return np.pad(runs, [(0, 0)] * 3 + [(0, self.turns * self.depth - self.run)])
+        return np.pad(runs, [(0, 0)] * 3 + [(0, self.trips * self.depth - self.run)])
 
     def in_blocks(self, weights: Array) -> Array:
         """From (channel, ...) to the inner loop's order: (block, group of codes, channel, code)."""

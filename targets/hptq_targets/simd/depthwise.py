@@ -16,7 +16,7 @@ from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
 from hptq_tvm.backend.tir import Pointer, Register, Value
 
 from .depthwise_plan import DepthwisePlan, plan_depthwise
-from .epilogue import Epilogue
+from .epilogue import VectorEpilogue
 from .isa import Isa
 from .vectors import (
     bytes_of,
@@ -35,15 +35,15 @@ from .work import stepping_back
 def depthwise_kernel(isa: Isa, request: KernelRequest) -> Kernel:
     node, x = request.node, request.inputs[0]
     assert isinstance(node, ir.IntConv)
-    return _Depthwise(plan_depthwise(isa, node, x, request.output), request).kernel()
+    return _DepthwiseNest(plan_depthwise(isa, node, x, request.output), request).kernel()
 
 
-class _Depthwise:
+class _DepthwiseNest:
     def __init__(self, plan: DepthwisePlan, request: KernelRequest) -> None:
         self.plan, self.x, self.window = plan, request.inputs[0], plan.node.window
         offset = code_offset(self.x.grid.dtype, plan.dot.operand)
         correction = -offset * plan.node.weight.sum(axis=(1, 2, 3), dtype=np.int64)
-        self.epilogue = Epilogue(plan.isa, request, plan.merged * self.x.channels, correction)
+        self.epilogue = VectorEpilogue(plan.isa, request, plan.merged * self.x.channels, correction)
         self.left = min(self.window.pads[1], plan.line_columns)
         #: The input columns that some tap reads.
         self.inside = min(self.x.shape[1], plan.line_columns - self.left)

@@ -122,15 +122,15 @@ class DepthwisePlan:
         )
 
     def cycles(self) -> float:
-        taps, cells = self.unrolled_taps, self.pixels * self.vectors
+        taps, accumulators = self.unrolled_taps, self.pixels * self.vectors
         columns = len({self.offset(p, t) for p in range(self.pixels) for t in range(taps)})
         memory = (columns + taps) * self.vectors * self.isa.load_cycles
-        arithmetic = taps * max(cells * self.dot.cycles, self.isa.latency)
+        arithmetic = taps * max(accumulators * self.dot.cycles, self.isa.latency)
         line = (
             (max(arithmetic, memory) + memory * self.isa.exposed) * self.node.window.size[1] / taps
         )
         stores = self.pixels * (1 + (self.width % self.isa.lanes > 0))
-        tile = self.lines * line + 1.5 * round_up(cells, 4) + stores + _TILE_CYCLES
+        tile = self.lines * line + 1.5 * round_up(accumulators, 4) + stores + _TILE_CYCLES
         return ceil_div(self.columns, self.pixels) * self.blocks * tile
 
     def packed_weights(self) -> Array:
@@ -167,7 +167,7 @@ def plan_depthwise(isa: Isa, node: ir.IntConv, x: ir.Tensor, output: ir.Tensor) 
 def _chunk(whole: DepthwisePlan) -> int:
     """All channels if their lines fit the cache, or else the part that wastes the least."""
     isa, channels = whole.isa, whole.shape[2]
-    fitting = channels * isa.near_cache // whole.ring_bytes
+    fitting = channels * isa.l1_bytes // whole.ring_bytes
     if channels <= max(fitting, 96):
         return channels
     sizes = range(48, max(fitting, 96) + 1, 16)

@@ -9,7 +9,7 @@ from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
 from hptq_tvm.backend.tir import Pointer, Value
 
-from .epilogue import Epilogue
+from .epilogue import VectorEpilogue
 from .isa import Isa
 from .vectors import (
     bytes_of,
@@ -36,31 +36,33 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
 def elementwise_kernel(isa: Isa, request: KernelRequest) -> Kernel:
     node, output = request.node, request.output
     assert isinstance(node, ir.IntMap | ir.IntBinary)
-    kind, lifts = ("map", (node.lift,)) if isinstance(node, ir.IntMap) else (node.kind, node.lifts)
-    epilogue = Epilogue(isa, request)
+    kind, shifts = ("map", (node.lift,)) if isinstance(node, ir.IntMap) else (node.kind, node.lifts)
+    epilogue = VectorEpilogue(isa, request)
 
     def finish(
         operands: Operands, inputs: list[list[Value]], channel: Value, at: Value, width: int
     ) -> None:
-        values = [_OPERATIONS[kind](*map(shifted, own, lifts)) for own in zip(*inputs, strict=True)]
-        epilogue.finish(operands, values, channel, at, width)
+        values = [
+            _OPERATIONS[kind](*map(shifted, own, shifts)) for own in zip(*inputs, strict=True)
+        ]
+        epilogue.apply(operands, values, channel, at, width)
 
     is_flat = all(x.shape in (output.shape, (1, 1, output.channels)) for x in request.inputs)
-    sweep = _FlatSweep(isa, request, finish) if is_flat else _PixelSweep(isa, request, finish)
+    nest = _FlatNest(isa, request, finish) if is_flat else _PixelNest(isa, request, finish)
     return Kernel(
         name=f"{kind}_{isa.name}",
-        body=sweep.body,
+        body=nest.body,
         constants=epilogue.constants,
-        scratch=sweep.scratch,
+        scratch=nest.scratch,
         overread=isa.width,
-        tasks=sweep.tasks,
+        tasks=nest.tasks,
     )
 
 
 Finish = Callable[[Operands, list[list[Value]], Value, Value, int], None]
 
 
-class _FlatSweep:
+class _FlatNest:
     """Each input has the output's shape, or is a single pixel, which is repeated in scratch."""
 
     def __init__(self, isa: Isa, request: KernelRequest, finish: Finish) -> None:
@@ -100,7 +102,7 @@ class _FlatSweep:
         return repeated
 
 
-class _PixelSweep:
+class _PixelNest:
     """Any other broadcast."""
 
     scratch = 0

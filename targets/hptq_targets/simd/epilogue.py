@@ -16,7 +16,7 @@ from hptq_tvm.backend import KernelRequest, Operands, tir
 from hptq_tvm.backend.tir import Value
 from hptq_tvm.ir import Array
 
-from .isa import Isa, Tile
+from .isa import Accumulators, Isa
 from .tables import plan_table
 from .vectors import load, load_parts, part, type_of
 
@@ -24,7 +24,7 @@ from .vectors import load, load_parts, part, type_of
 MOST_VECTORS = 8
 
 
-class Epilogue:
+class VectorEpilogue:
     """The bias, residual and epilogue of a layer.
 
     A tile's lanes are consecutive channels, from any channel on. Past the last channel they go on
@@ -64,18 +64,18 @@ class Epilogue:
         else:
             self.constants[name] = np.resize(values, self._length)
 
-    def _add_shift(self, name: str, lifts: Array) -> None:
-        self._add(f"{name}_left", np.maximum(lifts, 0))
-        self._add(f"{name}_right", np.maximum(-lifts, 0))
+    def _add_shift(self, name: str, left: Array) -> None:
+        self._add(f"{name}_left", np.maximum(left, 0))
+        self._add(f"{name}_right", np.maximum(-left, 0))
 
-    def keeps(self, dtype: str, lift: int) -> bool:
+    def keeps(self, dtype: str, left: int) -> bool:
         """Whether codes of this type come out unchanged, if the accumulator is the lifted code."""
         source, limits = self._source, np.iinfo(dtype)
         return bool(
             dtype == self._dtype
             and not (source.leak or source.table)
-            and lift >= 0
-            and np.all((source.shift == lift) & (source.bias >> lift == 0))
+            and left >= 0
+            and np.all((source.shift == left) & (source.bias >> left == 0))
             and np.all((source.low == limits.min) & (source.high == limits.max))
         )
 
@@ -87,7 +87,7 @@ class Epilogue:
 
     def start(
         self, operands: Operands, channel: Value, places: Sequence[Value], count: int
-    ) -> Tile:
+    ) -> Accumulators:
         """The bias and the residual, for `count` vectors at each of these places in the output."""
         bias = self._fetch(operands, "bias", channel, count)
         if not self._has_residual:
@@ -99,7 +99,7 @@ class Epilogue:
         )
         return [[bias[v] + (row[v] << left[v] >> right[v]) for v in range(count)] for row in rows]
 
-    def finish(
+    def apply(
         self, operands: Operands, values: list[Value], channel: Value, at: Value, width: int
     ) -> None:
         """Add the bias to one row of accumulators, and store it."""
@@ -110,7 +110,7 @@ class Epilogue:
     def store(
         self,
         operands: Operands,
-        tile: Tile,
+        tile: Accumulators,
         channel: Value,
         places: Sequence[Value],
         width: int,
@@ -134,7 +134,7 @@ class Epilogue:
                 operands.output.store(places[pixel] + v * lanes, part(codes, done, valid))
                 done += length
 
-    def _codes(self, operands: Operands, tile: Tile, channel: Value) -> list[Value]:
+    def _codes(self, operands: Operands, tile: Accumulators, channel: Value) -> list[Value]:
         """A vector for each four accumulators."""
         count = len(tile[0])
         names = ["shift_left", "shift_right"]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from hptq_tvm.backend.tir import Pointer, Value
 
 #: Accumulators by pixel, then by vector of channels.
-Tile = list[list[Value]]
+Accumulators = list[list[Value]]
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Dot:
     cycles: float = 1
     temporaries: int = 0
     #: How many groups of a pixel one load should fetch, where the step can pick one by its lane.
-    reach: int = 1
+    groups_a_load: int = 1
     #: Whether a step is a 2 x 2 matrix product: two pixels by two channels.
     pairs: bool = False
 
@@ -47,8 +47,8 @@ class Isa(ABC):
     #: Cycles to move one of several addresses on, where a load cannot add an index to it.
     address_cycles: float = 0
     #: Bytes of the first two data caches that a loop nest may count on.
-    near_cache: int = 24 << 10
-    far_cache: int = 128 << 10
+    l1_bytes: int = 24 << 10
+    l2_bytes: int = 128 << 10
     #: The entries of a table that one `permute` reads, and the most for which that pays.
     permute_entries: int = 0
     most_permuted: int = 0

@@ -41,8 +41,8 @@ def move_kernel(isa: Isa, request: KernelRequest) -> Kernel | None:
     period, lanes = len(pattern), min(width, len(pattern))
     repeats = output.shape[1] * output.channels // period
     starts = [min(start, period - lanes) for start in range(0, period, lanes)]
-    recipes = [_recipe(pattern[start : start + lanes], width) for start in starts]
-    if sum(len(loads) for loads, _ in recipes) > min(_MOST_LOADS, period // 2):
+    plans = [_plan_loads(pattern[start : start + lanes], width) for start in starts]
+    if sum(len(loads) for loads, _ in plans) > min(_MOST_LOADS, period // 2):
         return None
     constants = {}
     if node.fill is not None:
@@ -62,7 +62,7 @@ def move_kernel(isa: Isa, request: KernelRequest) -> Kernel | None:
             tir.loop(repeats, name="repeat") as repeat,
         ):
             place = tir.let("place", (row * repeats + repeat) * period)
-            for start, (loads, order) in zip(starts, recipes, strict=True):
+            for start, (loads, order) in zip(starts, plans, strict=True):
                 vectors = [read(operands, origin, row, repeat) for origin in loads]
                 operands.output.store(place + start, part(_pick(vectors, order, width), 0, lanes))
 
@@ -88,7 +88,7 @@ def _pick(vectors: list[Value], order: Array, width: int) -> Value:
     return tir.shuffle([result], placed)
 
 
-def _recipe(origins: list[_Origin], width: int) -> tuple[list[_Origin], Array]:
+def _plan_loads(origins: list[_Origin], width: int) -> tuple[list[_Origin], Array]:
     """The loads that hold these codes, and each code's lane among them."""
     loads: list[_Origin] = []
     lanes = {}

@@ -29,7 +29,7 @@ def _matrix(name: str, total: Value, x: Value, w: Value) -> Value:
 class Armv7(Isa):
     name = "armv7"
     lanes = 4
-    registers = 14  # of 16: LLVM loads the weights of a whole turn at once
+    registers = 14  # of 16: LLVM loads the weights of a whole trip at once
     load_cycles = 1.0
     exposed = 0.75
     address_cycles = 0.5
@@ -38,7 +38,9 @@ class Armv7(Isa):
     _to_unsigned = "llvm.arm.neon.vqmovnsu"
 
     def dot(self, dtype: str) -> Dot:
-        return Dot("vmlal", "int16", "int16", 1, partial(_widening, self._multiply), reach=4)
+        return Dot(
+            "vmlal", "int16", "int16", 1, partial(_widening, self._multiply), groups_a_load=4
+        )
 
     def narrow(self, vectors: Sequence[Value], dtype: str) -> Value:
         if element_of(vectors[0]) == "int32":
@@ -63,7 +65,7 @@ class Neon(Armv7):
 
     def dot(self, dtype: str) -> Dot:
         step = partial(_widening, self._multiply)
-        return Dot("smlal", "int16", "int16", 1, step, temporaries=1, reach=8)
+        return Dot("smlal", "int16", "int16", 1, step, temporaries=1, groups_a_load=8)
 
     def permute(self, table: Pointer, entries: int, index: Sequence[Value]) -> Value:
         pages = []
@@ -84,7 +86,7 @@ class DotProduct(Neon):
     load_cycles = 0.5
     latency = 2
     exposed = 0.25
-    near_cache = 48 << 10
+    l1_bytes = 48 << 10
 
     def dot(self, dtype: str) -> Dot:
         return self.lanewise_dot(dtype)
@@ -92,7 +94,7 @@ class DotProduct(Neon):
     def lanewise_dot(self, dtype: str) -> Dot:
         if dtype == "int16":
             return super().dot(dtype)
-        return Dot("sdot", "int8", "int8", 4, _sdot, cycles=0.5, temporaries=1, reach=4)
+        return Dot("sdot", "int8", "int8", 4, _sdot, cycles=0.5, temporaries=1, groups_a_load=4)
 
 
 class I8mm(DotProduct):
@@ -110,6 +112,6 @@ class I8mm(DotProduct):
             partial(_matrix, name),
             cycles=0.5,
             temporaries=2,
-            reach=2,
+            groups_a_load=2,
             pairs=True,
         )

@@ -13,7 +13,7 @@ from hptq_tvm.ir import Array
 from .isa import Isa
 from .vectors import load, on_stack, shifted, split, view, zip_lanes
 
-Constants = Mapping[str, Pointer]
+ConstantPointers = Mapping[str, Pointer]
 _MOST_UNROLLED = 2  # permutes for each vector; more are put in a loop, which builds faster
 
 
@@ -30,7 +30,7 @@ class Permuted:
         #: The bytes that one reading loads, which is what its time follows.
         self.size = sum(map(len, self.constants.values()))
 
-    def __call__(self, constants: Constants, indices: Sequence[Value]) -> list[Value]:
+    def __call__(self, constants: ConstantPointers, indices: Sequence[Value]) -> list[Value]:
         """From vectors of int16, each of two registers, to as many entries."""
         width = self._isa.width
         if len(indices) == 1 or self.size <= _MOST_UNROLLED * self._isa.permute_entries:
@@ -40,10 +40,10 @@ class Permuted:
             found.store(at, self._look_up(constants, load(stored, at, width)))
         return [load(found, number * width, width) for number in range(len(indices))]
 
-    def _look_up(self, constants: Constants, index: Value) -> Value:
+    def _look_up(self, constants: ConstantPointers, index: Value) -> Value:
         raise NotImplementedError
 
-    def _read(self, constants: Constants, name: str, index: Sequence[Value]) -> Value:
+    def _read(self, constants: ConstantPointers, name: str, index: Sequence[Value]) -> Value:
         return tir.let(name, self._isa.permute(constants[name], self._entries[name], index))
 
     def _bytes(self, index: Value) -> list[Value]:
@@ -56,7 +56,7 @@ class Permuted:
         return tir.let("bytes", self._isa.narrow(split(words, 2 * self._isa.lanes), "uint8"))
 
 
-class Planes(Permuted):
+class BytePlanes(Permuted):
     """A table for each byte of an entry."""
 
     def __init__(self, isa: Isa, values: Array) -> None:
@@ -64,13 +64,13 @@ class Planes(Permuted):
         tables = {f"plane{number}": plane for number, plane in enumerate(planes)}
         super().__init__(isa, tables, str(values.dtype))
 
-    def _look_up(self, constants: Constants, index: Value) -> Value:
+    def _look_up(self, constants: ConstantPointers, index: Value) -> Value:
         own = self._bytes(index)
         planes = [self._read(constants, name, own) for name in self.constants]
         return view(zip_lanes(planes), self._dtype)
 
 
-class Rows(Permuted):
+class DeltaRows(Permuted):
     """A long, smooth table of bytes as three short ones.
 
     It is cut into rows of `2**bits` entries, and an entry is its row's first entry plus a
@@ -90,7 +90,7 @@ class Rows(Permuted):
         }
         super().__init__(isa, tables, str(values.dtype))
 
-    def _look_up(self, constants: Constants, index: Value) -> Value:
+    def _look_up(self, constants: ConstantPointers, index: Value) -> Value:
         row = self._bytes(tir.let("row", shifted(index, -self._bits)))
         column = self._narrow(_low_bits(index, self._bits))
         number = self._read(constants, "numbers", row)
@@ -103,9 +103,9 @@ def plan_permutes(isa: Isa, values: Array) -> Permuted | None:
     """The smallest form of a table, or None where plain loads do better."""
     if not isa.most_permuted or len(values) > 2**15:
         return None
-    forms: list[Permuted] = [Planes(isa, values)]
+    forms: list[Permuted] = [BytePlanes(isa, values)]
     if values.itemsize == 1 and len(values) > 4 * isa.permute_entries:
-        forms += [rows for bits in range(2, 6) if (rows := Rows(isa, values, bits)).is_valid]
+        forms += [rows for bits in range(2, 6) if (rows := DeltaRows(isa, values, bits)).is_valid]
     best = min(forms, key=lambda form: form.size)
     return best if best.size <= isa.most_permuted else None
 

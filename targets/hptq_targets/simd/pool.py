@@ -11,21 +11,21 @@ from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
 from hptq_tvm.backend.tir import Pointer, Value
 
-from .epilogue import Epilogue
+from .epilogue import VectorEpilogue
 from .isa import Isa
 from .vectors import bytes_of, cover, load, part, round_up, shifted, split, type_of
 
 
 def pool_kernel(isa: Isa, request: KernelRequest) -> Kernel:
-    return _Pool(isa, request).kernel()
+    return _PoolNest(isa, request).kernel()
 
 
-class _Pool:
+class _PoolNest:
     def __init__(self, isa: Isa, request: KernelRequest) -> None:
         assert isinstance(request.node, ir.IntPool)
         self.isa, self.node, self.window = isa, request.node, request.node.window
         self.x, self.shape = request.inputs[0], request.output.shape
-        self.epilogue = Epilogue(isa, request)
+        self.epilogue = VectorEpilogue(isa, request)
         grid = self.x.grid
         self.combine: Callable[[Value, Value], Value]
         if self.node.weight is None:
@@ -98,4 +98,4 @@ class _Pool:
                 tall, wide = self.node.weight.shape
                 index = (row if tall > 1 else 0) * wide + (column if wide > 1 else 0)
                 value = value * tir.broadcast(operands.constants["weight"][index], lanes)
-            self.epilogue.finish(operands, split(value, self.isa.lanes), channel, place, width)
+            self.epilogue.apply(operands, split(value, self.isa.lanes), channel, place, width)

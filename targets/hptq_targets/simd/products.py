@@ -7,21 +7,21 @@ from collections.abc import Sequence
 from hptq_tvm.backend import tir
 from hptq_tvm.backend.tir import Pointer, Register, Value
 
-from .isa import Dot, Tile
+from .isa import Accumulators, Dot
 from .vectors import bytes_of, load, load_parts, view
 
 
 class Products:
     """A tile of accumulators in registers."""
 
-    def __init__(self, dot: Dot, start: Tile) -> None:
+    def __init__(self, dot: Dot, start: Accumulators) -> None:
         self._dot, self._pixels = dot, len(start)
         self._vectors, self._lanes = len(start[0]), tir.lanes_of(start[0][0])
         self._totals: list[list[Register]] = [
             [tir.register("total", value) for value in row] for row in self._arrange(start)
         ]
 
-    def tile(self) -> Tile:
+    def tile(self) -> Accumulators:
         sums = [[tir.let("sum", total.value) for total in row] for row in self._totals]
         return self._arrange(sums)[: self._pixels]
 
@@ -56,7 +56,7 @@ class Products:
                     total = self._totals[2 * number + column % 2][column // 2]
                     total.value = self._dot.step(total.value, x, w)
 
-    def _arrange(self, tile: Tile) -> Tile:
+    def _arrange(self, tile: Accumulators) -> Accumulators:
         """Swap between rows of four channels and the 2 x 2 blocks of a matrix instruction."""
         if not self._dot.pairs:
             return tile

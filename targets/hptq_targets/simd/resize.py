@@ -11,7 +11,7 @@ from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
 from hptq_tvm.backend.tir import Pointer, Value
 
-from .epilogue import Epilogue
+from .epilogue import VectorEpilogue
 from .isa import Isa
 from .vectors import cover, load, round_up, split
 
@@ -24,7 +24,7 @@ def resize_kernel(isa: Isa, request: KernelRequest) -> Kernel | None:
     axes = {"row": node.rows, "column": node.columns}
     if any(axis.indices.shape[1] > _MOST_TAPS for axis in axes.values()):
         return None
-    epilogue = Epilogue(isa, request)
+    epilogue = VectorEpilogue(isa, request)
     _, columns, channels = request.output.shape
     length = x.shape[1] * channels
     width = min(isa.width, channels)
@@ -63,7 +63,7 @@ def resize_kernel(isa: Isa, request: KernelRequest) -> Kernel | None:
                 with cover(0, channels, width) as channel:
                     value = _blend(line + channel, neighbours, round_up(width, isa.lanes))
                     place = (row * columns + column) * channels + channel
-                    epilogue.finish(operands, split(value, isa.lanes), channel, place, width)
+                    epilogue.apply(operands, split(value, isa.lanes), channel, place, width)
 
     return Kernel(
         name=f"resize_{isa.name}",

@@ -8,7 +8,7 @@ from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
 from hptq_tvm.backend.tir import Pointer, Value
 
-from .epilogue import Epilogue
+from .epilogue import VectorEpilogue
 from .isa import Isa
 from .tables import plan_table
 from .vectors import ceil_div, cover, load, load_parts, shifted, type_of
@@ -18,15 +18,15 @@ _PREFIX = "exponential_"  # the epilogue may have a table too
 
 
 def softmax_kernel(isa: Isa, request: KernelRequest) -> Kernel | None:
-    return _Softmax(isa, request).kernel() if request.output.channels >= isa.lanes else None
+    return _SoftmaxNest(isa, request).kernel() if request.output.channels >= isa.lanes else None
 
 
-class _Softmax:
+class _SoftmaxNest:
     def __init__(self, isa: Isa, request: KernelRequest) -> None:
         assert isinstance(request.node, ir.IntSoftmax)
         self.isa, self.node = isa, request.node
         _, self.columns, self.channels = request.output.shape
-        self.epilogue = Epilogue(isa, request)
+        self.epilogue = VectorEpilogue(isa, request)
         self.exponential = plan_table(isa, self.node.exponential, "int32")
 
     def kernel(self) -> Kernel:
@@ -70,7 +70,7 @@ class _Softmax:
                     terms = load_parts(kept, channel, count, lanes, "int32")
                     values = [((term >> 4) * factor) >> shift for term in terms]
                 place = pixel * self.channels + channel
-                self.epilogue.finish(operands, values, channel, place, width)
+                self.epilogue.apply(operands, values, channel, place, width)
 
     def _greatest(self, x: Pointer) -> Value:
         """In every lane."""

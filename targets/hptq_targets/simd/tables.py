@@ -12,7 +12,7 @@ from hptq_tvm.backend.tir import Pointer, Value
 from hptq_tvm.ir import Table
 
 from .isa import Isa
-from .permutes import Constants, plan_permutes
+from .permutes import ConstantPointers, plan_permutes
 from .vectors import load, on_stack, view
 
 _UNROLLED = 16
@@ -38,7 +38,7 @@ class DirectTable:
         self._permuted = plan_permutes(isa, values) if index_type == "int16" else None
         self.constants = self._permuted.constants if self._permuted else {"table": values}
 
-    def __call__(self, constants: Constants, indices: Sequence[Value]) -> list[Value]:
+    def __call__(self, constants: ConstantPointers, indices: Sequence[Value]) -> list[Value]:
         if self._permuted:
             return self._permuted(constants, indices)
         return _fetch(constants["table"].__getitem__, indices, constants["table"].dtype)
@@ -57,7 +57,7 @@ class InterpolatedTable:
         words = values << self._rise_bits | rises & ((1 << self._rise_bits) - 1)
         self.constants = {"table": words.astype(np.int32)}
 
-    def __call__(self, constants: Constants, indices: Sequence[Value]) -> list[Value]:
+    def __call__(self, constants: ConstantPointers, indices: Sequence[Value]) -> list[Value]:
         bits = self._table.fraction_bits
         indices = [tir.let("index", index) for index in indices]
         segments = self._segments(constants["table"], [index >> bits for index in indices])

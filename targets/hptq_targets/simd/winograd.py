@@ -25,7 +25,7 @@ from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
 from hptq_tvm.backend.tir import Pointer, Value
 
 from .conv_plan import ConvPlan
-from .epilogue import Epilogue
+from .epilogue import VectorEpilogue
 from .products import Products
 from .staging import Staging
 from .vectors import ceil_div, cover, load, round_up, type_of
@@ -74,7 +74,7 @@ def winograd_kernel(direct: ConvPlan, request: KernelRequest) -> Kernel | None:
     plan = min(filter(ConvPlan.fits, plans), key=_cycles)
     if _cycles(plan) > 0.9 * direct.cycles() or _bound(node, x) > ir.INT32_MAX:
         return None
-    return _Winograd(plan, request).kernel()
+    return _WinogradNest(plan, request).kernel()
 
 
 def _patches(plan: ConvPlan) -> tuple[int, int]:
@@ -106,16 +106,16 @@ def _bound(node: ir.IntConv, x: ir.Tensor) -> int:
     return int((gains @ sums).max()) * 4 * x.grid.magnitude
 
 
-class _Winograd:
+class _WinogradNest:
     def __init__(self, plan: ConvPlan, request: KernelRequest) -> None:
         self.plan, self.register = plan, 2 * plan.isa.lanes
         self.rows, self.columns = _patches(plan)
         self.band = _band_rows(plan)
         self.slots = round_up(self.band * self.columns, plan.pixels)
-        self.depth = round_up(plan.input_channels, plan.dot.group * plan.dot.reach)
+        self.depth = round_up(plan.input_channels, plan.dot.group * plan.dot.groups_a_load)
         self.lanes = plan.vectors * plan.isa.lanes
         self.by_blocks = plan.blocks >= 4 and self.band == self.rows
-        self.epilogue = Epilogue(plan.isa, request)
+        self.epilogue = VectorEpilogue(plan.isa, request)
         self.staging = Staging(plan, request.inputs[0], 2 * self.band * plan.columns)
         taps = np.pad(plan.node.weight, [(0, 0)] * 3 + [(0, self.depth - plan.input_channels)])
         by_tap = plan.in_blocks(taps).reshape(plan.blocks, 9, -1, self.register)
@@ -169,7 +169,9 @@ class _Winograd:
                 self._transform_taps(self.weights.block(operands, block), taps)
                 self._multiply(inputs, taps, products, count * self.columns)
                 channel = tir.minimum(block * plan.width, plan.channels - plan.width)
-                self._finish(operands, products, band, count, tir.let("channel", channel))
+                self._transform_outputs(
+                    operands, products, band, count, tir.let("channel", channel)
+                )
 
     def _row(self, patch_row: Value) -> Value:
         return tir.let("row", tir.minimum(2 * patch_row, self.plan.shape[0] - 2))
@@ -209,21 +211,21 @@ class _Winograd:
 
     def _multiply(self, inputs: Pointer, taps: Pointer, products: Pointer, patches: Value) -> None:
         plan, lanes = self.plan, self.plan.isa.lanes
-        turn = plan.dot.group * plan.dot.reach
+        trip = plan.dot.group * plan.dot.groups_a_load
         zeros = [[tir.const(0, type_of("int32", lanes))] * plan.vectors] * plan.pixels
         with tir.loop(_POINTS, name="point") as point, tir.loop(0, patches, plan.pixels) as slot:
             codes = tir.let("codes", inputs + point * self.strides["inputs"] + slot * self.depth)
             totals = Products(plan.dot, zeros)
-            with tir.loop(0, self.depth, turn) as at:
+            with tir.loop(0, self.depth, trip) as at:
                 rows = [
-                    load(codes, at + number * self.depth, turn) for number in range(plan.pixels)
+                    load(codes, at + number * self.depth, trip) for number in range(plan.pixels)
                 ]
                 totals.add(rows, taps + point * self.strides["taps"] + at * self.lanes)
             own = tir.let("own", products + point * self.strides["products"] + slot * self.lanes)
             for number, value in enumerate(value for row in totals.tile() for value in row):
                 own.store(number * lanes, value)
 
-    def _finish(
+    def _transform_outputs(
         self, operands: Operands, products: Pointer, band: Value, count: Value, channel: Value
     ) -> None:
         plan, lanes = self.plan, self.plan.isa.lanes

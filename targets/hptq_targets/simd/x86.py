@@ -75,7 +75,7 @@ class Vnni(Avx2):
     registers = 32
     load_cycles = 1
     latency = 4
-    far_cache = 384 << 10
+    l2_bytes = 384 << 10
     permute_entries = 0
     most_permuted = 0
     _intrinsic = "llvm.x86.avx512.{}.512"

@@ -1,6 +1,6 @@
 """The instruction sets, by the names that descriptors list under `kernels`."""
 
-from ..steps import InstructionSet, Tile
+from ..microkernels import InstructionSet, Tile
 from .dsp import Dsp
 from .helium import Helium
 from .scalar import Scalar

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 
 from hptq_tvm.backend import tir
 
-from ..steps import Staging, Step
+from ..microkernels import Microkernel, PatchLayout
 
 SUFFIXES = {"uint8": "b", "int8": "sb", "uint16": "h", "int16": "sh", "int32": ""}
 
@@ -32,12 +32,12 @@ def register_list(registers: Sequence[str]) -> str:
 
 
 def peel(steps: int, most: int) -> tuple[int, int, int]:
-    """Split steps into a head of at least one, and a loop: (head, steps a turn, turns)."""
+    """Split steps into a head of at least one, and a loop: (head, steps a trip, trips)."""
     if steps <= most + 2:
         return steps, 0, 0
     unroll = (steps - 1) // -(-(steps - 1) // most)
-    turns = (steps - 1) // unroll
-    return steps - turns * unroll, unroll, turns
+    trips = (steps - 1) // unroll
+    return steps - trips * unroll, unroll, trips
 
 
 class Routine:
@@ -76,10 +76,10 @@ class Routine:
         if upper := value >> 16 & 0xFFFF:
             self(f"movt {target}, #{upper}")
 
-    def shift(self, target: str, lift: int) -> None:
-        """To the left, or to the right if `lift` is negative."""
-        if lift:
-            self(f"{'lsl' if lift > 0 else 'asr'} {target}, {target}, #{abs(lift)}")
+    def shift(self, target: str, left: int) -> None:
+        """To the left, or to the right if `left` is negative."""
+        if left:
+            self(f"{'lsl' if left > 0 else 'asr'} {target}, {target}, #{abs(left)}")
 
     def load_many(self, registers: Sequence[str], pointer: str) -> None:
         """Load rising registers, and move the pointer past their words."""
@@ -94,9 +94,9 @@ class Routine:
     def _exit(self) -> list[str]:
         return ["pop {r4-r11, pc}"]
 
-    def step(
-        self, name: str, purpose: str, parameters: Sequence[str], staging: Staging | None = None
-    ) -> Step:
+    def microkernel(
+        self, name: str, purpose: str, parameters: Sequence[str], staging: PatchLayout | None = None
+    ) -> Microkernel:
         """The finished function. Layers that come out with the same code share it."""
         grow, shrink = (
             [f"{verb} sp, #{self._frame}"] if self._frame else [] for verb in ("sub", "add")
@@ -108,7 +108,7 @@ class Routine:
         def run(*arguments: tir.Value) -> None:
             tir.do(tir.call("void", name, *arguments))
 
-        return Step(run, (_UNUSED, _function(name, purpose, parameters, lines)), staging)
+        return Microkernel(run, (_UNUSED, _function(name, purpose, parameters, lines)), staging)
 
 
 def _function(name: str, purpose: str, parameters: Sequence[str], lines: Sequence[str]) -> str:
@@ -126,7 +126,7 @@ def _function(name: str, purpose: str, parameters: Sequence[str], lines: Sequenc
     return "\n".join([*text, "}"])
 
 
-class Walker:
+class BaseRegister:
     """A pointer in a register, which moves only when an offset is out of an instruction's range."""
 
     def __init__(self, asm: Routine, register: str) -> None:
@@ -161,12 +161,12 @@ class Walker:
 
 
 @contextmanager
-def counted(asm: Routine, register: str, turns: int) -> Iterator[None]:
+def counted(asm: Routine, register: str, trips: int) -> Iterator[None]:
     """A loop. With `lr` as its counter it is a low-overhead loop, which needs Armv8.1-M."""
-    if turns == 1:
+    if trips == 1:
         yield
         return
-    asm.set(register, turns)
+    asm.set(register, trips)
     top = asm.label()
     yield
     if register == "lr":

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from hptq_tvm.backend import KernelRequest, tir
 
+from ..loops import COPY_BLOCK, copy_words
+from ..microkernels import Channelwise, Dense, Tile, is_one_pixel
 from ..records import nibbles_in_words
-from ..steps import Channelwise, Dense, Tile, is_one_pixel
-from ..sweep import COPY_BLOCK, copy_words
 from .assembly import requirement
-from .dsp_channelwise import ChannelwiseSteps
-from .dsp_dense import DenseSteps
+from .dsp_channelwise import DspChannelwise
+from .dsp_dense import DspDense
 
 # Compilers do not fold a rotation into the intrinsics for these instructions.
 _WIDEN = """\
@@ -41,11 +41,11 @@ class Dsp:
     def dense_tile(self, request: KernelRequest) -> Tile | None:
         return Tile((1,), 4) if is_one_pixel(request) else Tile((4, 1), 2)
 
-    def dense(self, layer: Dense) -> DenseSteps:
-        return DenseSteps(layer)
+    def dense(self, layer: Dense) -> DspDense:
+        return DspDense(layer)
 
     def channelwise_tile(self, request: KernelRequest) -> Tile | None:
         return Tile((1,), 4)
 
-    def channelwise(self, layer: Channelwise) -> ChannelwiseSteps:
-        return ChannelwiseSteps(layer)
+    def channelwise(self, layer: Channelwise) -> DspChannelwise:
+        return DspChannelwise(layer)

@@ -1,6 +1,6 @@
 """Channelwise steps with the DSP extension, four channels at a time.
 
-r0 walks the input, r1 the records and lr the output. r2 to r5 hold the sums.
+r0 streams the input, r1 the records and lr the output. r2 to r5 hold the sums.
 """
 
 from __future__ import annotations
@@ -11,20 +11,20 @@ import numpy as np
 
 from hptq_tvm import ir
 
+from ..microkernels import Channelwise, Microkernel, Reads, width
 from ..records import Records, as_words
-from ..steps import Channelwise, Reads, Step, width
-from .assembly import SUFFIXES, Routine, Walker, counted
+from .assembly import SUFFIXES, BaseRegister, Routine, counted
 from .dsp_dense import widening
-from .dsp_finish import Finisher
+from .dsp_epilogue import DspEpilogue
 
 _SUMS = ("r2", "r3", "r4", "r5")
 _WEIGHTS = ("r6", "r7", "r8", "r9")
 _SAVED_BYTES = 36  # what `Routine` pushes
 
 
-class ChannelwiseSteps:
+class DspChannelwise:
     def __init__(self, layer: Channelwise) -> None:
-        self._layer, self._finisher = layer, Finisher(layer.finish, len(_SUMS))
+        self._layer, self._epilogue = layer, DspEpilogue(layer.fused, len(_SUMS))
         self._dtype = layer.dtypes[0]
         # In 16 bits: two taps in a word for each channel, then the odd tap's channels 0, 2, 1, 3.
         weight = layer.weight.astype(np.int16)
@@ -32,9 +32,9 @@ class ChannelwiseSteps:
         pairs = weight[:, : 2 * paired].reshape(tiles, paired, 2, 4).swapaxes(2, 3)
         odd = weight[:, 2 * paired :, [0, 2, 1, 3]]
         words = np.hstack([part.reshape(tiles, part.size // tiles) for part in (pairs, odd)])
-        self.records = Records.of(words, self._finisher.fields, as_words(layer.finish.bias))
+        self.records = Records.of(words, self._epilogue.fields, as_words(layer.fused.bias))
 
-    def step(self, reads: Reads) -> Step:
+    def microkernel(self, reads: Reads) -> Microkernel:
         layer, asm = self._layer, Routine()
         is_binary = isinstance(layer.node, ir.IntBinary)
         total = layer.channels // len(_SUMS) * self.records.size
@@ -45,15 +45,15 @@ class ChannelwiseSteps:
         if is_binary:
             asm(f"ldr r9, [sp, #{end + 4 + _SAVED_BYTES}]")
 
-        top, x = asm.label(), Walker(asm, "r0")
+        top, x = asm.label(), BaseRegister(asm, "r0")
         asm.load_many(_SUMS, "r1")
-        with counted(asm, "r8", reads.turns):
+        with counted(asm, "r8", reads.trips):
             self._accumulate(asm, x, reads.taps)
-            if reads.turns > 1:
-                x.advance(reads.turn_stride)
-        x.rebase(-reads.turns * reads.turn_stride)
+            if reads.trips > 1:
+                x.advance(reads.trip_stride)
+        x.rebase(-reads.trips * reads.trip_stride)
         x.advance(len(_SUMS) * width(self._dtype))
-        self._finisher.store(asm, [[register] for register in _SUMS], "lr", 0)
+        self._epilogue.store(asm, [[register] for register in _SUMS], "lr", 0)
         asm(f"ldr r12, [sp, #{end}]", "cmp r1, r12", f"bne {top}")
 
         asm.add("r1", "r1", -total)
@@ -62,12 +62,12 @@ class ChannelwiseSteps:
             asm.add("r9", "r9", layer.second_stride - layer.channels * width(layer.dtypes[1]))
         asm(f"ldr r12, [sp, #{count}]", "subs r12, #1", f"str r12, [sp, #{count}]", f"bne {top}")
         purpose = (
-            f"{layer.node.op} of {reads.turns * len(reads.taps)} taps in {layer.channels} channels"
+            f"{layer.node.op} of {reads.trips * len(reads.taps)} taps in {layer.channels} channels"
         )
         parameters = ["x", "records", "output", "count", *["second"] * is_binary]
-        return asm.step("channelwise_dsp", purpose, parameters)
+        return asm.microkernel("channelwise_dsp", purpose, parameters)
 
-    def _accumulate(self, asm: Routine, x: Walker, taps: Sequence[int]) -> None:
+    def _accumulate(self, asm: Routine, x: BaseRegister, taps: Sequence[int]) -> None:
         node = self._layer.node
         match node:
             case ir.IntConv():
@@ -84,9 +84,9 @@ class ChannelwiseSteps:
             case ir.IntMap():
                 for channel, total in enumerate(_SUMS):
                     asm(f"ldr{SUFFIXES[self._dtype]} r10, {x.at(channel * width(self._dtype))}")
-                    asm(f"add {total}, {total}, {_lifted('r10', node.lift)}")
+                    asm(f"add {total}, {total}, {_shifted('r10', node.lift)}")
 
-    def _two_taps(self, asm: Routine, x: Walker, first: int, second: int) -> None:
+    def _two_taps(self, asm: Routine, x: BaseRegister, first: int, second: int) -> None:
         asm.load_many(_WEIGHTS, "r1")
         products = iter(zip(_SUMS, _WEIGHTS, strict=True))
 
@@ -106,7 +106,7 @@ class ChannelwiseSteps:
                     asm(f"{widening(self._dtype)} r11, {halves}{rotation}")
                     multiply("r11")
 
-    def _one_tap(self, asm: Routine, x: Walker, tap: int) -> None:
+    def _one_tap(self, asm: Routine, x: BaseRegister, tap: int) -> None:
         asm.load_many(_WEIGHTS[:2], "r1")
         asm(f"ldr r10, {x.at(tap)}")
         if self._dtype == "int16":
@@ -120,7 +120,9 @@ class ChannelwiseSteps:
             weights, weight_half = _WEIGHTS[channel % 2], "bt"[channel // 2]
             asm(f"smla{half}{weight_half} {total}, {register}, {weights}, {total}")
 
-    def _sum(self, asm: Routine, x: Walker, taps: Sequence[int], lift: int, weight: int) -> None:
+    def _sum(
+        self, asm: Routine, x: BaseRegister, taps: Sequence[int], left: int, weight: int
+    ) -> None:
         widen = widening(self._dtype)
         asm(f"ldr r10, {x.at(taps[0])}", f"{widen} r6, r10", f"{widen} r7, r10, ror #8")
         widen_and_add = widen.replace("xtb", "xtab")
@@ -130,26 +132,26 @@ class ChannelwiseSteps:
         asm.set("r11", weight)
         for channel, total in enumerate(_SUMS):
             asm(f"sbfx r10, {_WEIGHTS[channel % 2]}, #{16 * (channel // 2)}, #16")
-            asm.shift("r10", lift)
+            asm.shift("r10", left)
             asm(f"mla {total}, r10, r11, {total}")
 
-    def _maximum(self, asm: Routine, x: Walker, taps: Sequence[int], lift: int) -> None:
+    def _maximum(self, asm: Routine, x: BaseRegister, taps: Sequence[int], left: int) -> None:
         sign = "u" if self._dtype == "uint8" else "s"
         asm(f"ldr r6, {x.at(taps[0])}")
         for tap in taps[1:]:
             asm(f"ldr r10, {x.at(tap)}", f"{sign}sub8 r11, r6, r10", "sel r6, r6, r10")
         for channel, total in enumerate(_SUMS):
             asm(f"{sign}bfx r10, r6, #{8 * channel}, #8")
-            asm(f"add {total}, {total}, {_lifted('r10', lift)}")
+            asm(f"add {total}, {total}, {_shifted('r10', left)}")
 
-    def _binary(self, asm: Routine, x: Walker, node: ir.IntBinary) -> None:
+    def _binary(self, asm: Routine, x: BaseRegister, node: ir.IntBinary) -> None:
         first, second = self._layer.dtypes
         for channel, total in enumerate(_SUMS):
             asm(f"ldr{SUFFIXES[first]} r10, {x.at(channel * width(first))}")
             asm(f"ldr{SUFFIXES[second]} r11, [r9], #{width(second)}")
             if node.kind in ("add", "sub"):
-                asm(f"add {total}, {total}, {_lifted('r10', node.lifts[0])}")
-                asm(f"{node.kind} {total}, {total}, {_lifted('r11', node.lifts[1])}")
+                asm(f"add {total}, {total}, {_shifted('r10', node.lifts[0])}")
+                asm(f"{node.kind} {total}, {total}, {_shifted('r11', node.lifts[1])}")
                 continue
             asm.shift("r10", node.lifts[0])
             asm.shift("r11", node.lifts[1])
@@ -160,5 +162,5 @@ class ChannelwiseSteps:
                 asm("cmp r10, r11", f"it {loses}", f"mov{loses} r10, r11", f"add {total}, r10")
 
 
-def _lifted(register: str, lift: int) -> str:
-    return f"{register}, {'lsl' if lift > 0 else 'asr'} #{abs(lift)}" if lift else register
+def _shifted(register: str, left: int) -> str:
+    return f"{register}, {'lsl' if left > 0 else 'asr'} #{abs(left)}" if left else register

@@ -5,7 +5,7 @@ Where the sums have 8 bits to spare, each half of the word is `256 * odd + even`
 as it is. Taking away the even channel's sum then leaves 256 times the odd channel's. Such a
 half wraps where `odd` is -128 and `even` is negative; the few places where it does are mended.
 
-r0 walks the input and r1 the records. The sums start at r2.
+r0 streams the input and r1 the records. The sums start at r2.
 """
 
 from __future__ import annotations
@@ -17,45 +17,47 @@ import numpy as np
 from hptq_tvm.backend import tir
 from hptq_tvm.ir import Array
 
+from ..loops import unrolled_loop
+from ..microkernels import Dense, Microkernel, PatchLayout, width
 from ..records import Records, as_words
-from ..steps import Dense, Staging, Step, width
-from ..sweep import sweep
 from .assembly import SUFFIXES, Routine, peel
-from .dsp_finish import Finisher, Sums
+from .dsp_epilogue import DspEpilogue, Sums
 
 _MOST_UNROLLED = 16  # about 800 bytes, which the smallest flash caches still hold
-_MOST_UNROLLED_IF_RARE = 4
-_MOST_MENDS = 2  # for a pair of channels
-_MENDED_DEPTH = 32  # below this, looking for mends costs what entangling saves
+_MOST_UNROLLED_IN_TAIL = 4
+_MOST_WRAPS = 2  # for a pair of channels
+_LEAST_CORRECTED_DEPTH = 32  # below this, looking for mends costs what entangling saves
 
 
-class DenseSteps:
+class DspDense:
     def __init__(self, layer: Dense) -> None:
         self._layer, channels = layer, layer.tile.channels
         self._pairs_a_word = 2 // width(layer.dtype)
         weight = layer.padded_weight(2 * self._pairs_a_word).astype(np.int64)
         self._pairs = weight.shape[1] // 2
         even, odd = weight[0::2], weight[1::2]
-        scaled = layer.finish.scaled(np.arange(len(weight)) % 2 * 8)
+        scaled = layer.fused.scaled(np.arange(len(weight)) % 2 * 8)
         wraps = 256 * odd + even < -(2**15)
-        self._mends = int(wraps.sum(axis=1).max())
-        most_mends = _MOST_MENDS if self._pairs_a_word == 2 and layer.depth >= _MENDED_DEPTH else 0
-        self._entangled = False
-        if scaled and layer.weight_bits > 4 and self._mends <= most_mends:
-            self._entangled, halves, bias = True, 256 * odd + even, scaled.bias.copy()
+        self._corrections = int(wraps.sum(axis=1).max())
+        most_wraps = (
+            _MOST_WRAPS if self._pairs_a_word == 2 and layer.depth >= _LEAST_CORRECTED_DEPTH else 0
+        )
+        self._combined = False
+        if scaled and layer.weight_bits > 4 and self._corrections <= most_wraps:
+            self._combined, halves, bias = True, 256 * odd + even, scaled.bias.copy()
             bias[1::2] += bias[0::2]
-            self._finisher = Finisher(scaled, channels, **_wrapped_places(wraps))
+            self._epilogue = DspEpilogue(scaled, channels, **_wrapped_places(wraps))
         else:
-            halves, bias = 256 * odd + even % 256, layer.finish.bias
-            self._finisher = Finisher(layer.finish, channels)
+            halves, bias = 256 * odd + even % 256, layer.fused.bias
+            self._epilogue = DspEpilogue(layer.fused, channels)
         if self._pairs_a_word == 2:  # widening a word gives its bytes 0 and 2, then 1 and 3
             halves = halves.reshape(len(halves), -1, 2, 2).swapaxes(2, 3)
         words = halves.astype(np.int16).reshape(-1, channels // 2, self._pairs, 2).swapaxes(1, 2)
-        self.records = Records.of(words, self._finisher.fields, before=as_words(bias))
+        self.records = Records.of(words, self._epilogue.fields, before=as_words(bias))
 
-    def step(self, pixels: int) -> Step:
+    def microkernel(self, pixels: int) -> Microkernel:
         layer, asm = self._layer, Routine()
-        channels, has_residual = layer.tile.channels, layer.finish.lift is not None
+        channels, has_residual = layer.tile.channels, layer.fused.residual_shift is not None
         sums = [[f"r{2 + p * channels + c}" for p in range(pixels)] for c in range(channels)]
         # The output and the end of the records; the residual and the end of the input.
         output, residual = asm.slot(8), asm.slot(8)
@@ -69,31 +71,31 @@ class DenseSteps:
         asm.load_many([totals[-1] for totals in sums], "r1")
         self._multiply(asm, sums, x_end=residual + 4)
         asm.add("r0", "r0", -x_size)
-        if self._entangled:
-            self._disentangle(asm, sums)
+        if self._combined:
+            self._separate(asm, sums)
         if has_residual:
             asm(f"ldr r12, [sp, #{residual}]")
-            self._finisher.add_residual(asm, sums, "r12", layer.residual_stride)
+            self._epilogue.add_residual(asm, sums, "r12", layer.residual_stride)
             asm(f"str r12, [sp, #{residual}]")
         asm(f"ldrd r12, lr, [sp, #{output}]")
-        self._finisher.store(asm, sums, "r12", layer.output_stride)
+        self._epilogue.store(asm, sums, "r12", layer.output_stride)
         asm(f"str r12, [sp, #{output}]", "cmp r1, lr", f"bne {top}")
 
         purpose = f"{pixels} x {layer.channels} sums of {layer.depth} products"
         parameters = ["x", "records", "output", *["residual"] * has_residual]
-        return asm.step("dense_dsp", purpose, parameters, self._staging(pixels))
+        return asm.microkernel("dense_dsp", purpose, parameters, self._staging(pixels))
 
     def _multiply(self, asm: Routine, sums: Sums, x_end: int) -> None:
         if len(sums[0]) > 1:
             multiply, count, most = self._multiply_staged, self._pairs, _MOST_UNROLLED
         else:
             multiply, count = self._multiply_one, self._pairs // self._pairs_a_word
-            is_rare = self._layer.tile.pixels[0] > 1
-            most = _MOST_UNROLLED_IF_RARE if is_rare else _MOST_UNROLLED
-        head, unroll, turns = peel(count, most)
+            is_tail = self._layer.tile.pixels[0] > 1
+            most = _MOST_UNROLLED_IN_TAIL if is_tail else _MOST_UNROLLED
+        head, unroll, trips = peel(count, most)
         for index in range(head):
             multiply(asm, sums, index == 0)
-        if turns:
+        if trips:
             top = asm.label()
             for _ in range(unroll):
                 multiply(asm, sums, False)
@@ -102,7 +104,7 @@ class DenseSteps:
     def _multiply_staged(self, asm: Routine, sums: Sums, is_first: bool) -> None:
         """One pair of places. At first, only the last pixel's registers hold the biases."""
         asm("ldr r10, [r1], #4", "sxtb16 r11, r10")
-        if not self._entangled:
+        if not self._combined:
             asm("sxtb16 r10, r10, ror #8")
         for first in range(0, len(sums[0]), 2):
             asm("ldrd r12, lr, [r0], #8")
@@ -125,34 +127,34 @@ class DenseSteps:
             for (even,), (odd,) in zip(sums[0::2], sums[1::2], strict=True):
                 word = next(remaining)
                 asm(f"sxtb16 r12, {word}")
-                if not self._entangled:
+                if not self._combined:
                     asm(f"sxtb16 {word}, {word}, ror #8")
                 asm(f"smlad {even}, {x}, r12, {even}", f"smlad {odd}, {x}, {word}, {odd}")
 
-    def _disentangle(self, asm: Routine, sums: Sums) -> None:
+    def _separate(self, asm: Routine, sums: Sums) -> None:
         for channel in range(0, len(sums), 2):
             evens, odds = sums[channel], sums[channel + 1]
             for even, odd in zip(evens, odds, strict=True):
                 asm(f"sub {odd}, {odd}, {even}")
-            for mend in range(self._mends):
-                self._finisher.fetch(asm, "wrapped", channel + mend)
+            for number in range(self._corrections):
+                self._epilogue.fetch(asm, "wrapped", channel + number)
                 asm("subs r10, #1", "bmi 0f")
-                self._mend(asm, odds)
+                self._correct(asm, odds)
                 asm("0:")
 
-    def _mend(self, asm: Routine, odds: Sequence[str]) -> None:
-        """Take 2**16 times the input at place r10 from each sum."""
+    def _correct(self, asm: Routine, odds: Sequence[str]) -> None:
+        """CopyPiece 2**16 times the input at place r10 from each sum."""
         if len(odds) == 1:
             asm(f"ldr{SUFFIXES[self._layer.dtype]} r11, [r0, r10]")
             asm(f"sub {odds[0]}, {odds[0]}, r11, lsl #16")
             return
-        # Place k of four staged pixels is at 32 * (k >> 2) + 16 * (k & 1) + (k & 2).
+        # PixelPosition k of four staged pixels is at 32 * (k >> 2) + 16 * (k & 1) + (k & 2).
         asm("and r11, r10, #2", "bfi r11, r10, #4, #1", "lsr r10, r10, #2")
         asm("add r10, r11, r10, lsl #5", "add r10, r0")
         for pixel, odd in enumerate(odds):
             asm(f"ldrsh r11, [r10, #{4 * pixel}]", f"sub {odd}, {odd}, r11, lsl #16")
 
-    def _staging(self, pixels: int) -> Staging | None:
+    def _staging(self, pixels: int) -> PatchLayout | None:
         """As (pair of places, pixel), in 16 bits."""
         pairs, widen = self._pairs_a_word, f"hptq_{widening(self._layer.dtype)}"
 
@@ -168,14 +170,14 @@ class DenseSteps:
             staged: tir.Pointer, lane: tir.Value, offset: tir.Value, source: tir.Pointer, size: int
         ) -> None:
             target = staged + offset * (pairs * pixels) + lane * 4
-            sweep(-(-size // 4), 8, move, (target, 4 * pairs * pixels), (source, 4))
+            unrolled_loop(-(-size // 4), 8, move, (target, 4 * pairs * pixels), (source, 4))
 
-        return Staging(4 * pixels * self._pairs, write, granule=4) if pixels > 1 else None
+        return PatchLayout(4 * pixels * self._pairs, write, granule=4) if pixels > 1 else None
 
 
 def _wrapped_places(wraps: Array) -> dict[str, Array]:
     """A field in which each pair of channels lists its wrapped places, counting from 1."""
-    places = np.zeros((len(wraps), _MOST_MENDS), np.int64)
+    places = np.zeros((len(wraps), _MOST_WRAPS), np.int64)
     for listed, wrapped in zip(places, wraps, strict=True):
         listed[: wrapped.sum()] = np.flatnonzero(wrapped) + 1
     return {"wrapped": places.ravel()} if places.any() else {}

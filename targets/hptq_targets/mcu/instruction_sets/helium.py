@@ -5,12 +5,12 @@ from __future__ import annotations
 from hptq_tvm import ir
 from hptq_tvm.backend import KernelRequest, tir
 
+from ..loops import COPY_BLOCK
+from ..microkernels import Channelwise, Dense, Tile, is_one_pixel
 from ..records import Nibbles
-from ..steps import Channelwise, Dense, Tile, is_one_pixel
-from ..sweep import COPY_BLOCK
 from .assembly import requirement
-from .helium_channelwise import CHANNELS, ChannelwiseSteps
-from .helium_dense import VECTOR, DenseSteps, copy_vectors
+from .helium_channelwise import CHANNELS, HeliumChannelwise
+from .helium_dense import VECTOR, HeliumDense, copy_vectors
 
 _MOVES = """\
 #include <arm_mve.h>
@@ -51,11 +51,11 @@ class Helium:
     def dense_tile(self, request: KernelRequest) -> Tile | None:
         return Tile((1,) if is_one_pixel(request) else (3, 1), 4)
 
-    def dense(self, layer: Dense) -> DenseSteps:
-        return DenseSteps(layer)
+    def dense(self, layer: Dense) -> HeliumDense:
+        return HeliumDense(layer)
 
     def channelwise_tile(self, request: KernelRequest) -> Tile | None:
         return Tile((2, 1) if isinstance(request.node, ir.IntConv) else (1,), CHANNELS)
 
-    def channelwise(self, layer: Channelwise) -> ChannelwiseSteps:
-        return ChannelwiseSteps(layer)
+    def channelwise(self, layer: Channelwise) -> HeliumChannelwise:
+        return HeliumChannelwise(layer)

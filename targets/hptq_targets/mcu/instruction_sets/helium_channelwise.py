@@ -1,7 +1,7 @@
 """Channelwise steps with Helium, eight channels at a time.
 
 Inputs are loaded into 16-bit lanes. The even channels' sums are in q0 and the odd ones' in q1;
-a second pixel's are in q2 and q3. r0 walks the input, r1 the records, r2 the output, and r4 the
+a second pixel's are in q2 and q3. r0 streams the input, r1 the records, r2 the output, and r4 the
 second input of a binary operator.
 """
 
@@ -11,10 +11,10 @@ import numpy as np
 
 from hptq_tvm import ir
 
+from ..microkernels import Channelwise, Microkernel, Reads, width
 from ..records import Records, as_words
-from ..steps import Channelwise, Reads, Step, width
-from .assembly import Walker, counted
-from .helium_finish import Finisher, HeliumRoutine
+from .assembly import BaseRegister, counted
+from .helium_epilogue import HeliumEpilogue, HeliumRoutine
 
 CHANNELS = 8
 _BINARY = {
@@ -28,22 +28,22 @@ _SAVED_BYTES = 36 + 64  # what `HeliumRoutine` pushes for a step that uses q7
 _MOST_LOOPED_TAPS = 49  # a low-overhead loop can be 4 KiB long
 
 
-class ChannelwiseSteps:
+class HeliumChannelwise:
     def __init__(self, layer: Channelwise) -> None:
         self._layer, self._dtype = layer, layer.dtypes[0]
         order = np.arange(layer.channels).reshape(-1, CHANNELS // 2, 2).swapaxes(1, 2).ravel()
-        self._finisher = Finisher(layer.finish, as_words(layer.finish.bias), CHANNELS, order)
-        self.records = Records.of(layer.weight, self._finisher.fields)
+        self._epilogue = HeliumEpilogue(layer.fused, as_words(layer.fused.bias), CHANNELS, order)
+        self.records = Records.of(layer.weight, self._epilogue.fields)
 
-    def step(self, reads: Reads) -> Step:
+    def microkernel(self, reads: Reads) -> Microkernel:
         layer, asm, node = self._layer, HeliumRoutine(), self._layer.node
-        x, record, output, second = (Walker(asm, r) for r in ("r0", "r1", "r2", "r4"))
+        x, record, output, second = (BaseRegister(asm, r) for r in ("r0", "r1", "r2", "r4"))
         is_binary, tiles = isinstance(node, ir.IntBinary), layer.channels // CHANNELS
         if is_binary:
             asm(f"ldr r4, [sp, #{_SAVED_BYTES}]")
         # These pointers trail by a tile, and their first access moves them on for free.
         record.seek(-self.records.size)
-        output.seek(-CHANNELS * width(layer.finish.dtype))
+        output.seek(-CHANNELS * width(layer.fused.dtype))
         top = asm.label()
         with counted(asm, "lr" if len(reads.taps) <= _MOST_LOOPED_TAPS else "r6", tiles):
             match node:
@@ -51,12 +51,12 @@ class ChannelwiseSteps:
                     self._convolve(asm, x, record, reads)
                 case ir.IntBinary():
                     self._binary(asm, x, second, node)
-                case _ if reads.turns > 1:
-                    self._pool_in_turns(asm, x, reads, node)
+                case _ if reads.trips > 1:
+                    self._pool_in_loop(asm, x, reads, node)
                 case _:
                     self._pool(asm, x, reads, node)
             record.rebase(self.records.weights.shape[1])
-            self._finish(asm, record, output, reads.pixels)
+            self._store(asm, record, output, reads.pixels)
             x.advance(CHANNELS * width(self._dtype))
         asm.add("r0", "r0", reads.pixels * reads.stride - layer.channels * width(self._dtype))
         asm.add("r1", "r1", -tiles * self.records.size)
@@ -64,11 +64,13 @@ class ChannelwiseSteps:
         if is_binary:
             asm.add("r4", "r4", layer.second_stride - layer.channels * width(layer.dtypes[1]))
         asm("subs r3, #1", f"bne {top}")
-        purpose = f"{node.op} of {reads.turns * len(reads.taps)} taps in {layer.channels} channels"
+        purpose = f"{node.op} of {reads.trips * len(reads.taps)} taps in {layer.channels} channels"
         parameters = ["x", "records", "output", "count", *["second"] * is_binary]
-        return asm.step("channelwise_helium", purpose, parameters)
+        return asm.microkernel("channelwise_helium", purpose, parameters)
 
-    def _convolve(self, asm: HeliumRoutine, x: Walker, record: Walker, reads: Reads) -> None:
+    def _convolve(
+        self, asm: HeliumRoutine, x: BaseRegister, record: BaseRegister, reads: Reads
+    ) -> None:
         loaded = None  # one pixel's last input is often its neighbour's next
         for number, tap in enumerate(reads.taps):
             asm.load("q4", record, number * CHANNELS, "int8", 16, moving=number == 0)
@@ -85,7 +87,7 @@ class ChannelwiseSteps:
                         asm(f"vmull{half}.s16 q6, q5, q4", f"vadd.i32 {sums}, {sums}, q6")
 
     def _pool(
-        self, asm: HeliumRoutine, x: Walker, reads: Reads, node: ir.IntPool | ir.IntMap
+        self, asm: HeliumRoutine, x: BaseRegister, reads: Reads, node: ir.IntPool | ir.IntMap
     ) -> None:
         """A map is the maximum of one tap."""
         weight = node.weight if isinstance(node, ir.IntPool) else None
@@ -98,18 +100,20 @@ class ChannelwiseSteps:
             asm.set("r5", int(weight.flat[0]))
             asm("vmul.i32 q0, q0, r5", "vmul.i32 q1, q1, r5")
 
-    def _pool_in_turns(
-        self, asm: HeliumRoutine, x: Walker, reads: Reads, node: ir.IntPool | ir.IntMap
+    def _pool_in_loop(
+        self, asm: HeliumRoutine, x: BaseRegister, reads: Reads, node: ir.IntPool | ir.IntMap
     ) -> None:
         asm("vmov.i32 q2, #0", "vmov.i32 q3, #0")
-        with counted(asm, "r7", reads.turns):
+        with counted(asm, "r7", reads.trips):
             self._pool(asm, x, reads, node)
             asm("vadd.i32 q2, q2, q0", "vadd.i32 q3, q3, q1")
-            x.advance(reads.turn_stride)
-        x.rebase(-reads.turns * reads.turn_stride)
+            x.advance(reads.trip_stride)
+        x.rebase(-reads.trips * reads.trip_stride)
         asm("vmov q0, q2", "vmov q1, q3")
 
-    def _binary(self, asm: HeliumRoutine, x: Walker, second: Walker, node: ir.IntBinary) -> None:
+    def _binary(
+        self, asm: HeliumRoutine, x: BaseRegister, second: BaseRegister, node: ir.IntBinary
+    ) -> None:
         dtype, instruction = self._layer.dtypes[1], _BINARY[node.kind]
         asm.load("q0", x, 0, self._dtype, 16)
         _widen(asm, "q0", "q1", node.lifts[0])
@@ -118,12 +122,14 @@ class ChannelwiseSteps:
         second.advance(CHANNELS * width(dtype))
         asm(f"{instruction} q0, q0, q6", f"{instruction} q1, q1, q7")
 
-    def _finish(self, asm: HeliumRoutine, record: Walker, output: Walker, pixels: int) -> None:
-        finisher, dtype = self._finisher, self._layer.finish.dtype
+    def _store(
+        self, asm: HeliumRoutine, record: BaseRegister, output: BaseRegister, pixels: int
+    ) -> None:
+        epilogue, dtype = self._epilogue, self._layer.fused.dtype
         for parity in range(2):
-            fetched = finisher.fetch(asm, record, parity * CHANNELS // 2, ("q4", "q5", "q6", "q7"))
+            fetched = epilogue.fetch(asm, record, parity * CHANNELS // 2, ("q4", "q5", "q6", "q7"))
             for pixel in range(pixels):
-                finisher.apply(asm, f"q{2 * pixel + parity}", fetched)
+                epilogue.apply(asm, f"q{2 * pixel + parity}", fetched)
         for pixel in range(pixels):
             even, odd = f"q{2 * pixel}", f"q{2 * pixel + 1}"
             offset = pixel * self._layer.output_stride
@@ -131,18 +137,18 @@ class ChannelwiseSteps:
                 output.seek(offset)
                 asm(*(f"vst2{part}.32 {{{even}, {odd}}}, [r2]" for part in range(2)))
             else:
-                finisher.narrow(asm, even, odd)
+                epilogue.narrow(asm, even, odd)
                 asm.store(even, output, offset, dtype, 16, moving=pixel == 0)
         record.seek(-self.records.weights.shape[1])
-        record.rebase(finisher.fields.size)
+        record.rebase(epilogue.fields.size)
         output.seek(0)
 
 
-def _widen(asm: HeliumRoutine, even: str, odd: str, lift: int) -> None:
-    """Spread the 16-bit lanes of `even` over two vectors, and lift them."""
-    if 0 < lift <= 16:
-        asm(f"vshllt.s16 {odd}, {even}, #{lift}", f"vshllb.s16 {even}, {even}, #{lift}")
+def _widen(asm: HeliumRoutine, even: str, odd: str, left: int) -> None:
+    """Spread the 16-bit lanes of `even` over two vectors, and shift them left."""
+    if 0 < left <= 16:
+        asm(f"vshllt.s16 {odd}, {even}, #{left}", f"vshllb.s16 {even}, {even}, #{left}")
         return
     asm(f"vmovlt.s16 {odd}, {even}", f"vmovlb.s16 {even}, {even}")
-    asm.shift(even, lift)
-    asm.shift(odd, lift)
+    asm.shift(even, left)
+    asm.shift(odd, left)

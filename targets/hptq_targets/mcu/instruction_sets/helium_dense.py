@@ -1,11 +1,11 @@
-"""Dense steps with VMLADAVA, which adds 16 products of bytes, or 8 of halves, to a register.
+"""Dense generator with VMLADAVA, which adds 16 products of bytes, or 8 of halves, to a register.
 
 Both of its operands have the same sign, so unsigned inputs have their top bit flipped, and the
 bias makes up for it. A layer of one pixel uses each input too few times for that: it stores its
 weights plus 128, and takes 128 times the inputs' sum away. The sums go through the stack into
 vectors of four channels, for the epilogue.
 
-The even registers hold the sums. r1 walks the records, r3 the output and r5 the residual.
+The even registers hold the sums. r1 streams the records, r3 the output and r5 the residual.
 """
 
 from __future__ import annotations
@@ -16,17 +16,17 @@ import numpy as np
 
 from hptq_tvm.backend import tir
 
+from ..microkernels import Dense, Microkernel, PatchLayout, width
 from ..records import Records, as_words
-from ..steps import Dense, Staging, Step, width
-from .assembly import Walker, counted, peel
-from .helium_finish import Finisher, HeliumRoutine
+from .assembly import BaseRegister, counted, peel
+from .helium_epilogue import HeliumEpilogue, HeliumRoutine
 
 VECTOR = 16
 _CHANNELS = 4
 _INPUT_POINTERS = ("r9", "r11", "r12")
 _MOST_UNROLLED = 16
-_MOST_UNROLLED_IF_RARE = 7
-_COPIES_A_TURN = 8
+_MOST_UNROLLED_IN_TAIL = 7
+_COPIES_A_TRIP = 8
 
 
 def copy_vectors(target: tir.Pointer, source: tir.Pointer, size: int, flip: bool = False) -> None:
@@ -34,18 +34,18 @@ def copy_vectors(target: tir.Pointer, source: tir.Pointer, size: int, flip: bool
 
     to, origin = tir.cursor("to", target), tir.cursor("origin", source)
     vectors = -(-size // VECTOR)
-    turns, rest = divmod(vectors, _COPIES_A_TURN) if vectors > 2 * _COPIES_A_TURN else (0, vectors)
+    trips, rest = divmod(vectors, _COPIES_A_TRIP) if vectors > 2 * _COPIES_A_TRIP else (0, vectors)
 
     def move(count: int) -> None:
         for _ in range(count):
             tir.do(tir.call("void", "hptq_flip_vector" if flip else "hptq_copy_vector", to, origin))
 
-    with tir.repeat(turns):
-        move(_COPIES_A_TURN)
+    with tir.repeat(trips):
+        move(_COPIES_A_TRIP)
     move(rest)
 
 
-class DenseSteps:
+class HeliumDense:
     def __init__(self, layer: Dense) -> None:
         self.layer, is_vector = layer, layer.tile.pixels[0] == 1
         self.is_unsigned = layer.dtype == "uint8" and is_vector and layer.weight_bits > 4
@@ -55,14 +55,14 @@ class DenseSteps:
         self.vectors = weight.shape[1] // self.lanes
         #: Channels that share a pass over the input. There are seven even registers.
         self.together = _CHANNELS if is_vector else 2
-        bias = as_words(layer.finish.bias + 128 * self.flips * weight.sum(axis=1, dtype=np.int64))
-        self.finisher = Finisher(layer.finish, bias, _CHANNELS, np.arange(len(bias)))
+        bias = as_words(layer.fused.bias + 128 * self.flips * weight.sum(axis=1, dtype=np.int64))
+        self.epilogue = HeliumEpilogue(layer.fused, bias, _CHANNELS, np.arange(len(bias)))
         if self.is_unsigned:
             weight = weight.view(np.uint8) ^ 128
         blocks = weight.reshape(-1, self.together, self.vectors, self.lanes).swapaxes(1, 2)
-        self.records = Records.of(blocks, self.finisher.fields)
+        self.records = Records.of(blocks, self.epilogue.fields)
 
-    def step(self, pixels: int) -> Step:
+    def microkernel(self, pixels: int) -> Microkernel:
         layer, stride = self.layer, self.vectors * VECTOR
 
         def write(
@@ -70,60 +70,71 @@ class DenseSteps:
         ) -> None:
             copy_vectors(staged + lane * stride + offset, source, size, self.flips)
 
-        staging = Staging(pixels * stride + VECTOR, write) if pixels > 1 else None
+        staging = PatchLayout(pixels * stride + VECTOR, write) if pixels > 1 else None
         purpose = f"{pixels} x {layer.channels} sums of {layer.depth} products"
-        parameters = ["x", "records", "output", *["residual"] * (layer.finish.lift is not None)]
-        return _Writer(self, pixels).write().step("dense_helium", purpose, parameters, staging)
+        parameters = [
+            "x",
+            "records",
+            "output",
+            *["residual"] * (layer.fused.residual_shift is not None),
+        ]
+        return (
+            _DenseEmitter(self, pixels)
+            .write()
+            .microkernel("dense_helium", purpose, parameters, staging)
+        )
 
 
-class _Writer:
+class _DenseEmitter:
     """Writes one step."""
 
-    def __init__(self, steps: DenseSteps, pixels: int) -> None:
-        self._steps, self._pixels = steps, pixels
+    def __init__(self, generator: HeliumDense, pixels: int) -> None:
+        self._generator, self._pixels = generator, pixels
         self._asm = asm = HeliumRoutine()
         self._buffer = asm.slot(pixels * VECTOR)
-        self._record, self._output, self._residual = (Walker(asm, r) for r in ("r1", "r3", "r5"))
-        self._inputs = [Walker(asm, register) for register in _INPUT_POINTERS[:pixels]]
-        is_rare = pixels < steps.layer.tile.pixels[0]
-        most = _MOST_UNROLLED_IF_RARE if is_rare else _MOST_UNROLLED
-        self._head, self._unroll, self._turns = peel(steps.vectors, most)
+        self._record, self._output, self._residual = (
+            BaseRegister(asm, r) for r in ("r1", "r3", "r5")
+        )
+        self._inputs = [BaseRegister(asm, register) for register in _INPUT_POINTERS[:pixels]]
+        is_tail = pixels < generator.layer.tile.pixels[0]
+        most = _MOST_UNROLLED_IN_TAIL if is_tail else _MOST_UNROLLED
+        self._head, self._unroll, self._turns = peel(generator.vectors, most)
 
-        fields = steps.finisher.fields
+        fields = generator.epilogue.fields
         busy = max(3, 1 + len(fields.names()) + ("lift" in fields))
         free = [f"q{number}" for number in range(busy, 8)]
         #: A single pixel is not staged, and so is flipped here.
-        self._flip = free.pop(0) if steps.flips and pixels == 1 else None
+        self._flip = free.pop(0) if generator.flips and pixels == 1 else None
         #: Vector registers that the epilogue leaves alone keep inputs from channel to channel.
         self._kept = dict(zip(product(range(self._head), range(pixels)), free, strict=False))
 
     def write(self) -> HeliumRoutine:
-        asm, steps = self._asm, self._steps
-        if steps.layer.finish.lift is not None:
+        asm, generator = self._asm, self._generator
+        if generator.layer.fused.residual_shift is not None:
             asm("mov r5, r3")
         asm("mov r3, r2")
         for pixel, pointer in enumerate(self._inputs):
-            asm.add(pointer.register, "r0", pixel * steps.vectors * VECTOR)
-        if steps.is_unsigned:
+            asm.add(pointer.register, "r0", pixel * generator.vectors * VECTOR)
+        if generator.is_unsigned:
             self._sum_inputs()
         if self._flip:
             asm(f"vmov.i8 {self._flip}, #128")
         for (vector, pixel), register in self._kept.items():
             self._load_input(register, vector, pixel)
         # The pointers stay where their last access leaves them, a little behind the next tile.
-        self._record.seek(-steps.lanes - steps.finisher.fields.size)
-        self._output.seek(-_CHANNELS * width(steps.layer.finish.dtype))
-        with counted(asm, "r7" if self._turns else "lr", steps.layer.channels // _CHANNELS):
-            for first in range(0, _CHANNELS, steps.together):
+        self._record.seek(-generator.lanes - generator.epilogue.fields.size)
+        self._output.seek(-_CHANNELS * width(generator.layer.fused.dtype))
+        with counted(asm, "r7" if self._turns else "lr", generator.layer.channels // _CHANNELS):
+            for first in range(0, _CHANNELS, generator.together):
                 self._sum(first)
-            self._finish()
+            self._store()
         return asm
 
     def _sum_inputs(self) -> None:
         """Leave -128 times their sum in r12."""
         asm = self._asm
         asm("movs r2, #0")
-        with counted(asm, "lr", self._steps.vectors):
+        with counted(asm, "lr", self._generator.vectors):
             asm(f"vldrb.u8 q0, [r0], #{VECTOR}", "vaddva.u8 r2, q0")
         asm("sub r12, r2, r2, lsl #7", "sub r12, r2")
 
@@ -136,8 +147,8 @@ class _Writer:
 
     def _sum(self, first: int) -> None:
         """Leave the sums of the channels from `first` on in the buffer."""
-        asm, together = self._asm, self._steps.together
-        block = together * self._steps.lanes
+        asm, together = self._asm, self._generator.together
+        block = together * self._generator.lanes
         for vector in range(self._head):
             self._multiply(vector, is_looped=False)
         self._record.rebase(self._head * block)
@@ -150,8 +161,8 @@ class _Writer:
             asm(f"strd r{low}, r{low + 2}, [sp, #{self._buffer + place}]")
 
     def _loop(self) -> None:
-        """Each turn starts and ends with the pointers at the last vectors that they loaded."""
-        lanes, block = self._steps.lanes, self._steps.together * self._steps.lanes
+        """Each trip starts and ends with the pointers at the last vectors that they loaded."""
+        lanes, block = self._generator.lanes, self._generator.together * self._generator.lanes
         self._record.seek(-lanes)
         for pointer in self._inputs:
             pointer.rebase(self._head * VECTOR)
@@ -161,45 +172,45 @@ class _Writer:
                 self._multiply(vector, is_looped=True)
         self._record.rebase(self._unroll * block)
         for pointer in self._inputs:
-            pointer.rebase(self._unroll * VECTOR - self._steps.vectors * VECTOR)
+            pointer.rebase(self._unroll * VECTOR - self._generator.vectors * VECTOR)
 
     def _multiply(self, vector: int, *, is_looped: bool) -> None:
-        """Loads and multiplications take turns where they can, since the core overlaps them."""
-        asm, steps = self._asm, self._steps
-        bits = 8 * width(steps.layer.dtype)
-        kind = "u8" if steps.is_unsigned else f"s{bits}"
+        """Loads and multiplications alternate where they can, since the core overlaps them."""
+        asm, generator = self._asm, self._generator
+        bits = 8 * width(generator.layer.dtype)
+        kind = "u8" if generator.is_unsigned else f"s{bits}"
         instruction = f"vmladav{'a' if is_looped or vector else ''}.{kind}"
         for pixel in range(self._pixels):
             x = None if is_looped else self._kept.get((vector, pixel))
             if x is None:
                 x = "q2"
                 self._load_input(x, vector, pixel, moving=is_looped)
-            for channel in range(steps.together):
+            for channel in range(generator.together):
                 weights = f"q{channel % 2}"
                 if pixel == 0:
-                    offset = (vector * steps.together + channel) * steps.lanes
+                    offset = (vector * generator.together + channel) * generator.lanes
                     form = ("int32", 32) if bits == 8 else ("int8", 16)
                     asm.load(weights, self._record, offset, *form, moving=True)
-                asm(f"{instruction} r{2 * (pixel * steps.together + channel)}, {x}, {weights}")
+                asm(f"{instruction} r{2 * (pixel * generator.together + channel)}, {x}, {weights}")
 
-    def _finish(self) -> None:
-        asm, layer, finisher = self._asm, self._steps.layer, self._steps.finisher
-        finish = layer.finish
-        fetched = finisher.fetch(asm, self._record, 0, [f"q{number}" for number in range(1, 7)])
+    def _store(self) -> None:
+        asm, layer, epilogue = self._asm, self._generator.layer, self._generator.epilogue
+        fused = layer.fused
+        fetched = epilogue.fetch(asm, self._record, 0, [f"q{number}" for number in range(1, 7)])
         for pixel in range(self._pixels):
             asm(f"vldrw.u32 q0, [sp, #{self._buffer + pixel * VECTOR}]")
             if "lift" in fetched:
                 skip, offset = f"q{1 + len(fetched)}", pixel * layer.residual_stride
-                asm.load(skip, self._residual, offset, finish.residual_dtype, 32)
+                asm.load(skip, self._residual, offset, fused.residual_dtype, 32)
                 asm(f"vshl.s32 {skip}, {skip}, {fetched['lift']}", f"vadd.i32 q0, q0, {skip}")
-            if self._steps.is_unsigned:
+            if self._generator.is_unsigned:
                 asm("vadd.i32 q0, q0, r12")
-            finisher.apply(asm, "q0", fetched)
-            finisher.narrow(asm, "q0")
+            epilogue.apply(asm, "q0", fetched)
+            epilogue.narrow(asm, "q0")
             offset = pixel * layer.output_stride
-            asm.store("q0", self._output, offset, finish.dtype, 32, moving=pixel == 0)
-        self._record.seek(-self._steps.lanes)
-        self._record.rebase(finisher.fields.size)
+            asm.store("q0", self._output, offset, fused.dtype, 32, moving=pixel == 0)
+        self._record.seek(-self._generator.lanes)
+        self._record.rebase(epilogue.fields.size)
         self._output.seek(0)
         if "lift" in fetched:
-            self._residual.advance(_CHANNELS * width(finish.residual_dtype))
+            self._residual.advance(_CHANNELS * width(fused.residual_dtype))

@@ -12,12 +12,12 @@ import numpy as np
 from hptq_tvm import ir
 from hptq_tvm.backend import KernelRequest, tir
 
-from ..epilogue import Finish
+from ..epilogue import FusedEpilogue
+from ..loops import COPY_BLOCK, copy_strictly, unrolled_loop
+from ..microkernels import Channelwise, Dense, Microkernel, Reads, Tile, is_one_pixel, width
 from ..records import Fields, Records, nibbles_in_words
-from ..steps import Channelwise, Dense, Reads, Step, Tile, is_one_pixel, width
-from ..sweep import COPY_BLOCK, copy_strictly, sweep
 
-_PRODUCTS_A_TURN = 48
+_PRODUCTS_A_TRIP = 48
 
 _PIN = """\
 /* Keeps products in order. GCC would start so many at once that it runs out of registers. */
@@ -46,8 +46,8 @@ class Scalar:
             return Tile((1,), max(2, math.gcd(self._vector, request.output.channels)))
         return self._dense
 
-    def dense(self, layer: Dense) -> _DenseSteps:
-        return _DenseSteps(layer)
+    def dense(self, layer: Dense) -> _ScalarDense:
+        return _ScalarDense(layer)
 
     def channelwise_tile(self, request: KernelRequest) -> Tile | None:
         if isinstance(request.node, ir.IntConv):
@@ -56,8 +56,8 @@ class Scalar:
         is_pool = isinstance(request.node, ir.IntPool)
         return Tile((1,), math.gcd(4, request.output.channels)) if is_pool else None
 
-    def channelwise(self, layer: Channelwise) -> _ChannelwiseSteps:
-        return _ChannelwiseSteps(layer)
+    def channelwise(self, layer: Channelwise) -> _ScalarChannelwise:
+        return _ScalarChannelwise(layer)
 
 
 def _read(pointer: tir.Pointer, offset: int, dtype: str) -> tir.Value:
@@ -71,21 +71,21 @@ def _add_product(total: tir.Register, x: tir.Value, weight: tir.Value) -> None:
     tir.do(tir.call("void", "hptq_pin", total.value))
 
 
-def _lifted(value: tir.Value, lift: int) -> tir.Value:
-    return value if lift == 0 else value << lift if lift > 0 else value >> -lift
+def _shifted(value: tir.Value, left: int) -> tir.Value:
+    return value if left == 0 else value << left if left > 0 else value >> -left
 
 
-class _Finisher:
+class _ScalarEpilogue:
     """Reads the fields of a tile's record, and finishes its sums."""
 
-    def __init__(self, finish: Finish, tile: Tile) -> None:
-        self._finish = finish
-        arrays = {"bias": finish.bias, **finish.clamps}
-        if finish.shift.any():
-            arrays["shift"] = finish.shift
-        if finish.lift is not None:
-            arrays["lift"] = finish.lift
-        self.fields = Fields(arrays, len(finish.bias), tile.channels)
+    def __init__(self, fused: FusedEpilogue, tile: Tile) -> None:
+        self._fused = fused
+        arrays = {"bias": fused.bias, **fused.clamps}
+        if fused.shift.any():
+            arrays["shift"] = fused.shift
+        if fused.residual_shift is not None:
+            arrays["lift"] = fused.residual_shift
+        self.fields = Fields(arrays, len(fused.bias), tile.channels)
 
     def fetch(self, fields: tir.Pointer, name: str, channel: int) -> tir.Value:
         return tir.let(name, _read(fields, *self.fields.place(name, channel)))
@@ -98,31 +98,31 @@ class _Finisher:
         residuals: Sequence[tir.Value] = (),
     ) -> list[tir.Value]:
         """The codes for one channel's sums, which already hold the bias."""
-        finish, limits = self._finish, np.iinfo(self._finish.dtype)
+        fused, limits = self._fused, np.iinfo(self._fused.dtype)
         names = (name for name in self.fields.names() if name != "bias")
         fetched = {name: self.fetch(fields, name, channel) for name in names}
         codes = []
         for pixel, value in enumerate(sums):
             if residuals:
                 value = value + (residuals[pixel] << fetched["lift"])
-            value = _lifted(value, finish.left)
+            value = _shifted(value, fused.left)
             if "shift" in fetched:
                 value = value >> fetched["shift"]
-            if finish.saturates or finish.clamps:
+            if fused.saturates or fused.clamps:
                 low, high = fetched.get("low", limits.min), fetched.get("high", limits.max)
                 value = tir.clamp(value, low, high)
             codes.append(value)
         return codes
 
 
-class _DenseSteps:
+class _ScalarDense:
     def __init__(self, layer: Dense) -> None:
-        self._layer, self._finisher = layer, _Finisher(layer.finish, layer.tile)
+        self._layer, self._epilogue = layer, _ScalarEpilogue(layer.fused, layer.tile)
         weight = layer.weight.reshape(-1, layer.tile.channels, layer.depth).transpose(0, 2, 1)
-        self.records = Records.of(weight, self._finisher.fields)
+        self.records = Records.of(weight, self._epilogue.fields)
 
-    def step(self, pixels: int) -> Step:
-        return Step(partial(self._run, pixels))
+    def microkernel(self, pixels: int) -> Microkernel:
+        return Microkernel(partial(self._run, pixels))
 
     def _run(
         self,
@@ -137,11 +137,11 @@ class _DenseSteps:
         skip = None if residual is None else tir.cursor("skip", residual)
         with tir.repeat(layer.channels // channels):
             fields = record + self.records.weights.shape[1]
-            biases = [self._finisher.fetch(fields, "bias", c) for c in range(channels)]
+            biases = [self._epilogue.fetch(fields, "bias", c) for c in range(channels)]
             sums = [[tir.register("sum", bias) for _ in range(pixels)] for bias in biases]
-            unroll = max(1, _PRODUCTS_A_TURN // (pixels * channels))
-            walks = (record, channels), (x, width(layer.dtype))
-            sweep(layer.depth, min(unroll, 8), partial(self._accumulate, sums), *walks)
+            unroll = max(1, _PRODUCTS_A_TRIP // (pixels * channels))
+            streams = (record, channels), (x, width(layer.dtype))
+            unrolled_loop(layer.depth, min(unroll, 8), partial(self._accumulate, sums), *streams)
             for channel, totals in enumerate(sums):
                 self._store(fields, channel, [total.value for total in totals], output, skip)
             record.advance(self.records.size)
@@ -172,17 +172,17 @@ class _DenseSteps:
         if skip:
             stride = layer.residual_stride // width(skip.dtype)
             residuals = [tir.cast(skip[p * stride + channel], "int32") for p in range(len(sums))]
-        for pixel, code in enumerate(self._finisher(fields, channel, sums, residuals)):
+        for pixel, code in enumerate(self._epilogue(fields, channel, sums, residuals)):
             output[pixel * layer.output_stride // width(output.dtype) + channel] = code
 
 
-class _ChannelwiseSteps:
+class _ScalarChannelwise:
     def __init__(self, layer: Channelwise) -> None:
-        self._layer, self._finisher = layer, _Finisher(layer.finish, layer.tile)
-        self.records = Records.of(layer.weight, self._finisher.fields)
+        self._layer, self._epilogue = layer, _ScalarEpilogue(layer.fused, layer.tile)
+        self.records = Records.of(layer.weight, self._epilogue.fields)
 
-    def step(self, reads: Reads) -> Step:
-        return Step(partial(self._run, reads))
+    def microkernel(self, reads: Reads) -> Microkernel:
+        return Microkernel(partial(self._run, reads))
 
     def _run(
         self, reads: Reads, x: tir.Pointer, records: tir.Pointer, output: tir.Pointer, tiles: int
@@ -205,23 +205,23 @@ class _ChannelwiseSteps:
         self, reads: Reads, channel: int, x: tir.Pointer, record: tir.Pointer, y: tir.Pointer
     ) -> None:
         layer, fields = self._layer, record + self.records.weights.shape[1]
-        bias = self._finisher.fetch(fields, "bias", channel)
+        bias = self._epilogue.fetch(fields, "bias", channel)
         sums = [tir.register("sum", bias) for _ in range(reads.pixels)]
         if isinstance(layer.node, ir.IntPool):
             self._pool(reads, x, layer.node, sums[0])
         else:
             self._convolve(reads, x, record + channel, sums)
-        for pixel, code in enumerate(self._finisher(fields, channel, [s.value for s in sums])):
+        for pixel, code in enumerate(self._epilogue(fields, channel, [s.value for s in sums])):
             y[pixel * layer.channels + channel] = code
 
     def _pool(self, reads: Reads, x: tir.Pointer, node: ir.IntPool, total: tir.Register) -> None:
-        with tir.loop(reads.turns, name="turn") as turn:
-            first = tir.let("first", x + turn * reads.turn_stride)
+        with tir.loop(reads.trips, name="turn") as trip:
+            first = tir.let("first", x + trip * reads.trip_stride)
             taps = [_read(first, tap, self._layer.dtypes[0]) for tap in reads.taps]
             if node.weight is None:
-                total.value += _lifted(reduce(tir.maximum, taps), node.lift)
+                total.value += _shifted(reduce(tir.maximum, taps), node.lift)
             else:
-                total.value += _lifted(reduce(add, taps), node.lift) * int(node.weight.flat[0])
+                total.value += _shifted(reduce(add, taps), node.lift) * int(node.weight.flat[0])
 
     def _convolve(
         self, reads: Reads, x: tir.Pointer, weights: tir.Pointer, sums: list[tir.Register]

@@ -5,12 +5,12 @@ from __future__ import annotations
 from hptq_tvm import ir
 from hptq_tvm.backend import KernelRequest, tir
 
+from ..loops import COPY_BLOCK, copy_strictly
+from ..microkernels import Channelwise, Dense, Tile, is_one_pixel
 from ..records import nibbles_in_words
-from ..steps import Channelwise, Dense, Tile, is_one_pixel
-from ..sweep import COPY_BLOCK, copy_strictly
 from .assembly import requirement
-from .thumb1_dense import DenseSteps
-from .thumb1_depthwise import CHANNELS, DepthwiseSteps
+from .thumb1_dense import Thumb1Dense
+from .thumb1_depthwise import CHANNELS, Thumb1Depthwise
 
 
 class Thumb1:
@@ -27,12 +27,12 @@ class Thumb1:
             return None
         return Tile((1,), 4) if is_one_pixel(request) else Tile((6, 2, 1), 1)
 
-    def dense(self, layer: Dense) -> DenseSteps:
-        return DenseSteps(layer)
+    def dense(self, layer: Dense) -> Thumb1Dense:
+        return Thumb1Dense(layer)
 
     def channelwise_tile(self, request: KernelRequest) -> Tile | None:
         is_suited = isinstance(request.node, ir.IntConv) and request.inputs[0].grid.bits == 8
         return Tile((1,), CHANNELS) if is_suited else None
 
-    def channelwise(self, layer: Channelwise) -> DepthwiseSteps:
-        return DepthwiseSteps(layer)
+    def channelwise(self, layer: Channelwise) -> Thumb1Depthwise:
+        return Thumb1Depthwise(layer)

@@ -5,7 +5,7 @@ multiplication gives two unsigned 16-bit products. One accumulator sums the whol
 another their upper halves: the second is pixel 1, and `first - (second << 16)` is pixel 0. Both
 start at -128 times the sum of the inputs, which takes the 128 out again.
 
-r0 walks the input and r1 the records; r2 to r5 are temporaries, and r12 ends the inner loop.
+r0 streams the input and r1 the records; r2 to r5 are temporaries, and r12 ends the inner loop.
 """
 
 from __future__ import annotations
@@ -16,11 +16,11 @@ import numpy as np
 
 from hptq_tvm.backend import tir
 
+from ..loops import unrolled_loop
+from ..microkernels import Dense, Microkernel, PatchLayout
 from ..records import Fields, Records, as_words
-from ..steps import Dense, Staging, Step
-from ..sweep import sweep
-from .assembly import Walker, register_list
-from .thumb1_finish import Thumb1Routine, add_residual, finish_fields, load, store_tile
+from .assembly import BaseRegister, register_list
+from .thumb1_epilogue import Thumb1Routine, add_residual, finish_fields, load, store_tile
 
 _SUMS = ("r6", "r7", "r8", "r9", "r10", "r11")
 _INPUTS = ("r3", "r4", "r5")
@@ -28,18 +28,18 @@ _UNROLL = 16
 _DEEPEST_IN_HALVES = 257  # so many bytes add up within 16 bits
 
 
-class DenseSteps:
+class Thumb1Dense:
     def __init__(self, layer: Dense) -> None:
         self._layer, self._flips = layer, layer.dtype == "int8"
         weight, channels = layer.weight.astype(np.int64), layer.tile.channels
-        bias = as_words(layer.finish.bias - 128 * self._flips * weight.sum(axis=1))
-        self._fields = Fields(finish_fields(layer.finish, bias), len(weight), channels)
+        bias = as_words(layer.fused.bias - 128 * self._flips * weight.sum(axis=1))
+        self._fields = Fields(finish_fields(layer.fused, bias), len(weight), channels)
         biased = (weight + 128).astype(np.uint8).reshape(-1, channels, layer.depth)
         self.records = Records.of(biased.transpose(0, 2, 1), self._fields)
 
-    def step(self, pixels: int) -> Step:
+    def microkernel(self, pixels: int) -> Microkernel:
         layer, asm = self._layer, Thumb1Routine()
-        channels, has_residual = layer.tile.channels, layer.finish.lift is not None
+        channels, has_residual = layer.tile.channels, layer.fused.residual_shift is not None
         x, output, residual, end, start = (
             asm.slot(),
             asm.slot(),
@@ -64,8 +64,8 @@ class DenseSteps:
         record = self._multiply(asm, pixels)
         fields = self._fields, record
         if has_residual:
-            add_residual(asm, layer.finish, fields, sums, residual, layer.residual_stride)
-        store_tile(asm, layer.finish, fields, sums, output, layer.output_stride)
+            add_residual(asm, layer.fused, fields, sums, residual, layer.residual_stride)
+        store_tile(asm, layer.fused, fields, sums, output, layer.output_stride)
         record.advance(self._fields.size)
         asm(f"ldr r2, [sp, #{end}]")
         asm("cmp r1, r2")
@@ -73,9 +73,9 @@ class DenseSteps:
 
         purpose = f"{pixels} x {layer.channels} sums of {layer.depth} products"
         parameters = ["x", "records", "output", *["residual"] * has_residual]
-        return asm.step("dense_thumb1", purpose, parameters, self._staging(pixels))
+        return asm.microkernel("dense_thumb1", purpose, parameters, self._staging(pixels))
 
-    def _staging(self, pixels: int) -> Staging | None:
+    def _staging(self, pixels: int) -> PatchLayout | None:
         def move(target: tir.Pointer, source: tir.Pointer) -> None:
             code = source[0] ^ tir.const(128, "uint8") if self._flips else source[0]
             target.store(0, tir.cast(code, "uint16"), aligned=True)
@@ -84,16 +84,20 @@ class DenseSteps:
             staged: tir.Pointer, lane: tir.Value, offset: tir.Value, source: tir.Pointer, size: int
         ) -> None:
             target = staged + (offset * pixels + lane) * 2
-            sweep(size, 5, move, (target, 2 * pixels), (source, 1))
+            unrolled_loop(size, 5, move, (target, 2 * pixels), (source, 1))
 
-        return Staging(2 * pixels * self._layer.depth, write) if pixels > 1 else None
+        return PatchLayout(2 * pixels * self._layer.depth, write) if pixels > 1 else None
 
     def _over_depth(
-        self, asm: Thumb1Routine, pixels: int, weights: int, action: Callable[[Walker, int], None]
-    ) -> Walker:
+        self,
+        asm: Thumb1Routine,
+        pixels: int,
+        weights: int,
+        action: Callable[[BaseRegister, int], None],
+    ) -> BaseRegister:
         """Load each place of the patches, and do `action(record, offset of its weights)`."""
-        x, record, depth = Walker(asm, "r0"), Walker(asm, "r1"), self._layer.depth
-        turns, rest = divmod(depth, _UNROLL) if depth >= 2 * _UNROLL else (0, depth)
+        x, record, depth = BaseRegister(asm, "r0"), BaseRegister(asm, "r1"), self._layer.depth
+        trips, rest = divmod(depth, _UNROLL) if depth >= 2 * _UNROLL else (0, depth)
 
         def run(count: int) -> None:
             for place in range(count):
@@ -105,7 +109,7 @@ class DenseSteps:
                         asm("adds r3, #128", "uxtb r3, r3")
                 action(record, place * weights)
 
-        if turns:
+        if trips:
             top = asm.label()
             run(_UNROLL)
             x.advance(_UNROLL if pixels == 1 else 0)
@@ -113,7 +117,7 @@ class DenseSteps:
             asm("cmp r0, r12")
             asm.repeat_unless_equal(top)
         run(rest)
-        record.rebase(self.records.weights.shape[1] - turns * _UNROLL * weights)
+        record.rebase(self.records.weights.shape[1] - trips * _UNROLL * weights)
         return record
 
     def _sum_inputs(self, asm: Thumb1Routine, pixels: int, start: int) -> None:
@@ -123,7 +127,7 @@ class DenseSteps:
         for register in _SUMS[:pixels]:
             asm(f"mov {register}, r2")
 
-        def add(record: Walker, offset: int) -> None:
+        def add(record: BaseRegister, offset: int) -> None:
             for pair in range(max(1, pixels // 2)):
                 _accumulate(asm, pair, upper=pixels > 1 and not in_halves)
 
@@ -151,16 +155,16 @@ class DenseSteps:
             asm(f"mov {register}, {carrier}")
         return [list(_SUMS[:pixels])]
 
-    def _multiply(self, asm: Thumb1Routine, pixels: int) -> Walker:
+    def _multiply(self, asm: Thumb1Routine, pixels: int) -> BaseRegister:
         """Returns the pointer to the record, counting from its fields."""
         channels = self._layer.tile.channels
 
-        def one_pixel(record: Walker, offset: int) -> None:
+        def one_pixel(record: BaseRegister, offset: int) -> None:
             for channel in range(channels):
                 load(asm, "r2", record, offset + channel, "uint8")
                 asm("muls r2, r3, r2", f"add {_SUMS[channel]}, r2")
 
-        def pairs(record: Walker, offset: int) -> None:
+        def pairs(record: BaseRegister, offset: int) -> None:
             load(asm, "r2", record, offset, "uint8")
             for pair in range(pixels // 2):
                 asm(f"muls {_INPUTS[pair]}, r2, {_INPUTS[pair]}")

@@ -1,29 +1,29 @@
 """Depthwise steps for Armv6-M, four channels at a time.
 
 A signed byte can be loaded only at an offset that is in a register, so r4 to r7 hold 0 to 3.
-r0 walks the input, which waits in r12 during the epilogue, and r1 the records.
+r0 streams the input, which waits in r12 during the epilogue, and r1 the records.
 """
 
 from __future__ import annotations
 
+from ..microkernels import Channelwise, Microkernel, Reads
 from ..records import Fields, Records, as_words
-from ..steps import Channelwise, Reads, Step
-from .assembly import Walker
-from .thumb1_finish import Thumb1Routine, finish_fields, store_tile
+from .assembly import BaseRegister
+from .thumb1_epilogue import Thumb1Routine, finish_fields, store_tile
 
 CHANNELS = 4
 _OFFSETS = ("r4", "r5", "r6", "r7")
 _SUMS = ("r8", "r9", "r10", "r11")
 
 
-class DepthwiseSteps:
+class Thumb1Depthwise:
     def __init__(self, layer: Channelwise) -> None:
         self._layer = layer
-        arrays = finish_fields(layer.finish, as_words(layer.finish.bias))
+        arrays = finish_fields(layer.fused, as_words(layer.fused.bias))
         self._fields = Fields(arrays, layer.channels, CHANNELS)
         self.records = Records.of(layer.weight, self._fields)
 
-    def step(self, reads: Reads) -> Step:
+    def microkernel(self, reads: Reads) -> Microkernel:
         layer, asm = self._layer, Thumb1Routine()
         output, count, end = asm.slot(), asm.slot(), asm.slot()
         total = layer.channels // CHANNELS * self.records.size
@@ -34,7 +34,7 @@ class DepthwiseSteps:
 
         top = asm.label()
         record = self._multiply(asm, reads)
-        store_tile(asm, layer.finish, (self._fields, record), [[r] for r in _SUMS], output, 0)
+        store_tile(asm, layer.fused, (self._fields, record), [[r] for r in _SUMS], output, 0)
         record.advance(self._fields.size)
         asm(f"ldr r2, [sp, #{end}]", "cmp r1, r2")
         asm.repeat_unless_equal(top, far=True)
@@ -46,11 +46,11 @@ class DepthwiseSteps:
         asm(f"ldr r2, [sp, #{count}]", "subs r2, #1", f"str r2, [sp, #{count}]")
         asm.repeat_unless_equal(top, far=True)
         purpose = f"depthwise sums of {len(reads.taps)} taps in {layer.channels} channels"
-        return asm.step("depthwise_thumb1", purpose, ["x", "records", "output", "count"])
+        return asm.microkernel("depthwise_thumb1", purpose, ["x", "records", "output", "count"])
 
-    def _multiply(self, asm: Thumb1Routine, reads: Reads) -> Walker:
+    def _multiply(self, asm: Thumb1Routine, reads: Reads) -> BaseRegister:
         """Returns the pointer to the record, counting from its fields."""
-        x, record = Walker(asm, "r0"), Walker(asm, "r1")
+        x, record = BaseRegister(asm, "r0"), BaseRegister(asm, "r1")
         asm("mov r0, r12", f"adds r2, r0, #{CHANNELS}", "mov r12, r2")
         asm("movs r4, #0", "movs r5, #1")
         load = "ldrb" if self._layer.dtypes[0] == "uint8" else "ldrsb"

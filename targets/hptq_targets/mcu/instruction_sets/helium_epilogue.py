@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 
 from hptq_tvm.ir import Array
 
-from ..epilogue import Finish
+from ..epilogue import FusedEpilogue
+from ..microkernels import width
 from ..records import Fields
-from ..steps import width
-from .assembly import Routine, Walker
+from .assembly import BaseRegister, Routine
 
 _KINDS = {1: "b", 2: "h", 4: "w"}
 
@@ -19,7 +19,13 @@ class HeliumRoutine(Routine):
     """Widening loads and narrowing stores can take their address only from r0 to r7."""
 
     def load(
-        self, target: str, pointer: Walker, offset: int, dtype: str, bits: int, moving: bool = False
+        self,
+        target: str,
+        pointer: BaseRegister,
+        offset: int,
+        dtype: str,
+        bits: int,
+        moving: bool = False,
     ) -> None:
         """Load elements of `dtype` into lanes of `bits` bits."""
         sign = "u" if dtype.startswith("u") else "s"
@@ -27,14 +33,20 @@ class HeliumRoutine(Routine):
         self(f"vldr{_KINDS[width(dtype)]}.{sign}{bits} {target}, {place}")
 
     def store(
-        self, source: str, pointer: Walker, offset: int, dtype: str, bits: int, moving: bool = False
+        self,
+        source: str,
+        pointer: BaseRegister,
+        offset: int,
+        dtype: str,
+        bits: int,
+        moving: bool = False,
     ) -> None:
         place = _operand(pointer, offset, dtype, moving)
         self(f"vstr{_KINDS[width(dtype)]}.{bits} {source}, {place}")
 
-    def shift(self, target: str, lift: int) -> None:
-        if lift:
-            self(f"{'vshl.i32' if lift > 0 else 'vshr.s32'} {target}, {target}, #{abs(lift)}")
+    def shift(self, target: str, left: int) -> None:
+        if left:
+            self(f"{'vshl.i32' if left > 0 else 'vshr.s32'} {target}, {target}, #{abs(left)}")
 
     def _saved_vectors(self) -> str | None:
         """Those from q4 on belong to the caller."""
@@ -50,24 +62,24 @@ class HeliumRoutine(Routine):
         return [*[f"vpop {saved}"] * bool(saved), *super()._exit()]
 
 
-def _operand(pointer: Walker, offset: int, dtype: str, moving: bool) -> str:
+def _operand(pointer: BaseRegister, offset: int, dtype: str, moving: bool) -> str:
     size = width(dtype)
     return (pointer.move_to if moving else pointer.at)(offset, -124 * size, 127 * size, size)
 
 
-class Finisher:
-    def __init__(self, finish: Finish, bias: Array, tile: int, order: Array) -> None:
+class HeliumEpilogue:
+    def __init__(self, fused: FusedEpilogue, bias: Array, tile: int, order: Array) -> None:
         """`order` lists the channels as the lanes hold them."""
-        self._finish = finish
-        arrays = {"bias": bias, **finish.clamps}
-        if (finish.shift != finish.left).any():
-            arrays["shift"] = finish.left - finish.shift
-        if finish.lift is not None:
-            arrays["lift"] = finish.lift
+        self._fused = fused
+        arrays = {"bias": bias, **fused.clamps}
+        if (fused.shift != fused.left).any():
+            arrays["shift"] = fused.left - fused.shift
+        if fused.residual_shift is not None:
+            arrays["lift"] = fused.residual_shift
         self.fields = Fields({name: a[order] for name, a in arrays.items()}, len(bias), tile)
 
     def fetch(
-        self, asm: HeliumRoutine, record: Walker, lane: int, registers: Sequence[str]
+        self, asm: HeliumRoutine, record: BaseRegister, lane: int, registers: Sequence[str]
     ) -> dict[str, str]:
         """Load the fields of four lanes. `record` counts from the fields."""
         fetched = dict(zip(self.fields.names(), registers, strict=False))
@@ -84,12 +96,12 @@ class Finisher:
 
     def narrow(self, asm: Routine, even: str, odd: str | None = None) -> None:
         """Saturate in place. The lanes of `odd` go between those of `even`."""
-        dtype = self._finish.dtype
-        if odd is None and not self._finish.saturates:
+        dtype = self._fused.dtype
+        if odd is None and not self._fused.saturates:
             return
         instruction = "vqmovun" if dtype == "uint8" else "vqmovn"
         asm(f"{instruction}b.s32 {even}, {even}")
         if odd:
             asm(f"{instruction}t.s32 {even}, {odd}")
-        if width(dtype) == 1 and self._finish.saturates:
+        if width(dtype) == 1 and self._fused.saturates:
             asm(f"vqmovnb.{'u' if dtype == 'uint8' else 's'}16 {even}, {even}")

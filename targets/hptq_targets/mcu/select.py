@@ -10,7 +10,7 @@ from .dense import dense_kernel
 from .instruction_sets import INSTRUCTION_SETS
 
 
-def make_kernel(instruction_set: str, request: KernelRequest) -> Kernel | None:
+def select_kernel(instruction_set: str, request: KernelRequest) -> Kernel | None:
     isa, node = INSTRUCTION_SETS[instruction_set], request.node
     if request.target.llvm is not None or request.target.alignment % 4:
         return None  # the steps are C and assembly, and read their constants by the word

@@ -15,22 +15,22 @@ HPTQ_INLINE void hptq_copy_block(void *target, const void *source) {
 }"""
 
 
-def sweep(
-    count: int, unroll: int, action: Callable[..., None], *walks: tuple[tir.Pointer, int]
+def unrolled_loop(
+    count: int, unroll: int, action: Callable[..., None], *streams: tuple[tir.Pointer, int]
 ) -> None:
     """Do `action(*pointers)` `count` times. Each walk is a pointer's start and its stride."""
     if count == 0:
         return
-    turns, rest = divmod(count, unroll) if count >= 2 * unroll else (0, count)
-    cursors = [(tir.cursor("at", start), stride) for start, stride in walks]
+    trips, rest = divmod(count, unroll) if count >= 2 * unroll else (0, count)
+    cursors = [(tir.cursor("at", start), stride) for start, stride in streams]
 
     def run(times: int) -> None:
-        for turn in range(times):
-            action(*(cursor + turn * stride for cursor, stride in cursors))
+        for trip in range(times):
+            action(*(cursor + trip * stride for cursor, stride in cursors))
 
-    if turns:
+    if trips:
         first, first_stride = cursors[0]
-        with tir.until(first, first + turns * unroll * first_stride):
+        with tir.until(first, first + trips * unroll * first_stride):
             run(unroll)
             for cursor, stride in cursors:
                 cursor.advance(unroll * stride)
@@ -47,8 +47,8 @@ def copy_words(target: tir.Pointer, source: tir.Pointer, size: int, aligned: boo
         to.store(0, origin.load(0, "uint32", aligned=aligned), aligned=aligned)
 
     done = size - size % _BLOCK if aligned else 0
-    sweep(done // _BLOCK, 3, move_block, (target, _BLOCK), (source, _BLOCK))
-    sweep(-(-(size - done) // 4), 8, move_word, (target + done, 4), (source + done, 4))
+    unrolled_loop(done // _BLOCK, 3, move_block, (target, _BLOCK), (source, _BLOCK))
+    unrolled_loop(-(-(size - done) // 4), 8, move_word, (target + done, 4), (source + done, 4))
 
 
 def copy_strictly(target: tir.Pointer, source: tir.Pointer, size: int, aligned: bool) -> None:
@@ -60,4 +60,4 @@ def copy_strictly(target: tir.Pointer, source: tir.Pointer, size: int, aligned: 
     if aligned:
         copy_words(target, source, size)
     else:
-        sweep(size, 8, move, (target, 1), (source, 1))
+        unrolled_loop(size, 8, move, (target, 1), (source, 1))

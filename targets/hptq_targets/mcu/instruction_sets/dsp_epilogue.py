@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 from hptq_tvm.ir import Array
 
-from ..epilogue import Finish
+from ..epilogue import FusedEpilogue
+from ..microkernels import width
 from ..records import Fields
-from ..steps import width
-from .assembly import SUFFIXES, Routine, Walker
+from .assembly import SUFFIXES, BaseRegister, Routine
 
 _STORES = {1: "strb", 2: "strh", 4: "str"}
 _SATURATIONS = {"uint8": "usat {}, #8", "int8": "ssat {}, #8", "int16": "ssat {}, #16"}
@@ -18,20 +18,20 @@ _SATURATIONS = {"uint8": "usat {}, #8", "int8": "ssat {}, #8", "int16": "ssat {}
 Sums = Sequence[Sequence[str]]
 
 
-class Finisher:
+class DspEpilogue:
     """r1 points to a record's fields throughout. r10 and r11 are temporaries."""
 
-    def __init__(self, finish: Finish, tile: int, **others: Array) -> None:
+    def __init__(self, fused: FusedEpilogue, tile: int, **others: Array) -> None:
         """`others` are more arrays to keep among the fields."""
-        self._finish = finish
-        arrays = finish.clamps | others
+        self._fused = fused
+        arrays = fused.clamps | others
         # A saturation can shift by a constant for free.
-        self._shift = int(finish.shift[0]) if finish.shift.min() == finish.shift.max() else None
+        self._shift = int(fused.shift[0]) if fused.shift.min() == fused.shift.max() else None
         if self._shift is None:
-            arrays["shift"] = finish.shift
-        if finish.lift is not None:
-            arrays["factor"] = 1 << finish.lift
-        self.fields = Fields(arrays, len(finish.bias), tile)
+            arrays["shift"] = fused.shift
+        if fused.residual_shift is not None:
+            arrays["factor"] = 1 << fused.residual_shift
+        self.fields = Fields(arrays, len(fused.bias), tile)
 
     def fetch(self, asm: Routine, name: str, channel: int) -> None:
         """Into r10."""
@@ -40,7 +40,7 @@ class Finisher:
 
     def add_residual(self, asm: Routine, sums: Sums, register: str, stride: int) -> None:
         """This moves the pointer on to the next channels."""
-        dtype, residual = self._finish.residual_dtype, Walker(asm, register)
+        dtype, residual = self._fused.residual_dtype, BaseRegister(asm, register)
         for channel, totals in enumerate(sums):
             self.fetch(asm, "factor", channel)
             for pixel, total in enumerate(totals):
@@ -50,7 +50,7 @@ class Finisher:
 
     def store(self, asm: Routine, sums: Sums, register: str, stride: int) -> None:
         """This moves the pointer on to the next channels, and r1 on to the next record."""
-        size, output = width(self._finish.dtype), Walker(asm, register)
+        size, output = width(self._fused.dtype), BaseRegister(asm, register)
         for channel, totals in enumerate(sums):
             self._requantize(asm, channel, totals)
         for pixel in range(len(sums[0])):
@@ -61,19 +61,19 @@ class Finisher:
         asm.add("r1", "r1", self.fields.size)
 
     def _requantize(self, asm: Routine, channel: int, totals: Sequence[str]) -> None:
-        finish, shift = self._finish, min(self._shift or 0, 31)
+        fused, shift = self._fused, min(self._shift or 0, 31)
         if self._shift is None:
             self.fetch(asm, "shift", channel)
         for total in totals:
-            asm.shift(total, finish.left)
+            asm.shift(total, fused.left)
             if self._shift is None:
                 asm(f"asr {total}, {total}, r10")
-            if finish.saturates:
-                saturate = _SATURATIONS[finish.dtype].format(total)
+            if fused.saturates:
+                saturate = _SATURATIONS[fused.dtype].format(total)
                 asm(f"{saturate}, {total}" + f", asr #{shift}" * bool(shift))
             else:
                 asm.shift(total, -shift)
-        for name in finish.clamps:
+        for name in fused.clamps:
             self.fetch(asm, name, channel)
             beyond = "lt" if name == "low" else "gt"
             for total in totals:

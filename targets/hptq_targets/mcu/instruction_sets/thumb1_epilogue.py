@@ -6,16 +6,16 @@ from collections.abc import Sequence
 
 from hptq_tvm.ir import Array
 
-from ..epilogue import Finish
+from ..epilogue import FusedEpilogue
+from ..microkernels import width
 from ..records import Fields
-from ..steps import width
-from .assembly import Routine, Walker
+from .assembly import BaseRegister, Routine
 
 _LOW = tuple(f"r{number}" for number in range(8))
 _KINDS = {1: "b", 2: "h", 4: ""}
 
 #: The fields of a record, and a pointer that counts from them.
-Record = tuple[Fields, Walker]
+Record = tuple[Fields, BaseRegister]
 
 
 class Thumb1Routine(Routine):
@@ -53,23 +53,23 @@ class Thumb1Routine(Routine):
         return ["pop {r4-r7}", moves, "pop {r4-r7, pc}"]
 
 
-def _operand(pointer: Walker, offset: int, dtype: str) -> str:
+def _operand(pointer: BaseRegister, offset: int, dtype: str) -> str:
     return pointer.at(offset, 0, 31 * width(dtype), width(dtype))
 
 
-def load(asm: Routine, target: str, pointer: Walker, offset: int, dtype: str) -> None:
+def load(asm: Routine, target: str, pointer: BaseRegister, offset: int, dtype: str) -> None:
     kind = _KINDS[width(dtype)]
     asm(f"ldr{kind} {target}, {_operand(pointer, offset, dtype)}")
     if dtype in ("int8", "int16"):
         asm(f"sxt{kind} {target}, {target}")
 
 
-def finish_fields(finish: Finish, bias: Array) -> dict[str, Array]:
-    arrays = {"bias": bias, **finish.clamps}
-    if finish.shift.any():
-        arrays["shift"] = finish.shift
-    if finish.lift is not None:
-        arrays["lift"] = finish.lift
+def finish_fields(fused: FusedEpilogue, bias: Array) -> dict[str, Array]:
+    arrays = {"bias": bias, **fused.clamps}
+    if fused.shift.any():
+        arrays["shift"] = fused.shift
+    if fused.residual_shift is not None:
+        arrays["lift"] = fused.residual_shift
     return arrays
 
 
@@ -82,33 +82,33 @@ def _fetch(asm: Routine, target: str, record: Record, name: str, channel: int) -
 
 def add_residual(
     asm: Routine,
-    finish: Finish,
+    fused: FusedEpilogue,
     record: Record,
     sums: Sequence[Sequence[str]],
     slot: int,
     stride: int,
 ) -> None:
     """`sums` go by channel and pixel. The residual's pointer is on the stack, and moves on."""
-    residual, size = Walker(asm, "r0"), width(finish.residual_dtype)
+    residual, size = BaseRegister(asm, "r0"), width(fused.residual_dtype)
     asm(f"ldr r0, [sp, #{slot}]")
     for channel, totals in enumerate(sums):
         _fetch(asm, "r2", record, "lift", channel)
         for pixel, total in enumerate(totals):
-            load(asm, "r3", residual, pixel * stride + channel * size, finish.residual_dtype)
+            load(asm, "r3", residual, pixel * stride + channel * size, fused.residual_dtype)
             asm("lsls r3, r2", f"add {total}, r3")
     _move_on(asm, slot, len(sums) * size)
 
 
 def store_tile(
     asm: Routine,
-    finish: Finish,
+    fused: FusedEpilogue,
     record: Record,
     sums: Sequence[Sequence[str]],
     slot: int,
     stride: int,
 ) -> None:
     """`sums` go by channel and pixel. The output's pointer is on the stack, and moves on."""
-    output, size, shifts = Walker(asm, "r0"), width(finish.dtype), "shift" in record[0]
+    output, size, shifts = BaseRegister(asm, "r0"), width(fused.dtype), "shift" in record[0]
     asm(f"ldr r0, [sp, #{slot}]")
     for channel, totals in enumerate(sums):
         _fetch(asm, "r2", record, "bias", channel)
@@ -116,12 +116,12 @@ def store_tile(
             _fetch(asm, "r3", record, "shift", channel)
         for pixel, total in enumerate(totals):
             asm(f"adds r4, {total}, r2" if total in _LOW else f"mov r4, {total}; adds r4, r2")
-            if finish.left:
-                asm(f"lsls r4, r4, #{finish.left}")
+            if fused.left:
+                asm(f"lsls r4, r4, #{fused.left}")
             if shifts:
                 asm("asrs r4, r3")
-            _clamp(asm, finish, record, channel)
-            place = _operand(output, pixel * stride + channel * size, finish.dtype)
+            _clamp(asm, fused, record, channel)
+            place = _operand(output, pixel * stride + channel * size, fused.dtype)
             asm(f"str{_KINDS[size]} r4, {place}")
     _move_on(asm, slot, len(sums) * size)
 
@@ -130,16 +130,16 @@ def _move_on(asm: Routine, slot: int, amount: int) -> None:
     asm(f"ldr r0, [sp, #{slot}]", f"adds r0, #{amount}", f"str r0, [sp, #{slot}]")
 
 
-def _clamp(asm: Routine, finish: Finish, record: Record, channel: int) -> None:
-    for name in finish.clamps:
+def _clamp(asm: Routine, fused: FusedEpilogue, record: Record, channel: int) -> None:
+    for name in fused.clamps:
         _fetch(asm, "r5", record, name, channel)
         asm("cmp r4, r5", f"{'bge' if name == 'low' else 'ble'} 0f", "mov r4, r5", "0:")
-    if not finish.saturates:
+    if not fused.saturates:
         return
-    if finish.dtype == "uint8":
+    if fused.dtype == "uint8":
         asm("lsrs r5, r4, #8", "beq 0f", "mvns r4, r4", "asrs r4, r4, #31", "0:")
         return
-    size = width(finish.dtype)
+    size = width(fused.dtype)
     asm(f"sxt{_KINDS[size]} r5, r4", "cmp r4, r5", "beq 0f", "asrs r4, r4, #31")
     asm.set("r5", (1 << (8 * size - 1)) - 1)
     asm("eors r4, r5", "0:")

@@ -12,7 +12,7 @@ from hptq_tvm import ir
 from hptq_tvm.backend import KernelRequest, tir
 from hptq_tvm.ir import Array
 
-from .epilogue import Finish
+from .epilogue import FusedEpilogue
 from .records import Nibbles, Records
 
 
@@ -30,7 +30,7 @@ class Tile:
 
 
 @dataclass(frozen=True)
-class Staging:
+class PatchLayout:
     """A step's own layout for the patches of its pixels."""
 
     size: int
@@ -42,23 +42,23 @@ class Staging:
 
 
 @dataclass(frozen=True)
-class Step:
+class Microkernel:
     #: Takes the input, the records and the output, then what the kind of layer adds.
     run: Callable[..., None]
     prelude: tuple[str, ...] = ()
     #: Without it, a dense step reads its pixels' patches as they are, end to end.
-    staging: Staging | None = None
+    staging: PatchLayout | None = None
 
 
 @dataclass(frozen=True)
 class Dense:
-    """A matrix product. A step's fourth argument is the residual, if `finish` has a lift."""
+    """A matrix product. A step's fourth argument is the residual, if `fused` has a lift."""
 
     #: (output channel, place in the patch), with channels padded to whole tiles.
     weight: Array
     weight_bits: int
     dtype: str
-    finish: Finish
+    fused: FusedEpilogue
     tile: Tile
     #: How many channels one call of a step computes.
     channels: int
@@ -84,7 +84,7 @@ class Channelwise:
 
     node: ir.IntConv | ir.IntPool | ir.IntBinary | ir.IntMap
     dtypes: tuple[str, ...]
-    finish: Finish
+    fused: FusedEpilogue
     tile: Tile
     #: Padded to whole tiles.
     channels: int
@@ -93,7 +93,7 @@ class Channelwise:
 
     @property
     def output_stride(self) -> int:
-        return self.channels * width(self.finish.dtype)
+        return self.channels * width(self.fused.dtype)
 
     @property
     def weight(self) -> Array:
@@ -113,21 +113,21 @@ class Reads:
     pixels: int
     taps: tuple[int, ...]
     stride: int
-    #: A pool's sum is a loop of so many turns, and its taps move this far in each.
-    turns: int = 1
-    turn_stride: int = 0
+    #: A pool's sum is a loop of so many trips, and its taps move this far in each.
+    trips: int = 1
+    trip_stride: int = 0
 
 
-class DenseSteps(Protocol):
+class DenseGenerator(Protocol):
     records: Records
 
-    def step(self, pixels: int) -> Step: ...
+    def microkernel(self, pixels: int) -> Microkernel: ...
 
 
-class ChannelwiseSteps(Protocol):
+class ChannelwiseGenerator(Protocol):
     records: Records
 
-    def step(self, reads: Reads) -> Step: ...
+    def microkernel(self, reads: Reads) -> Microkernel: ...
 
 
 class InstructionSet(Protocol):
@@ -144,11 +144,11 @@ class InstructionSet(Protocol):
 
     def dense_tile(self, request: KernelRequest) -> Tile | None: ...
 
-    def dense(self, layer: Dense) -> DenseSteps: ...
+    def dense(self, layer: Dense) -> DenseGenerator: ...
 
     def channelwise_tile(self, request: KernelRequest) -> Tile | None: ...
 
-    def channelwise(self, layer: Channelwise) -> ChannelwiseSteps: ...
+    def channelwise(self, layer: Channelwise) -> ChannelwiseGenerator: ...
 
 
 def is_one_pixel(request: KernelRequest) -> bool:
