@@ -12,10 +12,11 @@ import numpy as np
 
 from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
+from hptq_tvm.backend.tir import Pointer, Value
 
+from ..sizes import bytes_of, lay_out, round_up
 from .epilogue import split
-from .microkernels import Channelwise, InstructionSet, Reads, Tile, width
-from .scratch import Scratch
+from .microkernels import Channelwise, InstructionSet, Reads, Tile
 from .strips import Strips
 
 # Steps unroll their taps. A pool's sum of unrolled 8-bit codes must also fit 15 bits and a sign.
@@ -25,7 +26,8 @@ _MOST_TAPS_A_TRIP = 32
 
 
 def channelwise_kernel(isa: InstructionSet, request: KernelRequest) -> Kernel | None:
-    if _commutes(request) and request.inputs[0].shape != request.output.shape:
+    commutes = isinstance(request.node, ir.IntBinary) and request.node.kind != "sub"
+    if commutes and request.inputs[0].shape != request.output.shape:
         return _with_inputs_swapped(isa, request)
     tile = isa.channelwise_tile(request) if _is_channelwise(request) else None
     if tile is None:
@@ -35,10 +37,6 @@ def channelwise_kernel(isa: InstructionSet, request: KernelRequest) -> Kernel | 
     if nest.unfused and isinstance(request.node, ir.IntMap | ir.IntBinary):
         return None
     return nest.kernel()
-
-
-def _commutes(request: KernelRequest) -> bool:
-    return isinstance(request.node, ir.IntBinary) and request.node.kind != "sub"
 
 
 def _with_inputs_swapped(isa: InstructionSet, request: KernelRequest) -> Kernel | None:
@@ -94,11 +92,11 @@ class _ChannelwiseNest:
         node, x = request.node, request.inputs[0]
         assert isinstance(node, ir.IntConv | ir.IntPool | ir.IntBinary | ir.IntMap)
         self._isa, self._request = isa, request
-        channels = x.channels + -x.channels % tile.channels
+        channels = round_up(x.channels, tile.channels)
         fused, self.unfused = split(request, channels, with_residual=False)
         dtypes = tuple(tensor.grid.dtype for tensor in request.inputs)
         moves = isinstance(node, ir.IntBinary) and request.inputs[1].shape == x.shape
-        second_stride = channels * width(dtypes[1]) if moves else 0
+        second_stride = channels * bytes_of(dtypes[1]) if moves else 0
         self._layer = Channelwise(node, dtypes, fused, tile, channels, second_stride)
         window = node.window if isinstance(node, ir.IntConv | ir.IntPool) else ir.Window()
         self._strips = strips = Strips(isa, x, window, _pad_value(request), tile.pixels[0])
@@ -112,11 +110,10 @@ class _ChannelwiseNest:
         self._microkernels = {
             n: generator.microkernel(replace(reads, pixels=n)) for n in sorted(counts, reverse=True)
         }
-        self._overread = max(isa.overrun, (channels - x.channels) * width(x.grid.dtype))
-        self._scratch = scratch = Scratch()
-        self._strip = scratch.reserve(strips.size + self._overread if strips.size else 0)
-        sums = max(counts) * self._layer.output_stride
-        self._sums = scratch.reserve(sums if self.unfused else 0)
+        self._overread = max(isa.overrun, (channels - x.channels) * bytes_of(x.grid.dtype))
+        strip = strips.size + self._overread if strips.size else 0
+        sums = max(counts) * self._layer.output_stride if self.unfused else 0
+        self._strip, self._sums, self._scratch = lay_out(strip, sums)
 
     def _cut(self, columns: int) -> Iterator[tuple[int, int, int]]:
         """A run as tiles: their size, their first column, and how many there are."""
@@ -130,14 +127,12 @@ class _ChannelwiseNest:
         node = self._layer.node
         kind = "depthwise" if isinstance(node, ir.IntConv) else node.op.removeprefix("int_")
         constants = {"records": self._records.flat(), **self._strips.constants}
-        preludes = (
-            piece for microkernel in self._microkernels.values() for piece in microkernel.prelude
-        )
+        preludes = (piece for each in self._microkernels.values() for piece in each.prelude)
         return Kernel(
             name=f"{kind}_{self._isa.name}_{max(self._microkernels)}x{self._layer.tile.channels}",
             body=self._body,
             constants=constants | (self.unfused.constants if self.unfused else {}),
-            scratch=self._scratch.size,
+            scratch=self._scratch,
             lag=0,
             overread=self._overread,
             prelude=(*self._isa.prelude, *preludes),
@@ -145,29 +140,26 @@ class _ChannelwiseNest:
 
     def _body(self, operands: Operands) -> None:
         x = operands.inputs[0].view("uint8", "x")
-        buffers = operands.scratch + self._strip, operands.constants.get("padding")
+        room, padding = operands.scratch + self._strip, operands.constants.get("padding")
         with tir.loop(operands.begin, operands.end, name="row") as row:
             for group in self._strips.runs():
                 with tir.loop(group.start, group.stop, group.step, name="column") as column:
-                    strip = self._strips.fetch(x, buffers, (row, column), group)
+                    strip = self._strips.fetch(x, room, padding, (row, column), group)
                     pixel = row * self._request.output.shape[1] + column
                     for pixels, first, tiles in self._cut(group.step):
                         source = strip + first * self._strips.stride
                         self._compute(operands, source, pixel + first, pixels, tiles)
 
     def _compute(
-        self, operands: Operands, source: tir.Pointer, pixel: tir.Value, pixels: int, tiles: int
+        self, operands: Operands, source: Pointer, pixel: Value, pixels: int, tiles: int
     ) -> None:
-        layer, records, microkernel = (
-            self._layer,
-            operands.constants["records"],
-            self._microkernels[pixels],
-        )
+        layer, records = self._layer, operands.constants["records"]
+        microkernel = self._microkernels[pixels]
         if self.unfused:
             sums = (operands.scratch + self._sums).view("int32", "sums")
             with tir.loop(0, tiles * pixels, pixels, name="first") as first:
                 microkernel.run(source + first * self._strips.stride, records, sums, 1)
-                self.unfused(operands, sums, (pixels, layer.channels), pixel + first)
+                self.unfused(operands, sums, (pixels, layer.channels), pixel + first, 0)
             return
         start = pixel * layer.channels
         second = []

@@ -6,17 +6,19 @@ behind the input in memory. A grouped convolution is one such pass for each grou
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
+from hptq_tvm.backend.tir import Pointer, Value
 
+from ..sizes import bytes_of, ceil_div, lay_out
 from .epilogue import split
-from .microkernels import Dense, InstructionSet, Microkernel, PatchLayout, Tile, is_one_pixel, width
+from .microkernels import Dense, InstructionSet, PatchLayout, Tile, is_one_pixel
 from .patches import Patches, PixelPosition
-from .scratch import Scratch
 
 # Channels in one call of a microkernel, where its sums or its unpacked weights need scratch memory.
 _MOST_BUFFERED_SUMS = 32
@@ -58,13 +60,12 @@ class _DenseNest:
         self._nibbles = isa.nibbles if node.weight_bits <= 4 else None
         self._layer = self._plan(node, replace(tile, pixels=_needed(tile, request)))
         generator = isa.dense(self._layer)
-        self._microkernels = {
-            count: generator.microkernel(count) for count in self._layer.tile.pixels
-        }
-        self._records = generator.records
-        self._stored = self._nibbles.pack(generator.records) if self._nibbles else generator.records
+        self._microkernels = {n: generator.microkernel(n) for n in self._layer.tile.pixels}
+        self._records = records = generator.records
+        self._stored = self._nibbles.pack(records) if self._nibbles else records
         self._records_a_call = self._layer.channels // tile.channels
-        self._reserve_scratch()
+        offsets = lay_out(*self._scratch_sizes())
+        self._staged, self._bounce, self._sums, self._unpacked, self._scratch = offsets
 
     def _plan(self, node: ir.IntConv, tile: Tile) -> Dense:
         request = self._request
@@ -82,46 +83,37 @@ class _DenseNest:
             fused=fused,
             tile=tile,
             channels=channels,
-            output_stride=width(fused.dtype) * (channels if self._unfused else len(weight)),
-            residual_stride=width(fused.residual_dtype) * request.output.channels,
+            output_stride=bytes_of(fused.dtype) * (channels if self._unfused else len(weight)),
+            residual_stride=bytes_of(fused.residual_dtype) * request.output.channels,
         )
 
-    def _reserve_scratch(self) -> None:
-        patches, overrun = self._patches, self._isa.overrun
+    def _scratch_sizes(self) -> Iterator[int]:
+        """Size the staged patches, the bounce buffer, the sums and the unpacked weights."""
+        patches, overrun, layer = self._patches, self._isa.overrun, self._layer
+        layouts = {pixels: each.staging for pixels, each in self._microkernels.items()}
+        plain = {n: 0 if patches.are_in_place else n * patches.size + overrun for n in layouts}
+        yield max(layout.size if layout else plain[n] for n, layout in layouts.items())
+        bounces = any(map(self._needs_bounce_buffer, layouts.values()))
+        yield patches.size + overrun if bounces else 0
+        yield layer.tile.pixels[0] * layer.output_stride if self._unfused else 0
+        unpacked = self._records_a_call * self._records.size
+        yield unpacked + 2 * self._nibbles.block if self._nibbles else 0
 
-        def staged_size(pixels: int, microkernel: Microkernel) -> int:
-            if microkernel.staging:
-                return microkernel.staging.size
-            return 0 if patches.are_in_place else pixels * patches.size + overrun
-
-        self._scratch = scratch = Scratch()
-        self._staged = scratch.reserve(
-            max(staged_size(*item) for item in self._microkernels.items())
-        )
-        bounces = any(map(self._needs_bounce_buffer, self._microkernels.values()))
-        self._patch = scratch.reserve(patches.size + overrun if bounces else 0)
-        sums = self._layer.tile.pixels[0] * self._layer.output_stride
-        self._sums = scratch.reserve(sums if self._unfused else 0)
-        unpacked = self._records_a_call * self._records.size + 2 * self._isa.nibbles.block
-        self._unpacked = scratch.reserve(unpacked if self._nibbles else 0)
-
-    def _needs_bounce_buffer(self, microkernel: Microkernel) -> bool:
+    def _needs_bounce_buffer(self, staging: PatchLayout | None) -> bool:
         """Whether a patch must be put together first, since staging cannot take it in pieces."""
-        if microkernel.staging is None or self._patches.are_in_place:
+        if staging is None or self._patches.are_in_place:
             return False
-        return self._patches.pixel_size % microkernel.staging.granule != 0
+        return self._patches.pixel_size % staging.granule != 0
 
     def kernel(self) -> Kernel:
         tile, unfused = self._layer.tile, self._unfused
         constants = {"records": self._stored.flat(), **self._patches.constants}
-        preludes = (
-            piece for microkernel in self._microkernels.values() for piece in microkernel.prelude
-        )
+        preludes = (piece for each in self._microkernels.values() for piece in each.prelude)
         return Kernel(
             name=f"conv_{self._isa.name}_{tile.pixels[0]}x{tile.channels}",
             body=self._body,
             constants=constants | (unfused.constants if unfused else {}),
-            scratch=self._scratch.size,
+            scratch=self._scratch,
             lag=self._lag() if self._groups == 1 else None,
             overread=self._isa.overrun + tile.channels * 2 * bool(unfused),
             prelude=(*self._isa.prelude, *preludes),
@@ -132,14 +124,14 @@ class _DenseNest:
         pixels, columns = self._layer.tile.pixels[0], self._request.output.shape[1]
         unstaged = self._patches.are_in_place and self._microkernels[pixels].staging is None
         if columns % pixels and (unstaged or len(self._request.inputs) > 1):
-            return -(-(pixels - 1) // columns)
+            return ceil_div(pixels - 1, columns)
         return 0
 
     def _body(self, operands: Operands) -> None:
         with tir.loop(self._groups, name="group") as group:
-            self._pass(operands, group)
+            self._group(operands, group)
 
-    def _pass(self, operands: Operands, group: tir.Value) -> None:
+    def _group(self, operands: Operands, group: Value) -> None:
         patches, position, columns = self._patches, None, self._request.output.shape[1]
         if not patches.are_in_place:
             x, first = operands.inputs[0].view("uint8", "x"), group * patches.pixel_size
@@ -161,32 +153,25 @@ class _DenseNest:
                 pixel.value += pixels
 
     def _tile(
-        self,
-        operands: Operands,
-        group: tir.Value,
-        pixels: int,
-        pixel: tir.Value,
-        position: PixelPosition | None,
+        self, operands: Operands, group: Value, pixels: int, pixel: Value, at: PixelPosition | None
     ) -> None:
-        microkernel, patches = self._microkernels[pixels], self._patches
+        staging, patches = self._microkernels[pixels].staging, self._patches
         staged = operands.scratch + self._staged
-        if position is None:
+        if at is None:
             first = operands.inputs[0].view("uint8", "x") + pixel * patches.size
-            if microkernel.staging:
-                self._stage_in_place(microkernel.staging, staged, first, pixels)
+            if staging:
+                self._restage(staging, staged, first, pixels)
             else:
                 staged = first
         else:
             with tir.loop(pixels, name="lane") as lane:
-                self._gather(operands.scratch, microkernel, lane, position)
-                patches.advance(position)
+                self._gather(operands.scratch, staging, lane, at)
+                patches.advance(at)
         parts = len(self._layer.weight) // self._groups // self._layer.channels
         with tir.loop(parts, name="part") as part:
             self._multiply(operands, pixels, staged, pixel, group * parts + part)
 
-    def _stage_in_place(
-        self, staging: PatchLayout, staged: tir.Pointer, first: tir.Pointer, pixels: int
-    ) -> None:
+    def _restage(self, staging: PatchLayout, staged: Pointer, first: Pointer, pixels: int) -> None:
         size = self._patches.size
         unroll = pixels if size <= _MOST_UNROLLED_BYTES else 1
         with tir.loop(0, pixels, unroll, name="lane") as start:
@@ -194,21 +179,13 @@ class _DenseNest:
                 staging.write(staged, lane, 0, first + lane * size, size)
 
     def _gather(
-        self,
-        scratch: tir.Pointer,
-        microkernel: Microkernel,
-        lane: tir.Value,
-        position: PixelPosition,
+        self, scratch: Pointer, staging: PatchLayout | None, lane: Value, position: PixelPosition
     ) -> None:
-        patches, staging, bounces = (
-            self._patches,
-            microkernel.staging,
-            self._needs_bounce_buffer(microkernel),
-        )
+        patches, bounces = self._patches, self._needs_bounce_buffer(staging)
         staged = scratch + self._staged
-        patch = scratch + self._patch if bounces else staged + lane * patches.size
+        patch = scratch + self._bounce if bounces else staged + lane * patches.size
 
-        def take(offset: tir.Value, source: tir.Pointer, size: int) -> None:
+        def take(offset: Value, source: Pointer, size: int) -> None:
             if staging and not bounces:
                 staging.write(staged, lane, offset, source, size)
             else:
@@ -219,12 +196,7 @@ class _DenseNest:
             staging.write(staged, lane, 0, patch, patches.size)
 
     def _multiply(
-        self,
-        operands: Operands,
-        pixels: int,
-        staged: tir.Pointer,
-        pixel: tir.Value,
-        part: tir.Value,
+        self, operands: Operands, pixels: int, staged: Pointer, pixel: Value, part: Value
     ) -> None:
         layer, microkernel = self._layer, self._microkernels[pixels]
         records = operands.constants["records"] + part * (self._records_a_call * self._stored.size)
@@ -234,7 +206,7 @@ class _DenseNest:
             records = unpacked
         first = part * layer.channels
         start = pixel * self._request.output.channels + first
-        residual = [] if layer.fused.residual_shift is None else [operands.inputs[1] + start]
+        residual = [operands.inputs[1] + start] if layer.has_residual else []
         if self._unfused:
             sums = (operands.scratch + self._sums).view("int32", "sums")
             microkernel.run(staged, records, sums, *residual)

@@ -20,11 +20,15 @@ _QEMU_OPTIONS = (
 
 @dataclass(frozen=True)
 class _MemoryMap:
-    """Where the processor starts, and the board's largest memory."""
+    """The facts of a board that QEMU models, which the start-up code and the linker need."""
 
+    #: The processor starts at `boot`, and the largest memory at `origin`.
     boot: int
     origin: int
     size: int
+    #: An MPS board has counters in its FPGA, at this address and with this rate.
+    counters: int = 0
+    hertz: int = 0
 
     def link_flags(self) -> tuple[str, ...]:
         symbols = {"board_boot": self.boot, "board_memory": self.origin, "board_size": self.size}
@@ -32,20 +36,12 @@ class _MemoryMap:
         return ("-nostartfiles", *definitions, "-T", str(_SOURCES / "board.ld"))
 
 
-@dataclass(frozen=True)
-class _Mps:
-    memory: _MemoryMap
-    #: The address and the rate of the FPGA's counters.
-    counters: int
-    hertz: int
-
-
 _MPS = {
-    "mps2-an385": _Mps(_MemoryMap(0, 0x2100_0000, 16 * _MIB), 0x4002_8000, 25_000_000),
-    "mps2-an386": _Mps(_MemoryMap(0, 0x2100_0000, 16 * _MIB), 0x4002_8000, 25_000_000),
-    "mps2-an500": _Mps(_MemoryMap(0, 0x6000_0000, 16 * _MIB), 0x4002_8000, 25_000_000),
-    "mps2-an505": _Mps(_MemoryMap(0x1000_0000, 0x8000_0000, 16 * _MIB), 0x5030_2000, 20_000_000),
-    "mps3-an547": _Mps(_MemoryMap(0, 0x6000_0000, 256 * _MIB), 0x5930_2000, 20_000_000),
+    "mps2-an385": _MemoryMap(0, 0x2100_0000, 16 * _MIB, 0x4002_8000, 25_000_000),
+    "mps2-an386": _MemoryMap(0, 0x2100_0000, 16 * _MIB, 0x4002_8000, 25_000_000),
+    "mps2-an500": _MemoryMap(0, 0x6000_0000, 16 * _MIB, 0x4002_8000, 25_000_000),
+    "mps2-an505": _MemoryMap(0x1000_0000, 0x8000_0000, 16 * _MIB, 0x5030_2000, 20_000_000),
+    "mps3-an547": _MemoryMap(0, 0x6000_0000, 256 * _MIB, 0x5930_2000, 20_000_000),
 }
 _VIRT = _MemoryMap(0x8000_0000, 0x8000_0000, 256 * _MIB)
 
@@ -58,13 +54,10 @@ def cortex_m(target: Target) -> Board:
             f"target {target.name!r}: runner.board is {name!r}. Use one of {', '.join(_MPS)}."
         )
     board = _MPS[name]
+    clock = f"-DBOARD_FPGAIO={board.counters:#x}u", f"-DBOARD_HERTZ={board.hertz}u"
     return Board(
         sources=(_SOURCES / "cortex_m.c", _SOURCES / "semihosting.c"),
-        flags=(
-            f"-DBOARD_FPGAIO={board.counters:#x}u",
-            f"-DBOARD_HERTZ={board.hertz}u",
-            *board.memory.link_flags(),
-        ),
+        flags=(*clock, *board.link_flags()),
         launcher=("qemu-system-arm", "-M", name, *_QEMU_OPTIONS),
         packages=("qemu-system-arm",),
         clock="instructions",

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hptq_tvm import ir
 from hptq_tvm.backend import KernelRequest, Operands, tir
+from hptq_tvm.backend.tir import Pointer, Value
 from hptq_tvm.ir import Array
 
 
@@ -41,46 +41,45 @@ class FusedEpilogue:
         bounds = {"low": self.low, "high": self.high}
         return {name: values for name, values in bounds.items() if values is not None}
 
+    def arrays(self, bias: Array) -> dict[str, Array]:
+        """Name the arrays that a microkernel reads. The residual's shift is the IR's `lift`."""
+        arrays = {"bias": bias, **self.clamps}
+        if self.shift.any():
+            arrays["shift"] = self.shift
+        if self.residual_shift is not None:
+            arrays["lift"] = self.residual_shift
+        return arrays
+
     def scaled(self, bits: Array) -> FusedEpilogue | None:
-        """The same for sums that are `2**bits` times as large, or None if they could overflow."""
+        """Adapt it to sums that are `2**bits` times as large. None means they could overflow."""
         bound = self.bound * 2.0**bits
         if bound.max() * 2**self.left > ir.INT32_MAX:
             return None
-        residual_shift = None if self.residual_shift is None else self.residual_shift + bits
-        return replace(
-            self,
-            bias=self.bias << bits,
-            shift=self.shift + bits,
-            bound=bound,
-            residual_shift=residual_shift,
-        )
+        scaled = replace(self, bias=self.bias << bits, shift=self.shift + bits, bound=bound)
+        if self.residual_shift is None:
+            return scaled
+        return replace(scaled, residual_shift=self.residual_shift + bits)
 
 
 class UnfusedEpilogue:
-    """Turns the int32 values that a step left in scratch memory into output codes."""
+    """A loop that turns the int32 values which a microkernel left in scratch memory into codes.
+
+    If the values are `clamped` already, only the table, if any, and the store are left to do.
+    """
 
     def __init__(self, request: KernelRequest, *, clamped: bool) -> None:
         node = request.node
         assert isinstance(node, ir.IntLayer)
         self._channels, self._table = request.output.channels, node.epilogue.table
-        self._epilogue = None if clamped else tir.Finisher(node.epilogue, bias=False)
-        residual_shift = _residual_shift(node)
-        self._residual = (
-            None if clamped or residual_shift is None else tir.Lift("lift", residual_shift)
-        )
-        self.constants: dict[str, Array] = {}
-        if self._table:
-            self.constants["table"] = tir.narrowest(self._table.values)
-        for part in (self._epilogue, self._residual):
+        self._finisher = None if clamped else tir.Finisher(node.epilogue, bias=False)
+        shift = _residual_shift(node)
+        self._align_residual = None if clamped or shift is None else tir.Lift("lift", shift)
+        self.constants = {"table": tir.narrowest(self._table.values)} if self._table else {}
+        for part in (self._finisher, self._align_residual):
             self.constants |= part.constants if part else {}
 
     def __call__(
-        self,
-        operands: Operands,
-        sums: tir.Pointer,
-        shape: tuple[int, int],
-        pixel: tir.Value,
-        first: tir.Value = 0,
+        self, operands: Operands, sums: Pointer, shape: tuple[int, int], pixel: Value, first: Value
     ) -> None:
         """`sums` has this shape, in pixels and channels, and starts at this pixel and channel."""
         pixels, width = shape
@@ -88,63 +87,50 @@ class UnfusedEpilogue:
         count = tir.minimum(width, self._channels - first) if self._channels % width else width
         with tir.loop(tir.let("count", count), name="channel") as index:
             channel = first + index
-            fetched = self._epilogue.fetch(constants, channel) if self._epilogue else {}
+            fetched = self._finisher.fetch(constants, channel) if self._finisher else {}
             for lane in range(pixels):
                 value, place = sums[lane * width + index], start + lane * self._channels + index
-                if self._residual:
-                    value = value + self._residual(constants, operands.inputs[1][place], channel)
-                operands.output[place] = self._code(constants, value, fetched)
-
-    def _code(
-        self,
-        constants: Mapping[str, tir.Pointer],
-        value: tir.Value,
-        fetched: Mapping[str, tir.Value],
-    ) -> tir.Value:
-        if self._epilogue:
-            return self._epilogue.apply(constants, value, fetched)
-        return tir.look_up(self._table, constants["table"], value) if self._table else value
+                if self._align_residual:
+                    value += self._align_residual(constants, operands.inputs[1][place], channel)
+                if self._finisher:
+                    value = self._finisher.apply(constants, value, fetched)
+                elif self._table:
+                    value = tir.look_up(self._table, constants["table"], value)
+                operands.output[place] = value
 
 
 def split(
     request: KernelRequest, channels: int, *, with_residual: bool
 ) -> tuple[FusedEpilogue, UnfusedEpilogue | None]:
-    """For steps that compute `channels` channels, padding included, and may add a residual."""
+    """Divide a layer's epilogue into the part that its microkernels apply, and any remainder.
+
+    They compute `channels` channels, padding included, and can add a residual if `with_residual`.
+    """
     node, grid = request.node, request.output.grid
     assert isinstance(node, ir.IntLayer)
-    epilogue, residual_shift = node.epilogue, _residual_shift(node)
+    epilogue, alignment = node.epilogue, _residual_shift(node)
 
     def padded(values: Array) -> Array:
         return np.pad(values.astype(np.int64), (0, channels - len(values)), "edge")
 
-    bias, shift, low, high = map(
-        padded, (epilogue.bias, epilogue.shift, epilogue.low, epilogue.high)
-    )
+    bias, shift = padded(epilogue.bias), padded(epilogue.shift)
+    low, high = padded(epilogue.low), padded(epilogue.high)
     bound, left = padded(_sum_bound(request)), max(0, -int(shift.min()))
-    awkward_residual = residual_shift is not None and (
-        not with_residual or residual_shift.min() < 0
-    )
+    awkward_residual = alignment is not None and (not with_residual or alignment.min() < 0)
     overflows = int(bound.max()) << left > ir.INT32_MAX or shift.max() + left > 31
     if epilogue.leak or awkward_residual or overflows:
-        return FusedEpilogue("int32", bias, np.zeros_like(shift), bound), UnfusedEpilogue(
-            request, clamped=False
-        )
+        only_bias = FusedEpilogue("int32", bias, np.zeros_like(shift), bound)
+        return only_bias, UnfusedEpilogue(request, clamped=False)
 
     fused = FusedEpilogue("int32", bias, shift + left, bound, left, low, high)
-    if residual_shift is not None:
-        fused = replace(
-            fused,
-            residual_shift=padded(residual_shift),
-            residual_dtype=request.inputs[1].grid.dtype,
-        )
+    if alignment is not None:
+        dtype = request.inputs[1].grid.dtype
+        fused = replace(fused, residual_shift=padded(alignment), residual_dtype=dtype)
     if epilogue.table or channels != request.output.channels:
         return fused, UnfusedEpilogue(request, clamped=True)
-    return replace(
-        fused,
-        dtype=grid.dtype,
-        low=low if low.max() > grid.lowest else None,
-        high=high if high.min() < grid.highest else None,
-    ), None
+    needed_low = low if low.max() > grid.lowest else None
+    needed_high = high if high.min() < grid.highest else None
+    return replace(fused, dtype=grid.dtype, low=needed_low, high=needed_high), None
 
 
 def _residual_shift(node: ir.IntLayer) -> Array | None:

@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from hptq_tvm.backend import tir
+from hptq_tvm.backend.tir import Pointer
+
+from ..sizes import ceil_div
 
 _BLOCK = 16
 #: Compilers for Arm copy a structure with a load and a store of several registers.
@@ -16,7 +19,7 @@ HPTQ_INLINE void hptq_copy_block(void *target, const void *source) {
 
 
 def unrolled_loop(
-    count: int, unroll: int, action: Callable[..., None], *streams: tuple[tir.Pointer, int]
+    count: int, unroll: int, action: Callable[..., None], *streams: tuple[Pointer, int]
 ) -> None:
     """Do `action(*pointers)` `count` times. Each walk is a pointer's start and its stride."""
     if count == 0:
@@ -37,27 +40,15 @@ def unrolled_loop(
     run(rest)
 
 
-def copy_words(target: tir.Pointer, source: tir.Pointer, size: int, aligned: bool = True) -> None:
+def copy_words(target: Pointer, source: Pointer, size: int, aligned: bool = True) -> None:
     """Copy `size` bytes, rounded up to whole words. It needs `COPY_BLOCK` in the prelude."""
 
-    def move_block(to: tir.Pointer, origin: tir.Pointer) -> None:
+    def move_block(to: Pointer, origin: Pointer) -> None:
         tir.do(tir.call("void", "hptq_copy_block", to, origin))
 
-    def move_word(to: tir.Pointer, origin: tir.Pointer) -> None:
+    def move_word(to: Pointer, origin: Pointer) -> None:
         to.store(0, origin.load(0, "uint32", aligned=aligned), aligned=aligned)
 
     done = size - size % _BLOCK if aligned else 0
     unrolled_loop(done // _BLOCK, 3, move_block, (target, _BLOCK), (source, _BLOCK))
-    unrolled_loop(-(-(size - done) // 4), 8, move_word, (target + done, 4), (source + done, 4))
-
-
-def copy_strictly(target: tir.Pointer, source: tir.Pointer, size: int, aligned: bool) -> None:
-    """For cores that cannot read a word at any address."""
-
-    def move(to: tir.Pointer, origin: tir.Pointer) -> None:
-        to[0] = origin[0]
-
-    if aligned:
-        copy_words(target, source, size)
-    else:
-        unrolled_loop(size, 8, move, (target, 1), (source, 1))
+    unrolled_loop(ceil_div(size - done, 4), 8, move_word, (target + done, 4), (source + done, 4))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -9,15 +10,14 @@ from typing import Protocol
 import numpy as np
 
 from hptq_tvm import ir
-from hptq_tvm.backend import KernelRequest, tir
+from hptq_tvm.backend import KernelRequest
+from hptq_tvm.backend.tir import Pointer, Value
 from hptq_tvm.ir import Array
 
+from ..sizes import bytes_of
 from .epilogue import FusedEpilogue
-from .records import Nibbles, Records
-
-
-def width(dtype: str) -> int:
-    return np.dtype(dtype).itemsize
+from .loops import copy_words, unrolled_loop
+from .records import Records, nibbles_in_words
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class PatchLayout:
     size: int
     #: `write(staged, lane, offset, source, size)` takes `size` bytes of the patch of pixel number
     #: `lane`, from `offset` on. The calls come in rising order of lane and offset.
-    write: Callable[[tir.Pointer, tir.Value, tir.Value, tir.Pointer, int], None]
+    write: Callable[[Pointer, Value, Value, Pointer, int], None]
     #: Offsets must be multiples of this.
     granule: int = 1
 
@@ -70,6 +70,10 @@ class Dense:
     def depth(self) -> int:
         return self.weight.shape[1]
 
+    @property
+    def has_residual(self) -> bool:
+        return self.fused.residual_shift is not None
+
     def padded_weight(self, multiple: int) -> Array:
         return np.pad(self.weight, ((0, 0), (0, -self.depth % multiple)))
 
@@ -93,7 +97,7 @@ class Channelwise:
 
     @property
     def output_stride(self) -> int:
-        return self.channels * width(self.fused.dtype)
+        return self.channels * bytes_of(self.fused.dtype)
 
     @property
     def weight(self) -> Array:
@@ -130,25 +134,33 @@ class ChannelwiseGenerator(Protocol):
     def microkernel(self, reads: Reads) -> Microkernel: ...
 
 
-class InstructionSet(Protocol):
-    """Tile sizes and inner steps. A tile of None leaves the layer to the next kernel set."""
+class InstructionSet(ABC):
+    """Tile sizes and microkernels. A tile of None leaves the layer to the next kernel set."""
 
     name: str
-    #: Bytes that a step or a copy may read, and that a copy may write, past what it was asked for.
-    overrun: int
     prelude: tuple[str, ...]
-    nibbles: Nibbles
+    dense: Callable[[Dense], DenseGenerator]
+    channelwise: Callable[[Channelwise], ChannelwiseGenerator]
+    #: Bytes that a microkernel or a copy may read, and that a copy may write, beyond its range.
+    overrun = 0
+    nibbles = nibbles_in_words(biased=False)
 
-    def copy(self, target: tir.Pointer, source: tir.Pointer, size: int, aligned: bool) -> None:
-        """If `aligned`, both addresses and the size are multiples of 4."""
+    def copy(self, target: Pointer, source: Pointer, size: int, aligned: bool) -> None:
+        """Copy `size` bytes. If `aligned`, both addresses and the size are multiples of 4."""
+        if aligned:
+            copy_words(target, source, size)
+        else:  # not every core can read a word at any address
+            unrolled_loop(size, 8, _copy_byte, (target, 1), (source, 1))
 
+    @abstractmethod
     def dense_tile(self, request: KernelRequest) -> Tile | None: ...
 
-    def dense(self, layer: Dense) -> DenseGenerator: ...
-
+    @abstractmethod
     def channelwise_tile(self, request: KernelRequest) -> Tile | None: ...
 
-    def channelwise(self, layer: Channelwise) -> ChannelwiseGenerator: ...
+
+def _copy_byte(target: Pointer, source: Pointer) -> None:
+    target[0] = source[0]
 
 
 def is_one_pixel(request: KernelRequest) -> bool:

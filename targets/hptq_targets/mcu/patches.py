@@ -10,16 +10,17 @@ import numpy as np
 
 from hptq_tvm import ir
 from hptq_tvm.backend import tir
+from hptq_tvm.backend.tir import Pointer, Value
 from hptq_tvm.ir import Array
 
-from .microkernels import width
+from ..sizes import bytes_of, ceil_div
 
 #: Takes an offset in the patch, where those bytes are, and how many.
-CopyPiece = Callable[[tir.Value, tir.Pointer, int], None]
+CopyPiece = Callable[[Value, Pointer, int], None]
 #: The input at a window's first tap, and the padding.
-_Sources = tuple[tir.Pointer, tir.Pointer]
+_Sources = tuple[Pointer, Pointer]
 #: Its number, and whether it lies inside the input.
-_TapRow = tuple[tir.Value, tir.Value]
+_TapRow = tuple[Value, Value]
 
 _MOST_UNROLLED_BYTES = 192
 # Where a tap row is short, testing each tap costs more than copying it. So each column at an edge
@@ -37,7 +38,7 @@ class PixelPosition:
     corner: tir.Cursor
     #: These two only if some window holds padding.
     row: tir.Register | None
-    padding: tir.Pointer | None
+    padding: Pointer | None
 
 
 class Patches:
@@ -46,7 +47,7 @@ class Patches:
     def __init__(self, x: ir.Tensor, conv: ir.IntConv, overrun: int) -> None:
         self._window = window = conv.window
         self._shape, self._is_grouped = x.shape, conv.groups > 1
-        self._pitch = x.channels * width(x.grid.dtype)
+        self._pitch = x.channels * bytes_of(x.grid.dtype)
         self.pixel_size = self._pitch // conv.groups
         self._has_runs = window.dilations[1] == 1 and not self._is_grouped
         self.size = window.taps * self.pixel_size
@@ -54,11 +55,8 @@ class Patches:
         self._run = window.size[1] * self.pixel_size
         (rows, columns), inner = window.output_size(x.shape), self._inner(1)
         self._edge_columns = [column for column in range(columns) if column not in inner]
-        self._is_short = (
-            self._run <= _LONGEST_SHORT_RUN
-            and len(self._edge_columns) <= _MOST_EDGE_COLUMNS
-            and self._has_runs
-        )
+        few_edges = len(self._edge_columns) <= _MOST_EDGE_COLUMNS
+        self._is_short = self._has_runs and self._run <= _LONGEST_SHORT_RUN and few_edges
         self.constants: dict[str, Array] = {}
         if self._edge_columns or len(self._inner(0)) < rows:
             pixels = window.size[1] if self._is_short else 1
@@ -72,7 +70,7 @@ class Patches:
             return False
         return window.size == self._shape[:2] or (window.taps == 1 and window.strides == (1, 1))
 
-    def _offset(self, tap_row: tir.Value, tap_column: tir.Value) -> tir.Value:
+    def _offset(self, tap_row: Value, tap_column: Value) -> Value:
         down, across = self._window.dilations
         row_size = self._shape[1] * self._pitch
         return tap_row * (down * row_size) + tap_column * (across * self._pitch)
@@ -81,15 +79,16 @@ class Patches:
         """The output rows, or the output columns, whose windows hold no padding."""
         window = self._window
         pad, stride = window.pads[axis], window.strides[axis]
-        return range(-(-pad // stride), (self._shape[axis] + pad - window.span[axis]) // stride + 1)
+        last = (self._shape[axis] + pad - window.span[axis]) // stride
+        return range(ceil_div(pad, stride), last + 1)
 
-    def _is_inner(self, axis: int, index: tir.Value) -> tir.Value:
+    def _is_inner(self, axis: int, index: Value) -> Value:
         inner = self._inner(axis)
         if not inner or len(inner) == self._window.output_size(self._shape)[axis]:
             return bool(inner)
         return within(index - inner.start, len(inner))
 
-    def start(self, x: tir.Pointer, padding: tir.Pointer | None, row: tir.Value) -> PixelPosition:
+    def start(self, x: Pointer, padding: Pointer | None, row: Value) -> PixelPosition:
         """The first pixel of an output row."""
         top, left = self._window.pads[:2]
         pixel = (row * self._window.strides[0] - top) * self._shape[1] - left
@@ -122,7 +121,7 @@ class Patches:
             inside = within(input_row, self._shape[0])
             edge((position.corner, position.padding), (tap_row, inside), column, take)
 
-    def _gather_inner(self, corner: tir.Pointer, take: CopyPiece) -> None:
+    def _gather_inner(self, corner: Pointer, take: CopyPiece) -> None:
         rows = self._window.size[0]
         if self.size <= _MOST_UNROLLED_BYTES:
             for tap_row in range(rows):
@@ -131,7 +130,7 @@ class Patches:
             with tir.loop(rows, name="tap_row") as tap_row:
                 self._gather_row(corner, tap_row, take)
 
-    def _gather_row(self, corner: tir.Pointer, tap_row: tir.Value, take: CopyPiece) -> None:
+    def _gather_row(self, corner: Pointer, tap_row: Value, take: CopyPiece) -> None:
         if self._has_runs:
             take(tap_row * self._run, corner + self._offset(tap_row, 0), self._run)
             return
@@ -139,9 +138,7 @@ class Patches:
             source = corner + self._offset(tap_row, tap)
             take(tap_row * self._run + tap * self.pixel_size, source, self.pixel_size)
 
-    def _gather_edge(
-        self, sources: _Sources, row: _TapRow, column: tir.Value, take: CopyPiece
-    ) -> None:
+    def _gather_edge(self, sources: _Sources, row: _TapRow, column: Value, take: CopyPiece) -> None:
         window, (corner, padding), (tap_row, row_inside) = self._window, sources, row
         with tir.when(tir.all_of(row_inside, self._is_inner(1, column))):
             self._gather_row(corner, tap_row, take)
@@ -152,7 +149,7 @@ class Patches:
             take(tap_row * self._run + tap * self.pixel_size, source, self.pixel_size)
 
     def _gather_short_edge(
-        self, sources: _Sources, row: _TapRow, column: tir.Value, take: CopyPiece
+        self, sources: _Sources, row: _TapRow, column: Value, take: CopyPiece
     ) -> None:
         window, (corner, padding), (tap_row, row_inside) = self._window, sources, row
         with tir.when(row_inside), ExitStack() as others:
@@ -180,7 +177,7 @@ def padding_bytes(x: ir.Tensor, pad_value: Array, pixels: int, overrun: int) -> 
     return np.pad(codes.ravel().view(np.uint8), (0, overrun))
 
 
-def within(index: tir.Value, extent: int) -> tir.Value:
+def within(index: Value, extent: int) -> Value:
     if isinstance(index, int):
         return 0 <= index < extent
     return tir.cast(index, "uint32") < tir.const(extent, "uint32")

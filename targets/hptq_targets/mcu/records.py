@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hptq_tvm.backend import tir
+from hptq_tvm.backend.tir import Pointer
 from hptq_tvm.ir import Array
 
+from ..sizes import bytes_of, ceil_div
 from .loops import copy_words, unrolled_loop
 
 WORD = 4
@@ -36,19 +38,14 @@ class Fields:
         for name in sorted(narrow, key=lambda name: -narrow[name].itemsize):
             self._places[name] = rows.shape[1], str(narrow[name].dtype)
             rows = np.hstack([rows, narrow[name].view(np.uint8).reshape(len(rows), -1)])
+        self.names = list(self._places)
         self.bytes = as_bytes(rows, len(rows))
         self.size: int = self.bytes.shape[1]
-
-    def __contains__(self, name: str) -> bool:
-        return name in self._places
-
-    def names(self) -> list[str]:
-        return list(self._places)
 
     def place(self, name: str, channel: int) -> tuple[int, str]:
         """The offset and the type of the value for a channel of the tile."""
         offset, dtype = self._places[name]
-        return offset + channel * np.dtype(dtype).itemsize, dtype
+        return offset + channel * bytes_of(dtype), dtype
 
 
 @dataclass(frozen=True)
@@ -83,7 +80,7 @@ class Nibbles:
 
     block: int
     #: Writes the `2 * block` weights at its first argument, from the bytes at its second.
-    expand: Callable[[tir.Pointer, tir.Pointer], None]
+    expand: Callable[[Pointer, Pointer], None]
 
     def pack(self, records: Records) -> Records:
         count, size = records.weights.shape
@@ -92,12 +89,11 @@ class Nibbles:
         packed = (halves[:, :, 0] | halves[:, :, 1] << 4).reshape(count, -1)
         return Records(records.before, packed, records.after)
 
-    def unpack(self, records: Records, count: int, into: tir.Pointer, source: tir.Pointer) -> None:
+    def unpack(self, records: Records, count: int, into: Pointer, source: Pointer) -> None:
         """Restore `count` of these records. This may write `2 * block` bytes too many."""
-        before, weights, after = (
-            part.shape[1] for part in (records.before, records.weights, records.after)
-        )
-        blocks = -(-weights // (2 * self.block))
+        parts = records.before, records.weights, records.after
+        before, weights, after = (part.shape[1] for part in parts)
+        blocks = ceil_div(weights, 2 * self.block)
         packed = before + blocks * self.block
         target, origin = tir.cursor("unpacked", into), tir.cursor("packed", source)
         with tir.repeat(count):
@@ -112,7 +108,7 @@ class Nibbles:
 def nibbles_in_words(*, biased: bool) -> Nibbles:
     """Four weights at a time in a register. `biased` weights are stored plus 128."""
 
-    def expand(target: tir.Pointer, source: tir.Pointer) -> None:
+    def expand(target: Pointer, source: Pointer) -> None:
         word = tir.let("word", source.load(0, "uint32", aligned=True))
         unsigned = tir.let("offset", word ^ tir.const(0x88888888, "uint32"))  # each weight + 8
         for half in range(2):

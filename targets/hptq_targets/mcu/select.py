@@ -7,7 +7,22 @@ from hptq_tvm.backend import Kernel, KernelRequest
 
 from .channelwise import channelwise_kernel
 from .dense import dense_kernel
-from .instruction_sets import INSTRUCTION_SETS
+from .instruction_sets.dsp import Dsp
+from .instruction_sets.helium import Helium
+from .instruction_sets.scalar import Scalar
+from .instruction_sets.thumb1 import Thumb1
+from .microkernels import InstructionSet, Tile
+
+# Descriptors list these names under `kernels`. The number in the name of a scalar set is that of
+# the registers which its tiles are made to fill.
+INSTRUCTION_SETS: dict[str, InstructionSet] = {
+    "scalar-8": Scalar(dense=Tile((2, 1), 1), vector=2, depthwise=Tile((1,), 2)),
+    "scalar-14": Scalar(dense=Tile((3, 1), 2), vector=8, depthwise=Tile((2, 1), 2)),
+    "scalar-31": Scalar(dense=Tile((3, 1), 4), vector=8, depthwise=Tile((4, 1), 2)),
+    "thumb1": Thumb1(),
+    "dsp": Dsp(),
+    "helium": Helium(),
+}
 
 
 def select_kernel(instruction_set: str, request: KernelRequest) -> Kernel | None:

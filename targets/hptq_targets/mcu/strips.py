@@ -6,15 +6,19 @@ from itertools import groupby, product
 
 from hptq_tvm import ir
 from hptq_tvm.backend import tir
+from hptq_tvm.backend.tir import Pointer, Value
 from hptq_tvm.ir import Array
 
+from ..sizes import bytes_of, ceil_div, round_up
 from .loops import unrolled_loop
-from .microkernels import InstructionSet, width
+from .microkernels import InstructionSet
 from .patches import padding_bytes, within
 
 # A strip is about this large, unless that leaves it so few columns that most are copied twice.
 _USUAL_BYTES = 1536
 _FEWEST_COLUMNS = 4
+
+_RowColumn = tuple[Value, Value]
 
 
 class Strips:
@@ -28,7 +32,7 @@ class Strips:
     ) -> None:
         """All of a row's runs but the last have a multiple of `pixels` columns."""
         self._isa, self._window, self._shape = isa, window, x.shape
-        self._pixel_size = x.channels * width(x.grid.dtype)
+        self._pixel_size = x.channels * bytes_of(x.grid.dtype)
         self._output_columns = window.output_size(x.shape)[1]
         self.constants: dict[str, Array] = {}
         #: Bytes from one output pixel's window to the next.
@@ -53,8 +57,8 @@ class Strips:
         columns = max(columns, _FEWEST_COLUMNS, *window.pads[1::2])
         if total <= columns + 1:
             return total
-        columns = -(-total // -(-total // columns))
-        return columns + -columns % pixels
+        runs = ceil_div(total, columns)
+        return round_up(ceil_div(total, runs), pixels)
 
     @property
     def taps(self) -> tuple[int, ...]:
@@ -81,27 +85,24 @@ class Strips:
         return columns, min(max(-start, 0), stop - start), inside
 
     def fetch(
-        self,
-        x: tir.Pointer,
-        buffers: tuple[tir.Pointer, tir.Pointer | None],
-        place: tuple[tir.Value, tir.Value],
-        group: range,
-    ) -> tir.Pointer:
-        """The strip of the run of `group` that starts at `place`.
+        self, x: Pointer, strip: Pointer, padding: Pointer | None, pixel: _RowColumn, group: range
+    ) -> Pointer:
+        """Return the strip of the run of `group` that starts at this output pixel.
 
-        `buffers` are the room for a strip and the padding's pixel.
+        If there is `padding`, which holds one pixel of it, the strip is first copied to `strip`.
         """
-        window, (strip, padding) = self._window, buffers
-        top, left = (place[axis] * window.strides[axis] - window.pads[axis] for axis in range(2))
+        window = self._window
+        top, left = (pixel[axis] * window.strides[axis] - window.pads[axis] for axis in range(2))
         if padding is None:
             return x + (top * self._shape[1] + left) * self._pixel_size
         columns, before, inside = self._kind(group.start)
         size, aligned = self._pixel_size, self._pixel_size % 4 == 0
 
-        def pad(target: tir.Pointer, count: int) -> None:
-            unrolled_loop(
-                count, 1, lambda to: self._isa.copy(to, padding, size, aligned), (target, size)
-            )
+        def pad_pixel(target: Pointer) -> None:
+            self._isa.copy(target, padding, size, aligned)
+
+        def pad(target: Pointer, count: int) -> None:
+            unrolled_loop(count, 1, pad_pixel, (target, size))
 
         with tir.loop(window.size[0], name="tap_row") as tap_row:
             row = tir.let("input_row", top + tap_row * window.dilations[0])

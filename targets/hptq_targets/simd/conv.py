@@ -11,28 +11,20 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
-from hptq_tvm.backend.tir import Pointer, Value
+from hptq_tvm.backend.tir import Cursor, Pointer, Value
 
+from ..sizes import bytes_of, ceil_div, round_up
 from .conv_plan import ConvPlan, plan_conv
 from .epilogue import VectorEpilogue
 from .isa import Isa
 from .products import Products
 from .staging import Staging
-from .vectors import (
-    bytes_of,
-    ceil_div,
-    code_offset,
-    cover,
-    load,
-    round_up,
-)
+from .vectors import cover, load
 from .weights import Weights
 from .winograd import winograd_kernel
-from .work import Work, stepping_back
+from .work import Work, piece_start, stepping_back
 
 _LEAST_PREFETCH = 4  # bytes a trip; slower than that, the hardware keeps up by itself
 
@@ -46,8 +38,7 @@ def conv_kernel(isa: Isa, request: KernelRequest) -> Kernel:
 class _ConvNest:
     def __init__(self, plan: ConvPlan, request: KernelRequest) -> None:
         self.plan, self.x = plan, request.inputs[0]
-        offset = code_offset(self.x.grid.dtype, plan.dot.operand)
-        correction = -offset * plan.node.weight.sum(axis=(1, 2, 3), dtype=np.int64)
+        correction = plan.bias_correction(self.x.grid.dtype)
         self.epilogue = VectorEpilogue(plan.isa, request, plan.channels, correction)
 
         staged_size = self.x.size * bytes_of(plan.dot.operand)
@@ -75,15 +66,13 @@ class _ConvNest:
 
     def kernel(self) -> Kernel:
         plan = self.plan
-        merged = f"_by{plan.merged}" if plan.merged > 1 else ""
-        whole_blocks = plan.channels // plan.width
         return Kernel(
-            name=f"conv_{plan.dot.name}_{plan.pixels}x{plan.vectors}{merged}",
+            name=f"conv_{plan.name}",
             body=self.body,
             constants=self.weights.constants | self.staging.constants | self.epilogue.constants,
             scratch=self.weights.scratch + self.staging.scratch,
             overread=2 * plan.isa.width,
-            tasks=whole_blocks if self.by_blocks else self.work.tasks,
+            tasks=plan.channels // plan.width if self.by_blocks else self.work.tasks,
         )
 
     def body(self, operands: Operands) -> None:
@@ -99,32 +88,30 @@ class _ConvNest:
             scratch = operands.scratch + self.weights.scratch
             source = self.staging.stage(operands, scratch, band, band_stop)
             with tir.loop(*blocks, name="block") as block:
-                weights = self.weights.block(operands, block)
-                ahead = tir.cursor("ahead", self.weights.stored(operands, block + 1))
-                channel = tir.let(
-                    "channel", tir.minimum(block * plan.width, plan.channels - plan.width)
-                )
-                with cover(band, band_stop, plan.pixels, "pixel") as pixel:
-                    self._tile(operands, source, weights, ahead, pixel, channel)
+                self._block(operands, source, block, (band, band_stop))
 
-    def _tile(
-        self,
-        operands: Operands,
-        source: Pointer,
-        weights: Pointer,
-        ahead: tir.Cursor,
-        pixel: Value,
-        channel: Value,
+    def _block(
+        self, operands: Operands, source: Pointer, block: Value, band: tuple[Value, Value]
     ) -> None:
-        plan = self.plan
+        plan, weights = self.plan, self.weights.block(operands, block)
+        ahead = tir.cursor("ahead", self.weights.stored(operands, block + 1))
+        channel = tir.let("channel", piece_start(block, plan.width, plan.channels))
         if plan.groups > 1:
             source += tir.divide(channel, plan.channels // plan.groups) * plan.run
-        windows = self.staging.windows(source, pixel)
-        place = tir.let("place", pixel * plan.channels + channel)
-        places = [place + number * plan.channels for number in range(plan.pixels)]
-        totals = Products(plan.dot, self.epilogue.start(operands, channel, places, plan.vectors))
-        trip_size = plan.depth * plan.vectors * plan.isa.lanes
-        down, across = self.staging.tap_strides
+        with cover(*band, plan.pixels, "pixel") as pixel:
+            windows = self.staging.windows(source, pixel)
+            place = tir.let("place", pixel * plan.channels + channel)
+            places = [place + number * plan.channels for number in range(plan.pixels)]
+            start = self.epilogue.start(operands, channel, places, plan.vectors)
+            totals = Products(plan.dot, start)
+            self._multiply(totals, windows, weights, ahead)
+            tile = totals.tile()
+            self.epilogue.store(operands, tile, channel, places, plan.width, plan.blocks == 1)
+
+    def _multiply(
+        self, totals: Products, windows: list[tuple[Pointer, int]], weights: Pointer, ahead: Cursor
+    ) -> None:
+        plan, (down, across) = self.plan, self.staging.tap_strides
         with (
             tir.loop(plan.runs[0], name="row") as row,
             tir.loop(plan.runs[1], name="column") as column,
@@ -134,10 +121,9 @@ class _ConvNest:
             done = (row * plan.runs[1] + column) * plan.trips + trip
             self._prefetch(ahead)
             codes = [load(tir.let("run", w + at), offset, plan.depth) for w, offset in windows]
-            totals.add(codes, weights + done * trip_size)
-        self.epilogue.store(operands, totals.tile(), channel, places, plan.width, plan.blocks == 1)
+            totals.add(codes, weights + done * (plan.depth * plan.lanes))
 
-    def _prefetch(self, ahead: tir.Cursor) -> None:
+    def _prefetch(self, ahead: Cursor) -> None:
         """Ask for the next block's weights, evenly over the time that this block takes."""
         plan = self.plan
         tiles = min(plan.tiles, self.band // plan.pixels)

@@ -12,9 +12,10 @@ import numpy as np
 from hptq_tvm import ir
 from hptq_tvm.ir import Array
 
+from ..sizes import bytes_of, ceil_div, round_up
 from .epilogue import MOST_VECTORS
-from .isa import Dot, Isa
-from .vectors import bytes_of, ceil_div, round_up
+from .isa import Isa
+from .tiling import Tiling
 
 _MOST_PIXELS = 8  # each needs a general register for its address
 _EPILOGUE_CYCLES = 2  # for each accumulator
@@ -22,45 +23,17 @@ _TILE_CYCLES = 12
 
 
 @dataclass(frozen=True)
-class ConvPlan:
-    """A tile is `pixels` by `vectors` registers of channels. Tiles of equal channels form a block.
+class ConvPlan(Tiling):
+    """Groups that are thinner than a register are joined into fewer `groups`, with zero weights."""
 
-    A thin layer treats `merged` neighbours as one pixel with all their channels, which fills the
-    lanes. Groups that are thinner than a register are joined, with zeros between them.
-    """
-
-    isa: Isa
-    dot: Dot
-    node: ir.IntConv
     input_channels: int
-    shape: ir.Shape
     groups: int
-    merged: int
-    pixels: int
-    vectors: int
 
     @cached_property
     def window(self) -> ir.Window:
         (rows, columns), (down, across) = self.node.window.size, self.node.window.strides
         size = rows, columns + (self.merged - 1) * across
         return replace(self.node.window, size=size, strides=(down, across * self.merged))
-
-    @property
-    def columns(self) -> int:
-        return self.shape[1] // self.merged
-
-    @property
-    def channels(self) -> int:
-        return self.shape[2] * self.merged
-
-    @property
-    def width(self) -> int:
-        """The channels of a block. The last block steps back, over those of the one before."""
-        return min(self.vectors * self.isa.lanes, self.channels)
-
-    @property
-    def blocks(self) -> int:
-        return ceil_div(self.channels, self.width)
 
     @property
     def is_pointwise(self) -> bool:
@@ -97,7 +70,7 @@ class ConvPlan:
     @property
     def block_size(self) -> int:
         """The weights of a block."""
-        return math.prod(self.runs) * self.trips * self.depth * self.vectors * self.isa.lanes
+        return math.prod(self.runs) * self.trips * self.depth * self.lanes
 
     @property
     def tiles(self) -> int:
@@ -107,11 +80,10 @@ class ConvPlan:
         dot = self.dot
         share = dot.group * bytes_of(dot.operand) / self.isa.width  # of a register, for one group
         codes = math.ceil(self.pixels * dot.groups_a_load * share) if dot.groups_a_load > 1 else 1
-        weights = 2 if dot.pairs else math.ceil(self.vectors * self.isa.lanes * share)
+        weights = 2 if dot.pairs else math.ceil(self.lanes * share)
         registers = self.accumulators + codes + weights + dot.temporaries
         whole_groups = self.groups == 1 or self.channels // self.groups % self.width == 0
-        no_idle_vector = (self.vectors - 1) * self.isa.lanes < self.channels
-        return registers <= self.isa.registers and whole_groups and no_idle_vector
+        return registers <= self.isa.registers and whole_groups and not self.has_idle_vector
 
     @property
     def accumulators(self) -> int:
@@ -131,15 +103,9 @@ class ConvPlan:
 
     def cycles(self) -> float:
         steps = math.prod(self.runs) * self.trips * self.depth // self.dot.group
-        stores = self.pixels * (1 + (self.width % self.isa.lanes > 0))
         addresses = 0 if self.evenly_spaced else 2 * self.pixels
-        tile = (
-            addresses
-            + steps * self.step_cycles()
-            + self.accumulators * _EPILOGUE_CYCLES
-            + stores
-            + _TILE_CYCLES
-        )
+        summing, epilogue = steps * self.step_cycles(), self.accumulators * _EPILOGUE_CYCLES
+        tile = addresses + summing + epilogue + self.stores + _TILE_CYCLES
         return self.tiles * self.blocks * tile
 
     def dense_weights(self) -> Array:
@@ -157,22 +123,21 @@ class ConvPlan:
 
     def in_blocks(self, weights: Array) -> Array:
         """From (channel, ...) to the inner loop's order: (block, group of codes, channel, code)."""
-        lanes = self.vectors * self.isa.lanes
         dense = weights.reshape(self.channels, -1, self.dot.group)
-        dense = np.pad(dense, ((0, lanes - self.width), (0, 0), (0, 0)))
+        dense = np.pad(dense, ((0, self.lanes - self.width), (0, 0), (0, 0)))
         starts = np.minimum(np.arange(self.blocks) * self.width, self.channels - self.width)
-        blocks = dense[starts[:, None] + np.arange(lanes)]
+        blocks = dense[starts[:, None] + np.arange(self.lanes)]
         return blocks.transpose(0, 2, 1, 3).reshape(self.blocks, -1)
 
 
 def plan_conv(isa: Isa, node: ir.IntConv, x: ir.Tensor, output: ir.Tensor) -> ConvPlan:
     """The tile that a simple model of the core finds fastest."""
     dot, groups = isa.dot(x.grid.dtype), _joined_groups(node.groups, output.channels, isa.lanes)
-    most = min(_MOST_PIXELS, output.shape[0] * output.shape[1])
+    rows, columns, channels = shape = output.shape
     plans = (
-        ConvPlan(isa, dot, node, x.channels, output.shape, groups, merged, pixels, vectors)
+        ConvPlan(isa, dot, node, shape, channels, merged, pixels, vectors, x.channels, groups)
         for merged in _merges(node, output, groups, isa.width)
-        for pixels in range(1, min(most, output.shape[0] * output.shape[1] // merged) + 1)
+        for pixels in range(1, min(_MOST_PIXELS, rows * columns // merged) + 1)
         for vectors in range(1, MOST_VECTORS + 1)
     )
     return min(filter(ConvPlan.fits, plans), key=ConvPlan.cycles)

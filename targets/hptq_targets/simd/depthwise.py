@@ -15,34 +15,21 @@ from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
 from hptq_tvm.backend.tir import Pointer, Register, Value
 
-from .depthwise_plan import DepthwisePlan, plan_depthwise
+from ..sizes import bytes_of
+from .depthwise_plan import plan_depthwise
 from .epilogue import VectorEpilogue
 from .isa import Isa
-from .vectors import (
-    bytes_of,
-    code_offset,
-    convert,
-    copy_converted,
-    cover,
-    load,
-    load_parts,
-    part,
-    zip_lanes,
-)
-from .work import stepping_back
+from .vectors import code_offset, convert, copy_converted, cover, load, load_parts, part, zip_lanes
+from .work import piece_start, stepping_back
 
 
-def depthwise_kernel(isa: Isa, request: KernelRequest) -> Kernel:
-    node, x = request.node, request.inputs[0]
-    assert isinstance(node, ir.IntConv)
-    return _DepthwiseNest(plan_depthwise(isa, node, x, request.output), request).kernel()
-
-
-class _DepthwiseNest:
-    def __init__(self, plan: DepthwisePlan, request: KernelRequest) -> None:
-        self.plan, self.x, self.window = plan, request.inputs[0], plan.node.window
+class DepthwiseNest:
+    def __init__(self, isa: Isa, request: KernelRequest) -> None:
+        assert isinstance(request.node, ir.IntConv)
+        self.x, self.window = request.inputs[0], request.node.window
+        self.plan = plan = plan_depthwise(isa, request.node, self.x, request.output)
         offset = code_offset(self.x.grid.dtype, plan.dot.operand)
-        correction = -offset * plan.node.weight.sum(axis=(1, 2, 3), dtype=np.int64)
+        correction = plan.bias_correction(self.x.grid.dtype)
         self.epilogue = VectorEpilogue(plan.isa, request, plan.merged * self.x.channels, correction)
         self.left = min(self.window.pads[1], plan.line_columns)
         #: The input columns that some tap reads.
@@ -58,9 +45,8 @@ class _DepthwiseNest:
 
     def kernel(self) -> Kernel:
         plan = self.plan
-        merged = f"_by{plan.merged}" if plan.merged > 1 else ""
         return Kernel(
-            name=f"depthwise_{plan.dot.name}_{plan.pixels}x{plan.vectors}{merged}",
+            name=f"depthwise_{plan.name}",
             body=self.body,
             constants=self.constants | self.epilogue.constants,
             scratch=plan.ring_bytes + self.x.nbytes // self.x.shape[0] + 2 * plan.isa.width,
@@ -79,7 +65,7 @@ class _DepthwiseNest:
         bottom = tir.minimum((rows[1] - 1) * stride + self.window.span[0] - top, self.x.shape[0])
         present = tir.maximum(rows[0] * stride - top, 0), tir.let("bottom", bottom)
         with tir.loop(*chunks, name="chunk") as chunk:
-            channel = tir.let("channel", tir.minimum(chunk * plan.chunk, channels - plan.chunk))
+            channel = tir.let("channel", piece_start(chunk, plan.chunk, channels))
             self._pad(operands, ring, blank, channel)
             staged = tir.register("staged", 0)
             with tir.loop(*rows, name="row") as row:
@@ -89,8 +75,7 @@ class _DepthwiseNest:
                     sources = self._sources(operands, blank, line, present)
                     self._interleave(self._slot(ring, line), [s + channel for s in sources])
                 staged.value = first + plan.slots
-                variant = (row * stride) & 1 if plan.variants > 1 else 0
-                self._row(operands, ring, row, first, channel, chunk * plan.variants + variant)
+                self._row(operands, ring, row, first, chunk, channel)
 
     def _slot(self, ring: Pointer, line: Value) -> Pointer:
         plan = self.plan
@@ -139,20 +124,17 @@ class _DepthwiseNest:
                 move(run, length - rest, rest)
 
     def _row(
-        self,
-        operands: Operands,
-        ring: Pointer,
-        row: Value,
-        first: Value,
-        chunk: Value,
-        weight_set: Value,
+        self, operands: Operands, ring: Pointer, row: Value, first: Value, chunk: Value, base: Value
     ) -> None:
+        """Compute a row of the chunk that starts at channel `base`, from the line `first` on."""
         plan, taps = self.plan, self.window.size[1]
+        variant = (row * self.window.strides[0]) & 1 if plan.variants > 1 else 0
+        weight_set = chunk * plan.variants + variant
         size = plan.lines * taps * plan.tap_size
         pixel_size = plan.merged * self.x.channels
         with tir.loop(plan.blocks, name="block") as block:
-            within = tir.let("within", tir.minimum(block * plan.width, plan.channels - plan.width))
-            channel = tir.let("channel", chunk + within)
+            within = tir.let("within", piece_start(block, plan.width, plan.channels))
+            channel = tir.let("channel", base + within)
             weights = operands.constants["weights"] + (weight_set * plan.blocks + block) * size
             with cover(0, plan.columns, plan.pixels, "column") as column:
                 place = tir.let("place", (row * plan.columns + column) * pixel_size + channel)

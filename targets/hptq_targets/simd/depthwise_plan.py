@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hptq_tvm import ir
 from hptq_tvm.ir import Array
 
-from .isa import Dot, Isa
-from .vectors import bytes_of, ceil_div, round_up
+from ..sizes import bytes_of, ceil_div, round_up
+from .isa import Isa
+from .tiling import Tiling
 
 _MOST_PIXELS = 12
 _MOST_VECTORS = 4
@@ -20,23 +21,13 @@ _TILE_CYCLES = 10
 
 
 @dataclass(frozen=True)
-class DepthwisePlan:
+class DepthwisePlan(Tiling):
     """A *line* interleaves `dot.group` input rows, so that one step takes that many taps.
 
     A line starts at every `pitch`-th padded row. An output row whose window starts between two
     lines uses another *variant* of the weights, with zeros on top. The channels are taken in
-    *chunks*, whose lines stay in the cache. Where a chunk is all the channels, `merged`
-    neighbouring pixels may act as one, to fill the lanes.
+    *chunks*, whose lines stay in the cache. Pixels are merged only if a chunk is all the channels.
     """
-
-    isa: Isa
-    dot: Dot
-    node: ir.IntConv
-    shape: ir.Shape
-    chunk: int
-    merged: int = 1
-    pixels: int = 1
-    vectors: int = 1
 
     @property
     def pitch(self) -> int:
@@ -70,10 +61,8 @@ class DepthwisePlan:
     @property
     def line_size(self) -> int:
         """In codes, with room for a tile's idle lanes."""
-        return (
-            round_up(self.line_columns * self.chunk + self.isa.lanes, self.isa.width)
-            * self.dot.group
-        )
+        codes_a_row = round_up(self.line_columns * self.chunk + self.isa.lanes, self.isa.width)
+        return codes_a_row * self.dot.group
 
     @property
     def ring_bytes(self) -> int:
@@ -84,22 +73,6 @@ class DepthwisePlan:
         return ceil_div(self.shape[2], self.chunk)
 
     @property
-    def channels(self) -> int:
-        return self.chunk * self.merged
-
-    @property
-    def width(self) -> int:
-        return min(self.vectors * self.isa.lanes, self.channels)
-
-    @property
-    def blocks(self) -> int:
-        return ceil_div(self.channels, self.width)
-
-    @property
-    def columns(self) -> int:
-        return self.shape[1] // self.merged
-
-    @property
     def unrolled_taps(self) -> int:
         taps = self.node.window.size[1]
         return taps if taps <= _MOST_UNROLLED_TAPS else 1
@@ -107,7 +80,7 @@ class DepthwisePlan:
     @property
     def tap_size(self) -> int:
         """The weights of a block for one column of one line."""
-        return self.vectors * self.isa.lanes * self.dot.group
+        return self.lanes * self.dot.group
 
     def offset(self, pixel: int, tap: int) -> int:
         """The column that a tap reads, from the first column of its tile."""
@@ -116,21 +89,17 @@ class DepthwisePlan:
 
     def fits(self) -> bool:
         registers = (self.pixels + self.unrolled_taps + 1) * self.vectors + self.dot.temporaries
-        no_idle_vector = (self.vectors - 1) * self.isa.lanes < self.channels
-        return no_idle_vector and (
-            registers <= self.isa.registers or self.pixels * self.vectors == 1
-        )
+        is_smallest = self.pixels * self.vectors == 1
+        return not self.has_idle_vector and (registers <= self.isa.registers or is_smallest)
 
     def cycles(self) -> float:
         taps, accumulators = self.unrolled_taps, self.pixels * self.vectors
         columns = len({self.offset(p, t) for p in range(self.pixels) for t in range(taps)})
         memory = (columns + taps) * self.vectors * self.isa.load_cycles
         arithmetic = taps * max(accumulators * self.dot.cycles, self.isa.latency)
-        line = (
-            (max(arithmetic, memory) + memory * self.isa.exposed) * self.node.window.size[1] / taps
-        )
-        stores = self.pixels * (1 + (self.width % self.isa.lanes > 0))
-        tile = self.lines * line + 1.5 * round_up(accumulators, 4) + stores + _TILE_CYCLES
+        trip = max(arithmetic, memory) + memory * self.isa.exposed
+        line = trip * self.node.window.size[1] / taps
+        tile = self.lines * line + 1.5 * round_up(accumulators, 4) + self.stores + _TILE_CYCLES
         return ceil_div(self.columns, self.pixels) * self.blocks * tile
 
     def packed_weights(self) -> Array:
@@ -142,7 +111,7 @@ class DepthwisePlan:
             variants[variant, :, variant : variant + rows] = weight
         chunks = np.minimum(np.arange(self.chunks) * self.chunk, count - self.chunk)
         blocks = np.minimum(np.arange(self.blocks) * self.width, self.channels - self.width)
-        lanes = np.arange(self.vectors * self.isa.lanes)
+        lanes = np.arange(self.lanes)
         picked = variants[:, (chunks[:, None, None] + blocks[:, None] + lanes) % count]
         picked = picked.reshape(*picked.shape[:4], self.lines, group, columns)
         return picked.transpose(1, 0, 2, 4, 6, 3, 5).ravel()
@@ -150,13 +119,14 @@ class DepthwisePlan:
 
 def plan_depthwise(isa: Isa, node: ir.IntConv, x: ir.Tensor, output: ir.Tensor) -> DepthwisePlan:
     dot, (_, columns, channels) = isa.lanewise_dot(x.grid.dtype), output.shape
-    chunk = _chunk(DepthwisePlan(isa, dot, node, output.shape, channels))
+    whole = DepthwisePlan(isa, dot, node, output.shape, channels, merged=1, pixels=1, vectors=1)
+    chunk = _chunk(whole)
     merges = [1]
     if chunk == channels and node.window.strides[1] == 1:
         filling = isa.lanes // math.gcd(isa.lanes, channels)
         merges += [m for m in range(2, filling + 1) if columns % m == 0]
     plans = (
-        DepthwisePlan(isa, dot, node, output.shape, chunk, merged, pixels, vectors)
+        replace(whole, chunk=chunk, merged=merged, pixels=pixels, vectors=vectors)
         for merged in merges
         for pixels in range(1, min(_MOST_PIXELS, columns // merged) + 1)
         for vectors in range(1, _MOST_VECTORS + 1)

@@ -9,18 +9,10 @@ from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
 from hptq_tvm.backend.tir import Pointer, Value
 
+from ..sizes import bytes_of, ceil_div, round_up
 from .epilogue import VectorEpilogue
 from .isa import Isa
-from .vectors import (
-    bytes_of,
-    ceil_div,
-    copy_converted,
-    cover,
-    load_parts,
-    round_up,
-    shifted,
-    type_of,
-)
+from .vectors import copy_converted, cover, load_parts, shifted, type_of
 from .work import Work
 
 _OPERATIONS: dict[str, Callable[..., Value]] = {
@@ -34,39 +26,64 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
 
 
 def elementwise_kernel(isa: Isa, request: KernelRequest) -> Kernel:
-    node, output = request.node, request.output
-    assert isinstance(node, ir.IntMap | ir.IntBinary)
-    kind, shifts = ("map", (node.lift,)) if isinstance(node, ir.IntMap) else (node.kind, node.lifts)
-    epilogue = VectorEpilogue(isa, request)
-
-    def finish(
-        operands: Operands, inputs: list[list[Value]], channel: Value, at: Value, width: int
-    ) -> None:
-        values = [
-            _OPERATIONS[kind](*map(shifted, own, shifts)) for own in zip(*inputs, strict=True)
-        ]
-        epilogue.apply(operands, values, channel, at, width)
-
-    is_flat = all(x.shape in (output.shape, (1, 1, output.channels)) for x in request.inputs)
-    nest = _FlatNest(isa, request, finish) if is_flat else _PixelNest(isa, request, finish)
+    shape = request.output.shape
+    is_flat = all(x.shape in (shape, (1, 1, shape[2])) for x in request.inputs)
+    nest = _FlatNest(isa, request) if is_flat else _PixelNest(isa, request)
     return Kernel(
-        name=f"{kind}_{isa.name}",
+        name=f"{nest.kind}_{isa.name}",
         body=nest.body,
-        constants=epilogue.constants,
+        constants=nest.epilogue.constants,
         scratch=nest.scratch,
         overread=isa.width,
         tasks=nest.tasks,
     )
 
 
-Finish = Callable[[Operands, list[list[Value]], Value, Value, int], None]
+class _PixelNest:
+    """Goes pixel by pixel, and so serves any broadcast."""
+
+    scratch = 0
+    tasks: int | None = None
+
+    def __init__(self, isa: Isa, request: KernelRequest) -> None:
+        node = request.node
+        assert isinstance(node, ir.IntMap | ir.IntBinary)
+        self._isa, self._request, self.epilogue = isa, request, VectorEpilogue(isa, request)
+        self.kind = "map" if isinstance(node, ir.IntMap) else node.kind
+        self._shifts = (node.lift,) if isinstance(node, ir.IntMap) else node.lifts
+
+    def _combine(self, inputs: list[list[Value]]) -> list[Value]:
+        """Align the vectors of each input with its shift, and apply the operator."""
+        operation = _OPERATIONS[self.kind]
+        return [operation(*map(shifted, own, self._shifts)) for own in zip(*inputs, strict=True)]
+
+    def body(self, operands: Operands) -> None:
+        _, columns, channels = self._request.output.shape
+        width, lanes = min(self._isa.width, channels), self._isa.lanes
+        count = ceil_div(width, lanes)
+        with (
+            tir.loop(operands.begin, operands.end, name="row") as row,
+            tir.loop(columns, name="column") as column,
+            cover(0, channels, width, "channel") as channel,
+        ):
+            inputs = []
+            for x, tensor in zip(operands.inputs, self._request.inputs, strict=True):
+                tall, wide, deep = tensor.shape
+                pixel = (row if tall > 1 else 0) * wide + (column if wide > 1 else 0)
+                if deep > 1:
+                    inputs.append(load_parts(x, pixel * channels + channel, count, lanes, "int32"))
+                else:
+                    one = tir.let("one", tir.cast(x[pixel], type_of("int32", lanes)))
+                    inputs.append([one] * count)
+            place = (row * columns + column) * channels + channel
+            self.epilogue.apply(operands, self._combine(inputs), channel, place, width)
 
 
-class _FlatNest:
+class _FlatNest(_PixelNest):
     """Each input has the output's shape, or is a single pixel, which is repeated in scratch."""
 
-    def __init__(self, isa: Isa, request: KernelRequest, finish: Finish) -> None:
-        self._isa, self._request, self._finish = isa, request, finish
+    def __init__(self, isa: Isa, request: KernelRequest) -> None:
+        super().__init__(isa, request)
         rows, columns, self._channels = request.output.shape
         self._width = min(isa.width, request.output.size)
         self._work = Work(rows, columns * self._channels, self._width)
@@ -79,60 +96,22 @@ class _FlatNest:
         lanes, channels = self._isa.lanes, self._channels
         whole = [x.shape == self._request.output.shape for x in self._request.inputs]
         sources = [
-            x if w else self._repeat(operands, x)
-            for x, w in zip(operands.inputs, whole, strict=True)
+            x if is_whole else self._repeat(operands, x)
+            for x, is_whole in zip(operands.inputs, whole, strict=True)
         ]
         count = ceil_div(self._width, lanes)
         with cover(*self._work.span(operands), self._width) as at:
-            channel = (
-                0
-                if self._width % channels == 0
-                else tir.let("channel", at - tir.divide(at, channels) * channels)
-            )
+            channel = 0
+            if self._width % channels:
+                channel = tir.let("channel", at - tir.divide(at, channels) * channels)
             inputs = [
                 load_parts(source, at if is_whole else channel, count, lanes, "int32")
                 for source, is_whole in zip(sources, whole, strict=True)
             ]
-            self._finish(operands, inputs, channel, at, self._width)
+            self.epilogue.apply(operands, self._combine(inputs), channel, at, self._width)
 
     def _repeat(self, operands: Operands, pixel: Pointer) -> Pointer:
         repeated = operands.scratch.view(pixel.dtype, "repeated")
         with tir.loop(0, self._repeated, self._channels) as at:
             copy_converted(repeated + at, pixel, self._channels, self._isa.width)
         return repeated
-
-
-class _PixelNest:
-    """Any other broadcast."""
-
-    scratch = 0
-    tasks = None
-
-    def __init__(self, isa: Isa, request: KernelRequest, finish: Finish) -> None:
-        self._isa, self._request, self._finish = isa, request, finish
-
-    def body(self, operands: Operands) -> None:
-        _, columns, channels = self._request.output.shape
-        width, lanes = min(self._isa.width, channels), self._isa.lanes
-        count = ceil_div(width, lanes)
-
-        def read(
-            x: Pointer, shape: ir.Shape, row: Value, column: Value, channel: Value
-        ) -> list[Value]:
-            pixel = (row if shape[0] > 1 else 0) * shape[1] + (column if shape[1] > 1 else 0)
-            if shape[2] == 1:
-                return [tir.let("one", tir.cast(x[pixel], type_of("int32", lanes)))] * count
-            return load_parts(x, pixel * channels + channel, count, lanes, "int32")
-
-        with (
-            tir.loop(operands.begin, operands.end, name="row") as row,
-            tir.loop(columns, name="column") as column,
-            cover(0, channels, width, "channel") as channel,
-        ):
-            inputs = [
-                read(x, tensor.shape, row, column, channel)
-                for x, tensor in zip(operands.inputs, self._request.inputs, strict=True)
-            ]
-            self._finish(
-                operands, inputs, channel, (row * columns + column) * channels + channel, width
-            )

@@ -94,9 +94,8 @@ class VectorEpilogue:
             return [list(bias) for _ in places]
         left = self._fetch(operands, "residual_left", channel, count)
         right = self._fetch(operands, "residual_right", channel, count)
-        rows = (
-            load_parts(operands.inputs[1], at, count, self._isa.lanes, "int32") for at in places
-        )
+        residual, lanes = operands.inputs[1], self._isa.lanes
+        rows = (load_parts(residual, at, count, lanes, "int32") for at in places)
         return [[bias[v] + (row[v] << left[v] >> right[v]) for v in range(count)] for row in rows]
 
     def apply(
@@ -123,9 +122,8 @@ class VectorEpilogue:
         count, lanes = len(tile[0]), self._isa.lanes
         cells = [(pixel, v) for pixel in range(len(tile)) for v in range(count)]
         joined = adjacent and width == count * lanes
-        for group, codes in zip(
-            _in_fours(cells), self._codes(operands, tile, channel), strict=True
-        ):
+        narrowed = self._codes(operands, tile, channel)
+        for group, codes in zip(_in_fours(cells), narrowed, strict=True):
             codes, done = tir.let("codes", codes), 0
             for _, same in groupby(group, lambda cell: 0 if joined else cell[0]):
                 (pixel, v), *rest = same
@@ -145,10 +143,8 @@ class VectorEpilogue:
         values = [self._scale(row[v], by_vector[v]) for row in tile for v in range(count)]
         if self._clamped == "int32":
             assert self._table
-            results = (
-                tir.cast(value, "int32") for value in self._table(operands.constants, values)
-            )
-            return [self._narrow(four, self._dtype) for four in _in_fours(list(results))]
+            results = [tir.cast(own, "int32") for own in self._table(operands.constants, values)]
+            return [self._narrow(four, self._dtype) for four in _in_fours(results)]
         narrowed = [self._narrow(four, self._clamped) for four in _in_fours(values)]
         clamped = self._clamp(operands, narrowed, channel, count)
         return self._table(operands.constants, clamped) if self._table else clamped
@@ -174,10 +170,8 @@ class VectorEpilogue:
     ) -> list[Value]:
         """Only where saturation has not done it."""
         limits, width = np.iinfo(self._clamped), 4 * self._isa.lanes
-        for name, clamp, limit in (
-            ("low", tir.maximum, limits.min),
-            ("high", tir.minimum, limits.max),
-        ):
+        sides = ("low", tir.maximum, limits.min), ("high", tir.minimum, limits.max)
+        for name, clamp, limit in sides:
             if name in self.constants:
                 own = load(operands.constants[name], channel, count * self._isa.lanes)
                 lanes = np.arange(len(codes) * width).reshape(-1, width) % tir.lanes_of(own)

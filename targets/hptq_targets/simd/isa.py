@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from hptq_tvm.backend import tir
 from hptq_tvm.backend.tir import Pointer, Value
 
 #: Accumulators by pixel, then by vector of channels.
@@ -30,6 +31,10 @@ class Dot:
     groups_a_load: int = 1
     #: Whether a step is a 2 x 2 matrix product: two pixels by two channels.
     pairs: bool = False
+
+
+def accumulate(intrinsic: str, total: Value, x: Value, w: Value) -> Value:
+    return tir.intrinsic(tir.dtype_of(total), intrinsic, total, x, w)
 
 
 class Isa(ABC):

@@ -15,8 +15,9 @@ from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
 from hptq_tvm.backend.tir import Value
 from hptq_tvm.ir import Array
 
+from ..sizes import bytes_of, ceil_div
 from .isa import Isa
-from .vectors import bytes_of, ceil_div, element_of, load, part, shifted, type_of
+from .vectors import element_of, load, part, shifted, type_of
 
 _MOST_LOADS = 160  # of one pattern
 _MOST_PIXELS = 8  # of one pattern, unless they fill fewer than four registers

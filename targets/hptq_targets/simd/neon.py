@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 from hptq_tvm.backend import tir
 from hptq_tvm.backend.tir import Pointer, Value
 
-from .isa import Dot, Isa
+from .isa import Dot, Isa, accumulate
 from .vectors import element_of, load
-
-Step = Callable[[Value, Value, Value], Value]
 
 
 def _widening(name: str, total: Value, x: Value, w: Value) -> Value:
@@ -20,10 +18,6 @@ def _widening(name: str, total: Value, x: Value, w: Value) -> Value:
 
 def _sdot(total: Value, x: Value, w: Value) -> Value:
     return tir.intrinsic("int32x4", "llvm.aarch64.neon.sdot", total, w, x)
-
-
-def _matrix(name: str, total: Value, x: Value, w: Value) -> Value:
-    return tir.intrinsic("int32x4", f"llvm.aarch64.neon.{name}", total, x, w)
 
 
 class Armv7(Isa):
@@ -89,9 +83,6 @@ class DotProduct(Neon):
     l1_bytes = 48 << 10
 
     def dot(self, dtype: str) -> Dot:
-        return self.lanewise_dot(dtype)
-
-    def lanewise_dot(self, dtype: str) -> Dot:
         if dtype == "int16":
             return super().dot(dtype)
         return Dot("sdot", "int8", "int8", 4, _sdot, cycles=0.5, temporaries=1, groups_a_load=4)
@@ -100,18 +91,12 @@ class DotProduct(Neon):
 class I8mm(DotProduct):
     name = "i8mm"
 
+    def lanewise_dot(self, dtype: str) -> Dot:
+        return super().dot(dtype)
+
     def dot(self, dtype: str) -> Dot:
         if dtype == "int16":
             return super().dot(dtype)
         name = "smmla" if dtype == "int8" else "usmmla"
-        return Dot(
-            name,
-            dtype,
-            "int8",
-            8,
-            partial(_matrix, name),
-            cycles=0.5,
-            temporaries=2,
-            groups_a_load=2,
-            pairs=True,
-        )
+        step = partial(accumulate, f"llvm.aarch64.neon.{name}")
+        return Dot(name, dtype, "int8", 8, step, 0.5, temporaries=2, groups_a_load=2, pairs=True)

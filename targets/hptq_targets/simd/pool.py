@@ -11,16 +11,13 @@ from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
 from hptq_tvm.backend.tir import Pointer, Value
 
+from ..sizes import bytes_of, round_up
 from .epilogue import VectorEpilogue
 from .isa import Isa
-from .vectors import bytes_of, cover, load, part, round_up, shifted, split, type_of
+from .vectors import cover, load, part, shifted, split, type_of
 
 
-def pool_kernel(isa: Isa, request: KernelRequest) -> Kernel:
-    return _PoolNest(isa, request).kernel()
-
-
-class _PoolNest:
+class PoolNest:
     def __init__(self, isa: Isa, request: KernelRequest) -> None:
         assert isinstance(request.node, ir.IntPool)
         self.isa, self.node, self.window = isa, request.node, request.node.window
@@ -36,9 +33,8 @@ class _PoolNest:
             self.line_type = "int16" if grid.magnitude * self.window.size[0] < 2**15 else "int32"
         self.is_copy = self.node.weight is None and self.epilogue.keeps(grid.dtype, self.node.lift)
         _, left, _, right = self.window.pads
-        self.line_size = round_up(
-            (left + self.x.shape[1] + right) * self.x.channels + isa.width, isa.width
-        )
+        padded_row = (left + self.x.shape[1] + right) * self.x.channels
+        self.line_size = round_up(padded_row + isa.width, isa.width)
 
     def kernel(self) -> Kernel:
         constants = {} if self.is_copy else dict(self.epilogue.constants)
@@ -86,9 +82,8 @@ class _PoolNest:
             total = tir.register("total", tir.const(self.neutral, type_of(self.total_type, lanes)))
             with tir.loop(window.size[1], name="tap") as tap:
                 at = (column * window.strides[1] + tap * window.dilations[1]) * channels + channel
-                total.value = self.combine(
-                    total.value, tir.cast(load(line, at, lanes), self.total_type)
-                )
+                codes = load(line, at, lanes)
+                total.value = self.combine(total.value, tir.cast(codes, self.total_type))
             place = (row * columns + column) * channels + channel
             if self.is_copy:
                 operands.output.store(place, part(total.value, 0, width))

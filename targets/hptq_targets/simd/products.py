@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from hptq_tvm.backend import tir
-from hptq_tvm.backend.tir import Pointer, Register, Value
+from hptq_tvm.backend.tir import Pointer, Value
 
+from ..sizes import bytes_of
 from .isa import Accumulators, Dot
-from .vectors import bytes_of, load, load_parts, view
+from .vectors import load, load_parts, view
 
 
 class Products:
@@ -17,9 +18,7 @@ class Products:
     def __init__(self, dot: Dot, start: Accumulators) -> None:
         self._dot, self._pixels = dot, len(start)
         self._vectors, self._lanes = len(start[0]), tir.lanes_of(start[0][0])
-        self._totals: list[list[Register]] = [
-            [tir.register("total", value) for value in row] for row in self._arrange(start)
-        ]
+        self._totals = [[tir.register("total", v) for v in row] for row in self._arrange(start)]
 
     def tile(self) -> Accumulators:
         sums = [[tir.let("sum", total.value) for total in row] for row in self._totals]

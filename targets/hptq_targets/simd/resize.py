@@ -11,9 +11,10 @@ from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
 from hptq_tvm.backend.tir import Pointer, Value
 
+from ..sizes import round_up
 from .epilogue import VectorEpilogue
 from .isa import Isa
-from .vectors import cover, load, round_up, split
+from .vectors import cover, load, split
 
 _MOST_TAPS = 8
 

@@ -6,14 +6,14 @@ from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest
 
 from .conv import conv_kernel
-from .depthwise import depthwise_kernel
+from .depthwise import DepthwiseNest
 from .elementwise import elementwise_kernel
 from .isa import Isa
 from .move import move_kernel
 from .neon import Armv7, DotProduct, I8mm, Neon
-from .pool import pool_kernel
+from .pool import PoolNest
 from .resize import resize_kernel
-from .softmax import softmax_kernel
+from .softmax import SoftmaxNest
 from .x86 import Avx2, Vbmi, Vnni
 
 ISAS: dict[str, Isa] = {
@@ -24,17 +24,17 @@ ISAS: dict[str, Isa] = {
 def select_kernel(isa: Isa, request: KernelRequest) -> Kernel | None:
     match request.node:
         case ir.IntConv() if request.node.is_depthwise:
-            return depthwise_kernel(isa, request)
+            return DepthwiseNest(isa, request).kernel()
         case ir.IntConv():
             return conv_kernel(isa, request)
         case ir.IntMap() | ir.IntBinary():
             return elementwise_kernel(isa, request)
         case ir.IntPool():
-            return pool_kernel(isa, request)
+            return PoolNest(isa, request).kernel()
         case ir.IntResize():
             return resize_kernel(isa, request)
-        case ir.IntSoftmax():
-            return softmax_kernel(isa, request)
+        case ir.IntSoftmax() if request.output.channels >= isa.lanes:
+            return SoftmaxNest(isa, request).kernel()
         case ir.IntMove():
             return move_kernel(isa, request)
     return None

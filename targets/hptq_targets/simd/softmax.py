@@ -8,20 +8,17 @@ from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
 from hptq_tvm.backend.tir import Pointer, Value
 
+from ..sizes import ceil_div
 from .epilogue import VectorEpilogue
 from .isa import Isa
 from .tables import plan_table
-from .vectors import ceil_div, cover, load, load_parts, shifted, type_of
+from .vectors import cover, load, load_parts, shifted, type_of
 
 _MOST_VECTORS = 6
 _PREFIX = "exponential_"  # the epilogue may have a table too
 
 
-def softmax_kernel(isa: Isa, request: KernelRequest) -> Kernel | None:
-    return _SoftmaxNest(isa, request).kernel() if request.output.channels >= isa.lanes else None
-
-
-class _SoftmaxNest:
+class SoftmaxNest:
     def __init__(self, isa: Isa, request: KernelRequest) -> None:
         assert isinstance(request.node, ir.IntSoftmax)
         self.isa, self.node = isa, request.node
@@ -51,9 +48,8 @@ class _SoftmaxNest:
             greatest = self._greatest(x)
             total = self._total(operands, x, greatest, kept)
             bits = tir.let("bits", 32 - tir.intrinsic("int32", "llvm.ctlz", total, False))
-            mantissa = tir.let(
-                "mantissa", total << tir.maximum(15 - bits, 0) >> tir.maximum(bits - 15, 0)
-            )
+            top_bits = total << tir.maximum(15 - bits, 0) >> tir.maximum(bits - 15, 0)
+            mantissa = tir.let("mantissa", top_bits)
             octave = tir.let("octave", bits + node.sum_shift - 20)
             if node.logarithm:
                 index = (octave << 14) + mantissa - 2**14

@@ -9,8 +9,9 @@ from hptq_tvm.backend import Operands, tir
 from hptq_tvm.backend.tir import Pointer, Value
 from hptq_tvm.ir import Array
 
+from ..sizes import bytes_of, ceil_div, round_up
 from .conv_plan import ConvPlan
-from .vectors import bytes_of, ceil_div, code_offset, convert, copy_converted, load, round_up
+from .vectors import code_offset, convert, copy_converted, load
 
 
 class Staging:
@@ -43,9 +44,8 @@ class Staging:
         skip = plan.window.strides[0] * self._pitch - plan.columns * self._step
 
         def window(pixel: Value) -> Pointer:
-            return tir.let(
-                "window", source + pixel * self._step + _row_of(pixel, plan.columns) * skip
-            )
+            row = _row_of(pixel, plan.columns)
+            return tir.let("window", source + pixel * self._step + row * skip)
 
         if plan.evenly_spaced:
             first = window(pixel)

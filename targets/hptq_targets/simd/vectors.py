@@ -10,21 +10,11 @@ import numpy as np
 from hptq_tvm.backend import tir
 from hptq_tvm.backend.tir import Pointer, Value
 
+from ..sizes import bytes_of
+
 
 def element_of(vector: Value) -> str:
     return tir.dtype_of(vector).partition("x")[0]
-
-
-def bytes_of(dtype: str) -> int:
-    return np.dtype(dtype).itemsize
-
-
-def ceil_div(a: int, b: int) -> int:
-    return -(-a // b)
-
-
-def round_up(a: int, multiple: int) -> int:
-    return ceil_div(a, multiple) * multiple
 
 
 def type_of(element: str, lanes: int) -> str:

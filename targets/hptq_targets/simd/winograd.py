@@ -13,9 +13,9 @@ holds the plain taps, which are transformed a block at a time.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -24,13 +24,14 @@ from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
 from hptq_tvm.backend.tir import Pointer, Value
 
+from ..sizes import ceil_div, lay_out, round_up
 from .conv_plan import ConvPlan
 from .epilogue import VectorEpilogue
 from .products import Products
 from .staging import Staging
-from .vectors import ceil_div, cover, load, round_up, type_of
+from .vectors import cover, load, type_of
 from .weights import Weights
-from .work import stepping_back
+from .work import piece_start, stepping_back
 
 _POINTS = 16
 _LEAST_CHANNELS = 16
@@ -52,9 +53,10 @@ def _output_line(m: Sequence[Any]) -> list[Any]:
     return [m[0] + m[0] + m[1] + m[2], m[1] - m[2] - m[3] - m[3]]
 
 
-def _transform(line: Callable[[Sequence[Any]], list[Any]], rows: list[list[Any]]) -> list[Any]:
-    """Along the rows, then down the columns. The result is row after row."""
-    across = [line(row) for row in rows]
+def _transform(line: Callable[[Sequence[Any]], list[Any]], square: list[Any]) -> list[Any]:
+    """Apply `line` along the rows of a square, then down its columns. Squares are flat lists."""
+    side = math.isqrt(len(square))
+    across = [line(square[start : start + side]) for start in range(0, len(square), side)]
     down = [line(column) for column in zip(*across, strict=True)]
     return [value for row in zip(*down, strict=True) for value in row]
 
@@ -92,15 +94,14 @@ def _cycles(plan: ConvPlan) -> float:
     steps = ceil_div(plan.input_channels, plan.dot.group)
     registers = plan.input_channels / (2 * plan.isa.lanes)
     products = _POINTS * ceil_div(band * columns, plan.pixels) * (steps + 2) * plan.step_cycles()
-    block = products + _TRANSFORM_CYCLES * (
-        registers * plan.width + 2 * band * columns * plan.vectors
-    )
+    transforms = registers * plan.width + 2 * band * columns * plan.vectors  # of taps and outputs
+    block = products + _TRANSFORM_CYCLES * transforms
     return rows / band * (plan.blocks * block + _TRANSFORM_CYCLES * registers * band * columns)
 
 
 def _bound(node: ir.IntConv, x: ir.Tensor) -> int:
     """Of every partial sum. A transformed input adds four codes."""
-    taps = [[node.weight[:, i, j].astype(np.int16) for j in range(3)] for i in range(3)]
+    taps = [node.weight[:, i, j].astype(np.int16) for i, j in np.ndindex(3, 3)]
     sums = [np.abs(point).sum(axis=1, dtype=np.int64) for point in _transform(_weight_line, taps)]
     gains = np.outer([2, 1, 1, 2], [2, 1, 1, 2]).ravel()
     return int((gains @ sums).max()) * 4 * x.grid.magnitude
@@ -113,7 +114,6 @@ class _WinogradNest:
         self.band = _band_rows(plan)
         self.slots = round_up(self.band * self.columns, plan.pixels)
         self.depth = round_up(plan.input_channels, plan.dot.group * plan.dot.groups_a_load)
-        self.lanes = plan.vectors * plan.isa.lanes
         self.by_blocks = plan.blocks >= 4 and self.band == self.rows
         self.epilogue = VectorEpilogue(plan.isa, request)
         self.staging = Staging(plan, request.inputs[0], 2 * self.band * plan.columns)
@@ -124,19 +124,16 @@ class _WinogradNest:
         # Each point's part is a cache line longer, so that the 16 do not share a cache set.
         self.strides = {
             "inputs": round_up(self.slots * self.depth, 64) + 32,
-            "taps": round_up(self.depth * self.lanes, 64) + 32,
-            "products": round_up(self.slots * self.lanes, 32) + 16,
+            "taps": round_up(self.depth * plan.lanes, 64) + 32,
+            "products": round_up(self.slots * plan.lanes, 32) + 16,
         }
-        sizes = [
-            self.weights.scratch,
-            *(_POINTS * size * self.strides[name] for name, size in _ITEM_BYTES.items()),
-        ]
-        self.starts = np.cumsum(sizes).tolist()
+        sizes = (_POINTS * size * self.strides[name] for name, size in _ITEM_BYTES.items())
+        _, *self.starts = lay_out(self.weights.scratch, *sizes)
 
     def kernel(self) -> Kernel:
         plan = self.plan
         return Kernel(
-            name=f"winograd_{plan.dot.name}_{plan.pixels}x{plan.vectors}",
+            name=f"winograd_{plan.name}",
             body=self.body,
             constants=self.weights.constants | self.staging.constants | self.epilogue.constants,
             scratch=self.starts[-1] + self.staging.scratch,
@@ -157,18 +154,14 @@ class _WinogradNest:
             rows = stepping_back(operands, plan.shape[0], 2)
         with tir.loop(*rows, self.band, name="band") as band:
             count = tir.let("count", tir.minimum(rows[1] - band, self.band))
-            first, last = self._row(band), self._row(band + count - 1)
-            source = self.staging.stage(
-                operands,
-                operands.scratch + self.starts[-1],
-                first * plan.columns,
-                (last + 2) * plan.columns,
-            )
+            first, stop = self._row(band), self._row(band + count - 1) + 2
+            room = operands.scratch + self.starts[-1]
+            source = self.staging.stage(operands, room, first * plan.columns, stop * plan.columns)
             self._transform_inputs(source, inputs, band, count)
             with tir.loop(*blocks, name="block") as block:
                 self._transform_taps(self.weights.block(operands, block), taps)
                 self._multiply(inputs, taps, products, count * self.columns)
-                channel = tir.minimum(block * plan.width, plan.channels - plan.width)
+                channel = piece_start(block, plan.width, plan.channels)
                 self._transform_outputs(
                     operands, products, band, count, tir.let("channel", channel)
                 )
@@ -190,23 +183,18 @@ class _WinogradNest:
         ):
             corner = self._row(band + row) * down + self._column(column) * across + channel
             patch = tir.let("patch", source + corner)
-            pixels = [
-                [load(patch, i * down + j * across, self.register) for j in range(4)]
-                for i in range(4)
-            ]
+            offsets = (i * down + j * across for i, j in np.ndindex(4, 4))
+            pixels = [load(patch, offset, self.register) for offset in offsets]
             slot = tir.let("slot", inputs + (row * self.columns + column) * self.depth + channel)
             for point, value in enumerate(_transform(_input_line, pixels)):
                 slot.store(point * self.strides["inputs"], value)
 
     def _transform_taps(self, weights: Pointer, taps: Pointer) -> None:
-        with tir.loop(0, self.depth * self.lanes, self.register) as at:
-            own = tir.let("own", weights + 9 * at)
-            nine = [
-                tir.cast(load(own, n * self.register, self.register), "int16") for n in range(9)
-            ]
-            for point, value in enumerate(
-                _transform(_weight_line, [nine[:3], nine[3:6], nine[6:]])
-            ):
+        with tir.loop(0, self.depth * self.plan.lanes, self.register) as at:
+            source = tir.let("own", weights + 9 * at)
+            nine = (load(source, n * self.register, self.register) for n in range(9))
+            widened = [tir.cast(tap, "int16") for tap in nine]
+            for point, value in enumerate(_transform(_weight_line, widened)):
                 taps.store(point * self.strides["taps"] + at, value)
 
     def _multiply(self, inputs: Pointer, taps: Pointer, products: Pointer, patches: Value) -> None:
@@ -217,11 +205,9 @@ class _WinogradNest:
             codes = tir.let("codes", inputs + point * self.strides["inputs"] + slot * self.depth)
             totals = Products(plan.dot, zeros)
             with tir.loop(0, self.depth, trip) as at:
-                rows = [
-                    load(codes, at + number * self.depth, trip) for number in range(plan.pixels)
-                ]
-                totals.add(rows, taps + point * self.strides["taps"] + at * self.lanes)
-            own = tir.let("own", products + point * self.strides["products"] + slot * self.lanes)
+                rows = [load(codes, at + n * self.depth, trip) for n in range(plan.pixels)]
+                totals.add(rows, taps + point * self.strides["taps"] + at * plan.lanes)
+            own = tir.let("own", products + point * self.strides["products"] + slot * plan.lanes)
             for number, value in enumerate(value for row in totals.tile() for value in row):
                 own.store(number * lanes, value)
 
@@ -232,17 +218,12 @@ class _WinogradNest:
         with tir.loop(count) as row, tir.loop(self.columns) as column:
             corner = self._row(band + row) * plan.columns + self._column(column)
             place = tir.let("place", corner * plan.channels + channel)
-            places = [
-                place + (i * plan.columns + j) * plan.channels for i, j in product((0, 1), repeat=2)
-            ]
+            places = [place + (i * plan.columns + j) * plan.channels for i, j in np.ndindex(2, 2)]
             tile = self.epilogue.start(operands, channel, places, plan.vectors)
-            own = tir.let("own", products + (row * self.columns + column) * self.lanes)
+            own = tir.let("own", products + (row * self.columns + column) * plan.lanes)
             for v in range(plan.vectors):
-                points = [
-                    load(own, n * self.strides["products"] + v * lanes, lanes)
-                    for n in range(_POINTS)
-                ]
-                sums = _transform(_output_line, [points[i : i + 4] for i in range(0, _POINTS, 4)])
+                offsets = (n * self.strides["products"] + v * lanes for n in range(_POINTS))
+                sums = _transform(_output_line, [load(own, at, lanes) for at in offsets])
                 for totals, fourfold in zip(tile, sums, strict=True):
                     totals[v] = tir.let("total", totals[v] + (fourfold >> 2))
             self.epilogue.store(operands, tile, channel, places, plan.width)

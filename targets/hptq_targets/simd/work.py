@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from hptq_tvm.backend import Operands, tir
 from hptq_tvm.backend.tir import Value
 
+from ..sizes import ceil_div
+
 
 @dataclass(frozen=True)
 class Work:
@@ -32,10 +34,15 @@ class Work:
         return operands.begin * self.least, tir.let("stop", stop)
 
 
+def piece_start(number: Value, width: int, length: int) -> Value:
+    """Where a piece of a length starts. The last piece steps back, so that it is whole too."""
+    return tir.minimum(number * width, length - width)
+
+
 def stepping_back(operands: Operands, length: int, width: int) -> tuple[Value, Value]:
     """This call's pieces of a length, where the tasks are its `length // width` whole pieces.
 
     A last piece that steps back goes with the one that it overlaps, so no two threads write a byte.
     """
     last = operands.end == length // width
-    return operands.begin, tir.let("stop", tir.select(last, -(-length // width), operands.end))
+    return operands.begin, tir.let("stop", tir.select(last, ceil_div(length, width), operands.end))

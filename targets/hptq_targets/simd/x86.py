@@ -3,26 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from hptq_tvm.backend import tir
 from hptq_tvm.backend.tir import Pointer, Value
 
-from .isa import Dot, Isa
-from .vectors import bytes_of, ceil_div, element_of, load, type_of, view
+from ..sizes import bytes_of, ceil_div
+from .isa import Dot, Isa, accumulate
+from .vectors import element_of, load, type_of, view
+
+_VPDPBUSD, _VPDPWSSD = "llvm.x86.avx512.vpdpbusd.512", "llvm.x86.avx512.vpdpwssd.512"
 
 
 def _vpmaddwd(total: Value, x: Value, w: Value) -> Value:
     return total + tir.intrinsic("int32x8", "llvm.x86.avx2.pmadd.wd", x, w)
-
-
-def _vpdpbusd(total: Value, x: Value, w: Value) -> Value:
-    return tir.intrinsic("int32x16", "llvm.x86.avx512.vpdpbusd.512", total, x, w)
-
-
-def _vpdpwssd(total: Value, x: Value, w: Value) -> Value:
-    return tir.intrinsic("int32x16", "llvm.x86.avx512.vpdpwssd.512", total, x, w)
 
 
 class Avx2(Isa):
@@ -82,8 +78,8 @@ class Vnni(Avx2):
 
     def dot(self, dtype: str) -> Dot:
         if dtype == "int16":
-            return Dot("vpdpwssd", "int16", "int16", 2, _vpdpwssd)
-        return Dot("vpdpbusd", "uint8", "int8", 4, _vpdpbusd)
+            return Dot("vpdpwssd", "int16", "int16", 2, partial(accumulate, _VPDPWSSD))
+        return Dot("vpdpbusd", "uint8", "int8", 4, partial(accumulate, _VPDPBUSD))
 
 
 class Vbmi(Vnni):

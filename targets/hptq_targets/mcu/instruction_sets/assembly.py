@@ -10,11 +10,19 @@ import hashlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from hptq_tvm import ir
 from hptq_tvm.backend import tir
+from hptq_tvm.backend.tir import Value
 
-from ..microkernels import Microkernel, PatchLayout
+from ...sizes import ceil_div
+from ..microkernels import Channelwise, Dense, Microkernel, PatchLayout, Reads
 
+#: The suffix of a load or a store by the size of its data, and of a load that extends a type.
+SIZE_SUFFIXES = {1: "b", 2: "h", 4: ""}
 SUFFIXES = {"uint8": "b", "int8": "sb", "uint16": "h", "int16": "sh", "int32": ""}
+
+#: The registers that hold a tile's sums, by channel and then by pixel.
+Sums = Sequence[Sequence[str]]
 
 _UNUSED = "#ifndef HPTQ_UNUSED\n#define HPTQ_UNUSED __attribute__((unused))\n#endif"
 _LINES_A_STATEMENT = 80  # C99 promises strings of only 4095 characters
@@ -35,7 +43,7 @@ def peel(steps: int, most: int) -> tuple[int, int, int]:
     """Split steps into a head of at least one, and a loop: (head, steps a trip, trips)."""
     if steps <= most + 2:
         return steps, 0, 0
-    unroll = (steps - 1) // -(-(steps - 1) // most)
+    unroll = (steps - 1) // ceil_div(steps - 1, most)
     trips = (steps - 1) // unroll
     return steps - trips * unroll, unroll, trips
 
@@ -98,17 +106,29 @@ class Routine:
         self, name: str, purpose: str, parameters: Sequence[str], staging: PatchLayout | None = None
     ) -> Microkernel:
         """The finished function. Layers that come out with the same code share it."""
-        grow, shrink = (
-            [f"{verb} sp, #{self._frame}"] if self._frame else [] for verb in ("sub", "add")
-        )
-        lines = [*self._entry(), *grow, *self.lines, *shrink, *self._exit()]
+        lines = self.lines
+        if self._frame:
+            lines = [f"sub sp, #{self._frame}", *lines, f"add sp, #{self._frame}"]
+        lines = [*self._entry(), *lines, *self._exit()]
         digest = hashlib.sha256("\n".join([purpose, *parameters, *lines]).encode()).hexdigest()
         name = f"{name}_{digest[:8]}"
 
-        def run(*arguments: tir.Value) -> None:
+        def run(*arguments: Value) -> None:
             tir.do(tir.call("void", name, *arguments))
 
         return Microkernel(run, (_UNUSED, _function(name, purpose, parameters, lines)), staging)
+
+
+def dense_signature(layer: Dense, pixels: int) -> tuple[str, list[str]]:
+    """Return the comment and the parameters of a dense microkernel's C function."""
+    purpose = f"{pixels} x {layer.channels} sums of {layer.depth} products"
+    return purpose, ["x", "records", "output", *["residual"] * layer.has_residual]
+
+
+def channelwise_signature(layer: Channelwise, reads: Reads) -> tuple[str, list[str]]:
+    taps, is_binary = reads.trips * len(reads.taps), isinstance(layer.node, ir.IntBinary)
+    purpose = f"{layer.node.op} of {taps} taps in {layer.channels} channels"
+    return purpose, ["x", "records", "output", "count", *["second"] * is_binary]
 
 
 def _function(name: str, purpose: str, parameters: Sequence[str], lines: Sequence[str]) -> str:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from hptq_tvm.backend import KernelRequest, tir
+from hptq_tvm.backend import KernelRequest
+from hptq_tvm.backend.tir import Pointer
 
 from ..loops import COPY_BLOCK, copy_words
-from ..microkernels import Channelwise, Dense, Tile, is_one_pixel
-from ..records import nibbles_in_words
+from ..microkernels import InstructionSet, Tile, is_one_pixel
 from .assembly import requirement
 from .dsp_channelwise import DspChannelwise
 from .dsp_dense import DspDense
@@ -21,10 +21,10 @@ HPTQ_INLINE uint32_t hptq_{name}(uint32_t word)
 }}"""
 
 
-class Dsp:
+class Dsp(InstructionSet):
     name = "dsp"
     overrun = 3
-    prelude: tuple[str, ...] = (
+    prelude = (
         requirement("defined(__ARM_FEATURE_DSP)", "a Cortex-M with the DSP extension"),
         COPY_BLOCK,
         *(
@@ -33,19 +33,13 @@ class Dsp:
             for suffix, rotation in (("", ""), ("_odd", ", ror #8"))
         ),
     )
-    nibbles = nibbles_in_words(biased=False)
+    dense, channelwise = DspDense, DspChannelwise
 
-    def copy(self, target: tir.Pointer, source: tir.Pointer, size: int, aligned: bool) -> None:
+    def copy(self, target: Pointer, source: Pointer, size: int, aligned: bool) -> None:
         copy_words(target, source, size, aligned)
 
     def dense_tile(self, request: KernelRequest) -> Tile | None:
         return Tile((1,), 4) if is_one_pixel(request) else Tile((4, 1), 2)
 
-    def dense(self, layer: Dense) -> DspDense:
-        return DspDense(layer)
-
     def channelwise_tile(self, request: KernelRequest) -> Tile | None:
         return Tile((1,), 4)
-
-    def channelwise(self, layer: Channelwise) -> DspChannelwise:
-        return DspChannelwise(layer)

@@ -11,9 +11,10 @@ import numpy as np
 
 from hptq_tvm import ir
 
-from ..microkernels import Channelwise, Microkernel, Reads, width
+from ...sizes import bytes_of
+from ..microkernels import Channelwise, Microkernel, Reads
 from ..records import Records, as_words
-from .assembly import SUFFIXES, BaseRegister, Routine, counted
+from .assembly import SUFFIXES, BaseRegister, Routine, channelwise_signature, counted
 from .dsp_dense import widening
 from .dsp_epilogue import DspEpilogue
 
@@ -52,20 +53,16 @@ class DspChannelwise:
             if reads.trips > 1:
                 x.advance(reads.trip_stride)
         x.rebase(-reads.trips * reads.trip_stride)
-        x.advance(len(_SUMS) * width(self._dtype))
+        x.advance(len(_SUMS) * bytes_of(self._dtype))
         self._epilogue.store(asm, [[register] for register in _SUMS], "lr", 0)
         asm(f"ldr r12, [sp, #{end}]", "cmp r1, r12", f"bne {top}")
 
         asm.add("r1", "r1", -total)
-        asm.add("r0", "r0", reads.stride - layer.channels * width(self._dtype))
+        asm.add("r0", "r0", reads.stride - layer.channels * bytes_of(self._dtype))
         if is_binary:
-            asm.add("r9", "r9", layer.second_stride - layer.channels * width(layer.dtypes[1]))
+            asm.add("r9", "r9", layer.second_stride - layer.channels * bytes_of(layer.dtypes[1]))
         asm(f"ldr r12, [sp, #{count}]", "subs r12, #1", f"str r12, [sp, #{count}]", f"bne {top}")
-        purpose = (
-            f"{layer.node.op} of {reads.trips * len(reads.taps)} taps in {layer.channels} channels"
-        )
-        parameters = ["x", "records", "output", "count", *["second"] * is_binary]
-        return asm.microkernel("channelwise_dsp", purpose, parameters)
+        return asm.microkernel("channelwise_dsp", *channelwise_signature(layer, reads))
 
     def _accumulate(self, asm: Routine, x: BaseRegister, taps: Sequence[int]) -> None:
         node = self._layer.node
@@ -83,7 +80,7 @@ class DspChannelwise:
                 self._binary(asm, x, node)
             case ir.IntMap():
                 for channel, total in enumerate(_SUMS):
-                    asm(f"ldr{SUFFIXES[self._dtype]} r10, {x.at(channel * width(self._dtype))}")
+                    asm(f"ldr{SUFFIXES[self._dtype]} r10, {x.at(channel * bytes_of(self._dtype))}")
                     asm(f"add {total}, {total}, {_shifted('r10', node.lift)}")
 
     def _two_taps(self, asm: Routine, x: BaseRegister, first: int, second: int) -> None:
@@ -94,7 +91,7 @@ class DspChannelwise:
             total, weights = next(products)
             asm(f"smlad {total}, {pair}, {weights}, {total}")
 
-        for word in range(0, 4 * width(self._dtype), 4):
+        for word in range(0, 4 * bytes_of(self._dtype), 4):
             asm(f"ldr r10, {x.at(first + word)}")
             asm(f"ldr r11, {x.at(second + word)}")
             asm("pkhbt r12, r10, r11, lsl #16", "pkhtb r10, r11, r10, asr #16")
@@ -147,8 +144,8 @@ class DspChannelwise:
     def _binary(self, asm: Routine, x: BaseRegister, node: ir.IntBinary) -> None:
         first, second = self._layer.dtypes
         for channel, total in enumerate(_SUMS):
-            asm(f"ldr{SUFFIXES[first]} r10, {x.at(channel * width(first))}")
-            asm(f"ldr{SUFFIXES[second]} r11, [r9], #{width(second)}")
+            asm(f"ldr{SUFFIXES[first]} r10, {x.at(channel * bytes_of(first))}")
+            asm(f"ldr{SUFFIXES[second]} r11, [r9], #{bytes_of(second)}")
             if node.kind in ("add", "sub"):
                 asm(f"add {total}, {total}, {_shifted('r10', node.lifts[0])}")
                 asm(f"{node.kind} {total}, {total}, {_shifted('r11', node.lifts[1])}")

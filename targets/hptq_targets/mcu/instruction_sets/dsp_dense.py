@@ -15,13 +15,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from hptq_tvm.backend import tir
+from hptq_tvm.backend.tir import Pointer, Value
 from hptq_tvm.ir import Array
 
+from ...sizes import bytes_of, ceil_div
 from ..loops import unrolled_loop
-from ..microkernels import Dense, Microkernel, PatchLayout, width
+from ..microkernels import Dense, Microkernel, PatchLayout
 from ..records import Records, as_words
-from .assembly import SUFFIXES, Routine, peel
-from .dsp_epilogue import DspEpilogue, Sums
+from .assembly import SUFFIXES, Routine, Sums, dense_signature, peel
+from .dsp_epilogue import DspEpilogue
 
 _MOST_UNROLLED = 16  # about 800 bytes, which the smallest flash caches still hold
 _MOST_UNROLLED_IN_TAIL = 4
@@ -32,18 +34,16 @@ _LEAST_CORRECTED_DEPTH = 32  # below this, looking for mends costs what entangli
 class DspDense:
     def __init__(self, layer: Dense) -> None:
         self._layer, channels = layer, layer.tile.channels
-        self._pairs_a_word = 2 // width(layer.dtype)
+        self._pairs_a_word = 2 // bytes_of(layer.dtype)
         weight = layer.padded_weight(2 * self._pairs_a_word).astype(np.int64)
         self._pairs = weight.shape[1] // 2
         even, odd = weight[0::2], weight[1::2]
         scaled = layer.fused.scaled(np.arange(len(weight)) % 2 * 8)
         wraps = 256 * odd + even < -(2**15)
         self._corrections = int(wraps.sum(axis=1).max())
-        most_wraps = (
-            _MOST_WRAPS if self._pairs_a_word == 2 and layer.depth >= _LEAST_CORRECTED_DEPTH else 0
-        )
+        can_correct = self._pairs_a_word == 2 and layer.depth >= _LEAST_CORRECTED_DEPTH
         self._combined = False
-        if scaled and layer.weight_bits > 4 and self._corrections <= most_wraps:
+        if scaled and layer.weight_bits > 4 and self._corrections <= _MOST_WRAPS * can_correct:
             self._combined, halves, bias = True, 256 * odd + even, scaled.bias.copy()
             bias[1::2] += bias[0::2]
             self._epilogue = DspEpilogue(scaled, channels, **_wrapped_places(wraps))
@@ -57,7 +57,7 @@ class DspDense:
 
     def microkernel(self, pixels: int) -> Microkernel:
         layer, asm = self._layer, Routine()
-        channels, has_residual = layer.tile.channels, layer.fused.residual_shift is not None
+        channels = layer.tile.channels
         sums = [[f"r{2 + p * channels + c}" for p in range(pixels)] for c in range(channels)]
         # The output and the end of the records; the residual and the end of the input.
         output, residual = asm.slot(8), asm.slot(8)
@@ -73,7 +73,7 @@ class DspDense:
         asm.add("r0", "r0", -x_size)
         if self._combined:
             self._separate(asm, sums)
-        if has_residual:
+        if layer.has_residual:
             asm(f"ldr r12, [sp, #{residual}]")
             self._epilogue.add_residual(asm, sums, "r12", layer.residual_stride)
             asm(f"str r12, [sp, #{residual}]")
@@ -81,9 +81,7 @@ class DspDense:
         self._epilogue.store(asm, sums, "r12", layer.output_stride)
         asm(f"str r12, [sp, #{output}]", "cmp r1, lr", f"bne {top}")
 
-        purpose = f"{pixels} x {layer.channels} sums of {layer.depth} products"
-        parameters = ["x", "records", "output", *["residual"] * has_residual]
-        return asm.microkernel("dense_dsp", purpose, parameters, self._staging(pixels))
+        return asm.microkernel("dense_dsp", *dense_signature(layer, pixels), self._staging(pixels))
 
     def _multiply(self, asm: Routine, sums: Sums, x_end: int) -> None:
         if len(sums[0]) > 1:
@@ -158,7 +156,7 @@ class DspDense:
         """As (pair of places, pixel), in 16 bits."""
         pairs, widen = self._pairs_a_word, f"hptq_{widening(self._layer.dtype)}"
 
-        def move(target: tir.Pointer, source: tir.Pointer) -> None:
+        def move(target: Pointer, source: Pointer) -> None:
             word = tir.let("word", source.load(0, "uint32"))
             if pairs == 1:
                 target.store(0, word, aligned=True)
@@ -166,11 +164,9 @@ class DspDense:
                 target.store(0, tir.call("uint32", widen, word), aligned=True)
                 target.store(4 * pixels, tir.call("uint32", f"{widen}_odd", word), aligned=True)
 
-        def write(
-            staged: tir.Pointer, lane: tir.Value, offset: tir.Value, source: tir.Pointer, size: int
-        ) -> None:
+        def write(staged: Pointer, lane: Value, offset: Value, source: Pointer, size: int) -> None:
             target = staged + offset * (pairs * pixels) + lane * 4
-            unrolled_loop(-(-size // 4), 8, move, (target, 4 * pairs * pixels), (source, 4))
+            unrolled_loop(ceil_div(size, 4), 8, move, (target, 4 * pairs * pixels), (source, 4))
 
         return PatchLayout(4 * pixels * self._pairs, write, granule=4) if pixels > 1 else None
 

@@ -6,16 +6,12 @@ from collections.abc import Sequence
 
 from hptq_tvm.ir import Array
 
+from ...sizes import bytes_of
 from ..epilogue import FusedEpilogue
-from ..microkernels import width
 from ..records import Fields
-from .assembly import SUFFIXES, BaseRegister, Routine
+from .assembly import SIZE_SUFFIXES, SUFFIXES, BaseRegister, Routine, Sums
 
-_STORES = {1: "strb", 2: "strh", 4: "str"}
 _SATURATIONS = {"uint8": "usat {}, #8", "int8": "ssat {}, #8", "int16": "ssat {}, #16"}
-
-#: Registers, by channel and pixel.
-Sums = Sequence[Sequence[str]]
 
 
 class DspEpilogue:
@@ -44,19 +40,19 @@ class DspEpilogue:
         for channel, totals in enumerate(sums):
             self.fetch(asm, "factor", channel)
             for pixel, total in enumerate(totals):
-                place = residual.at(pixel * stride + channel * width(dtype))
+                place = residual.at(pixel * stride + channel * bytes_of(dtype))
                 asm(f"ldr{SUFFIXES[dtype]} r11, {place}", f"mla {total}, r11, r10, {total}")
-        residual.advance(len(sums) * width(dtype))
+        residual.advance(len(sums) * bytes_of(dtype))
 
     def store(self, asm: Routine, sums: Sums, register: str, stride: int) -> None:
         """This moves the pointer on to the next channels, and r1 on to the next record."""
-        size, output = width(self._fused.dtype), BaseRegister(asm, register)
+        size, output = bytes_of(self._fused.dtype), BaseRegister(asm, register)
         for channel, totals in enumerate(sums):
             self._requantize(asm, channel, totals)
         for pixel in range(len(sums[0])):
             for channel, totals in enumerate(sums):
                 place = output.at(pixel * stride + channel * size)
-                asm(f"{_STORES[size]} {totals[pixel]}, {place}")
+                asm(f"str{SIZE_SUFFIXES[size]} {totals[pixel]}, {place}")
         output.advance(len(sums) * size)
         asm.add("r1", "r1", self.fields.size)
 

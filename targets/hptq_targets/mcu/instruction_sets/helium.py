@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from hptq_tvm import ir
 from hptq_tvm.backend import KernelRequest, tir
+from hptq_tvm.backend.tir import Pointer
 
 from ..loops import COPY_BLOCK
-from ..microkernels import Channelwise, Dense, Tile, is_one_pixel
+from ..microkernels import InstructionSet, Tile, is_one_pixel
 from ..records import Nibbles
 from .assembly import requirement
 from .helium_channelwise import CHANNELS, HeliumChannelwise
 from .helium_dense import VECTOR, HeliumDense, copy_vectors
 
+_REQUIREMENT = requirement("defined(__ARM_FEATURE_MVE)", "Helium, with -mfloat-abi=hard or softfp")
 _MOVES = """\
 #include <arm_mve.h>
 
@@ -31,31 +33,22 @@ HPTQ_INLINE void hptq_expand_vector(uint8_t *target, const uint8_t *source)
 }"""
 
 
-def _expand(target: tir.Pointer, source: tir.Pointer) -> None:
+def _expand(target: Pointer, source: Pointer) -> None:
     tir.do(tir.call("void", "hptq_expand_vector", target, source))
 
 
-class Helium:
+class Helium(InstructionSet):
     name = "helium"
     overrun = VECTOR - 1
-    prelude: tuple[str, ...] = (
-        requirement("defined(__ARM_FEATURE_MVE)", "Helium, with -mfloat-abi=hard or softfp"),
-        COPY_BLOCK,
-        _MOVES,
-    )
+    prelude = (_REQUIREMENT, COPY_BLOCK, _MOVES)
     nibbles = Nibbles(VECTOR, _expand)
+    dense, channelwise = HeliumDense, HeliumChannelwise
 
-    def copy(self, target: tir.Pointer, source: tir.Pointer, size: int, aligned: bool) -> None:
+    def copy(self, target: Pointer, source: Pointer, size: int, aligned: bool) -> None:
         copy_vectors(target, source, size)
 
     def dense_tile(self, request: KernelRequest) -> Tile | None:
         return Tile((1,) if is_one_pixel(request) else (3, 1), 4)
 
-    def dense(self, layer: Dense) -> HeliumDense:
-        return HeliumDense(layer)
-
     def channelwise_tile(self, request: KernelRequest) -> Tile | None:
         return Tile((2, 1) if isinstance(request.node, ir.IntConv) else (1,), CHANNELS)
-
-    def channelwise(self, layer: Channelwise) -> HeliumChannelwise:
-        return HeliumChannelwise(layer)

@@ -11,9 +11,10 @@ import numpy as np
 
 from hptq_tvm import ir
 
-from ..microkernels import Channelwise, Microkernel, Reads, width
+from ...sizes import bytes_of
+from ..microkernels import Channelwise, Microkernel, Reads
 from ..records import Records, as_words
-from .assembly import BaseRegister, counted
+from .assembly import BaseRegister, channelwise_signature, counted
 from .helium_epilogue import HeliumEpilogue, HeliumRoutine
 
 CHANNELS = 8
@@ -43,7 +44,7 @@ class HeliumChannelwise:
             asm(f"ldr r4, [sp, #{_SAVED_BYTES}]")
         # These pointers trail by a tile, and their first access moves them on for free.
         record.seek(-self.records.size)
-        output.seek(-CHANNELS * width(layer.fused.dtype))
+        output.seek(-CHANNELS * bytes_of(layer.fused.dtype))
         top = asm.label()
         with counted(asm, "lr" if len(reads.taps) <= _MOST_LOOPED_TAPS else "r6", tiles):
             match node:
@@ -52,21 +53,19 @@ class HeliumChannelwise:
                 case ir.IntBinary():
                     self._binary(asm, x, second, node)
                 case _ if reads.trips > 1:
-                    self._pool_in_loop(asm, x, reads, node)
+                    self._pool_in_loop(asm, x, reads)
                 case _:
-                    self._pool(asm, x, reads, node)
+                    self._pool(asm, x, reads)
             record.rebase(self.records.weights.shape[1])
             self._store(asm, record, output, reads.pixels)
-            x.advance(CHANNELS * width(self._dtype))
-        asm.add("r0", "r0", reads.pixels * reads.stride - layer.channels * width(self._dtype))
+            x.advance(CHANNELS * bytes_of(self._dtype))
+        asm.add("r0", "r0", reads.pixels * reads.stride - layer.channels * bytes_of(self._dtype))
         asm.add("r1", "r1", -tiles * self.records.size)
         asm.add("r2", "r2", (reads.pixels - 1) * layer.output_stride)
         if is_binary:
-            asm.add("r4", "r4", layer.second_stride - layer.channels * width(layer.dtypes[1]))
+            asm.add("r4", "r4", layer.second_stride - layer.channels * bytes_of(layer.dtypes[1]))
         asm("subs r3, #1", f"bne {top}")
-        purpose = f"{node.op} of {reads.trips * len(reads.taps)} taps in {layer.channels} channels"
-        parameters = ["x", "records", "output", "count", *["second"] * is_binary]
-        return asm.microkernel("channelwise_helium", purpose, parameters)
+        return asm.microkernel("channelwise_helium", *channelwise_signature(layer, reads))
 
     def _convolve(
         self, asm: HeliumRoutine, x: BaseRegister, record: BaseRegister, reads: Reads
@@ -86,10 +85,10 @@ class HeliumChannelwise:
                     else:
                         asm(f"vmull{half}.s16 q6, q5, q4", f"vadd.i32 {sums}, {sums}, q6")
 
-    def _pool(
-        self, asm: HeliumRoutine, x: BaseRegister, reads: Reads, node: ir.IntPool | ir.IntMap
-    ) -> None:
-        """A map is the maximum of one tap."""
+    def _pool(self, asm: HeliumRoutine, x: BaseRegister, reads: Reads) -> None:
+        """This serves a map too, which is the maximum of one tap."""
+        node = self._layer.node
+        assert isinstance(node, ir.IntPool | ir.IntMap)
         weight = node.weight if isinstance(node, ir.IntPool) else None
         asm.load("q0", x, reads.taps[0], self._dtype, 16)
         for tap in reads.taps[1:]:
@@ -100,12 +99,10 @@ class HeliumChannelwise:
             asm.set("r5", int(weight.flat[0]))
             asm("vmul.i32 q0, q0, r5", "vmul.i32 q1, q1, r5")
 
-    def _pool_in_loop(
-        self, asm: HeliumRoutine, x: BaseRegister, reads: Reads, node: ir.IntPool | ir.IntMap
-    ) -> None:
+    def _pool_in_loop(self, asm: HeliumRoutine, x: BaseRegister, reads: Reads) -> None:
         asm("vmov.i32 q2, #0", "vmov.i32 q3, #0")
         with counted(asm, "r7", reads.trips):
-            self._pool(asm, x, reads, node)
+            self._pool(asm, x, reads)
             asm("vadd.i32 q2, q2, q0", "vadd.i32 q3, q3, q1")
             x.advance(reads.trip_stride)
         x.rebase(-reads.trips * reads.trip_stride)
@@ -119,7 +116,7 @@ class HeliumChannelwise:
         _widen(asm, "q0", "q1", node.lifts[0])
         asm.load("q6", second, 0, dtype, 16)
         _widen(asm, "q6", "q7", node.lifts[1])
-        second.advance(CHANNELS * width(dtype))
+        second.advance(CHANNELS * bytes_of(dtype))
         asm(f"{instruction} q0, q0, q6", f"{instruction} q1, q1, q7")
 
     def _store(

@@ -15,10 +15,12 @@ from itertools import product
 import numpy as np
 
 from hptq_tvm.backend import tir
+from hptq_tvm.backend.tir import Pointer, Value
 
-from ..microkernels import Dense, Microkernel, PatchLayout, width
+from ...sizes import bytes_of, ceil_div
+from ..microkernels import Dense, Microkernel, PatchLayout
 from ..records import Records, as_words
-from .assembly import BaseRegister, counted, peel
+from .assembly import BaseRegister, counted, dense_signature, peel
 from .helium_epilogue import HeliumEpilogue, HeliumRoutine
 
 VECTOR = 16
@@ -29,11 +31,10 @@ _MOST_UNROLLED_IN_TAIL = 7
 _COPIES_A_TRIP = 8
 
 
-def copy_vectors(target: tir.Pointer, source: tir.Pointer, size: int, flip: bool = False) -> None:
+def copy_vectors(target: Pointer, source: Pointer, size: int, flip: bool = False) -> None:
     """Copy `size` bytes, rounded up to whole vectors."""
-
     to, origin = tir.cursor("to", target), tir.cursor("origin", source)
-    vectors = -(-size // VECTOR)
+    vectors = ceil_div(size, VECTOR)
     trips, rest = divmod(vectors, _COPIES_A_TRIP) if vectors > 2 * _COPIES_A_TRIP else (0, vectors)
 
     def move(count: int) -> None:
@@ -50,7 +51,7 @@ class HeliumDense:
         self.layer, is_vector = layer, layer.tile.pixels[0] == 1
         self.is_unsigned = layer.dtype == "uint8" and is_vector and layer.weight_bits > 4
         self.flips = layer.dtype == "uint8" and not self.is_unsigned
-        self.lanes = VECTOR // width(layer.dtype)
+        self.lanes = VECTOR // bytes_of(layer.dtype)
         weight = layer.padded_weight(self.lanes)
         self.vectors = weight.shape[1] // self.lanes
         #: Channels that share a pass over the input. There are seven even registers.
@@ -63,26 +64,14 @@ class HeliumDense:
         self.records = Records.of(blocks, self.epilogue.fields)
 
     def microkernel(self, pixels: int) -> Microkernel:
-        layer, stride = self.layer, self.vectors * VECTOR
+        stride = self.vectors * VECTOR
 
-        def write(
-            staged: tir.Pointer, lane: tir.Value, offset: tir.Value, source: tir.Pointer, size: int
-        ) -> None:
+        def write(staged: Pointer, lane: Value, offset: Value, source: Pointer, size: int) -> None:
             copy_vectors(staged + lane * stride + offset, source, size, self.flips)
 
         staging = PatchLayout(pixels * stride + VECTOR, write) if pixels > 1 else None
-        purpose = f"{pixels} x {layer.channels} sums of {layer.depth} products"
-        parameters = [
-            "x",
-            "records",
-            "output",
-            *["residual"] * (layer.fused.residual_shift is not None),
-        ]
-        return (
-            _DenseEmitter(self, pixels)
-            .write()
-            .microkernel("dense_helium", purpose, parameters, staging)
-        )
+        asm = _DenseEmitter(self, pixels).write()
+        return asm.microkernel("dense_helium", *dense_signature(self.layer, pixels), staging)
 
 
 class _DenseEmitter:
@@ -92,16 +81,15 @@ class _DenseEmitter:
         self._generator, self._pixels = generator, pixels
         self._asm = asm = HeliumRoutine()
         self._buffer = asm.slot(pixels * VECTOR)
-        self._record, self._output, self._residual = (
-            BaseRegister(asm, r) for r in ("r1", "r3", "r5")
-        )
+        self._record, self._output = BaseRegister(asm, "r1"), BaseRegister(asm, "r3")
+        self._residual = BaseRegister(asm, "r5")
         self._inputs = [BaseRegister(asm, register) for register in _INPUT_POINTERS[:pixels]]
         is_tail = pixels < generator.layer.tile.pixels[0]
         most = _MOST_UNROLLED_IN_TAIL if is_tail else _MOST_UNROLLED
         self._head, self._unroll, self._turns = peel(generator.vectors, most)
 
-        fields = generator.epilogue.fields
-        busy = max(3, 1 + len(fields.names()) + ("lift" in fields))
+        # The sums need q0 to q2. The epilogue needs q0, one for each field and one for a residual.
+        busy = max(3, 1 + len(generator.epilogue.fields.names) + generator.layer.has_residual)
         free = [f"q{number}" for number in range(busy, 8)]
         #: A single pixel is not staged, and so is flipped here.
         self._flip = free.pop(0) if generator.flips and pixels == 1 else None
@@ -110,7 +98,7 @@ class _DenseEmitter:
 
     def write(self) -> HeliumRoutine:
         asm, generator = self._asm, self._generator
-        if generator.layer.fused.residual_shift is not None:
+        if generator.layer.has_residual:
             asm("mov r5, r3")
         asm("mov r3, r2")
         for pixel, pointer in enumerate(self._inputs):
@@ -123,7 +111,7 @@ class _DenseEmitter:
             self._load_input(register, vector, pixel)
         # The pointers stay where their last access leaves them, a little behind the next tile.
         self._record.seek(-generator.lanes - generator.epilogue.fields.size)
-        self._output.seek(-_CHANNELS * width(generator.layer.fused.dtype))
+        self._output.seek(-_CHANNELS * bytes_of(generator.layer.fused.dtype))
         with counted(asm, "r7" if self._turns else "lr", generator.layer.channels // _CHANNELS):
             for first in range(0, _CHANNELS, generator.together):
                 self._sum(first)
@@ -177,7 +165,7 @@ class _DenseEmitter:
     def _multiply(self, vector: int, *, is_looped: bool) -> None:
         """Loads and multiplications alternate where they can, since the core overlaps them."""
         asm, generator = self._asm, self._generator
-        bits = 8 * width(generator.layer.dtype)
+        bits = 8 * bytes_of(generator.layer.dtype)
         kind = "u8" if generator.is_unsigned else f"s{bits}"
         instruction = f"vmladav{'a' if is_looped or vector else ''}.{kind}"
         for pixel in range(self._pixels):
@@ -199,7 +187,7 @@ class _DenseEmitter:
         fetched = epilogue.fetch(asm, self._record, 0, [f"q{number}" for number in range(1, 7)])
         for pixel in range(self._pixels):
             asm(f"vldrw.u32 q0, [sp, #{self._buffer + pixel * VECTOR}]")
-            if "lift" in fetched:
+            if layer.has_residual:
                 skip, offset = f"q{1 + len(fetched)}", pixel * layer.residual_stride
                 asm.load(skip, self._residual, offset, fused.residual_dtype, 32)
                 asm(f"vshl.s32 {skip}, {skip}, {fetched['lift']}", f"vadd.i32 q0, q0, {skip}")
@@ -212,5 +200,5 @@ class _DenseEmitter:
         self._record.seek(-self._generator.lanes)
         self._record.rebase(epilogue.fields.size)
         self._output.seek(0)
-        if "lift" in fetched:
-            self._residual.advance(_CHANNELS * width(fused.residual_dtype))
+        if layer.has_residual:
+            self._residual.advance(_CHANNELS * bytes_of(fused.residual_dtype))

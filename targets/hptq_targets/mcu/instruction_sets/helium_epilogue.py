@@ -4,45 +4,34 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from hptq_tvm.ir import Array
 
+from ...sizes import bytes_of
 from ..epilogue import FusedEpilogue
-from ..microkernels import width
 from ..records import Fields
 from .assembly import BaseRegister, Routine
 
-_KINDS = {1: "b", 2: "h", 4: "w"}
+_SIZE_SUFFIXES = {1: "b", 2: "h", 4: "w"}
 
 
 class HeliumRoutine(Routine):
     """Widening loads and narrowing stores can take their address only from r0 to r7."""
 
     def load(
-        self,
-        target: str,
-        pointer: BaseRegister,
-        offset: int,
-        dtype: str,
-        bits: int,
-        moving: bool = False,
+        self, q: str, base: BaseRegister, offset: int, dtype: str, bits: int, moving: bool = False
     ) -> None:
-        """Load elements of `dtype` into lanes of `bits` bits."""
+        """Load elements of `dtype` into lanes of `bits` bits. `moving` leaves the base there."""
         sign = "u" if dtype.startswith("u") else "s"
-        place = _operand(pointer, offset, dtype, moving)
-        self(f"vldr{_KINDS[width(dtype)]}.{sign}{bits} {target}, {place}")
+        address = _address(base, offset, dtype, moving)
+        self(f"vldr{_SIZE_SUFFIXES[bytes_of(dtype)]}.{sign}{bits} {q}, {address}")
 
     def store(
-        self,
-        source: str,
-        pointer: BaseRegister,
-        offset: int,
-        dtype: str,
-        bits: int,
-        moving: bool = False,
+        self, q: str, base: BaseRegister, offset: int, dtype: str, bits: int, moving: bool = False
     ) -> None:
-        place = _operand(pointer, offset, dtype, moving)
-        self(f"vstr{_KINDS[width(dtype)]}.{bits} {source}, {place}")
+        address = _address(base, offset, dtype, moving)
+        self(f"vstr{_SIZE_SUFFIXES[bytes_of(dtype)]}.{bits} {q}, {address}")
 
     def shift(self, target: str, left: int) -> None:
         if left:
@@ -62,27 +51,25 @@ class HeliumRoutine(Routine):
         return [*[f"vpop {saved}"] * bool(saved), *super()._exit()]
 
 
-def _operand(pointer: BaseRegister, offset: int, dtype: str, moving: bool) -> str:
-    size = width(dtype)
-    return (pointer.move_to if moving else pointer.at)(offset, -124 * size, 127 * size, size)
+def _address(base: BaseRegister, offset: int, dtype: str, moving: bool) -> str:
+    """Offsets reach 127 elements either way. Stopping at -124 keeps a new base word-aligned."""
+    size = bytes_of(dtype)
+    return (base.move_to if moving else base.at)(offset, -124 * size, 127 * size, size)
 
 
 class HeliumEpilogue:
     def __init__(self, fused: FusedEpilogue, bias: Array, tile: int, order: Array) -> None:
         """`order` lists the channels as the lanes hold them."""
         self._fused = fused
-        arrays = {"bias": bias, **fused.clamps}
-        if (fused.shift != fused.left).any():
-            arrays["shift"] = fused.left - fused.shift
-        if fused.residual_shift is not None:
-            arrays["lift"] = fused.residual_shift
+        # VSHL shifts either way, so one signed count does the work of both shifts.
+        arrays = replace(fused, shift=fused.left - fused.shift).arrays(bias)
         self.fields = Fields({name: a[order] for name, a in arrays.items()}, len(bias), tile)
 
     def fetch(
         self, asm: HeliumRoutine, record: BaseRegister, lane: int, registers: Sequence[str]
     ) -> dict[str, str]:
         """Load the fields of four lanes. `record` counts from the fields."""
-        fetched = dict(zip(self.fields.names(), registers, strict=False))
+        fetched = dict(zip(self.fields.names, registers, strict=False))
         for name, register in fetched.items():
             asm.load(register, record, *self.fields.place(name, lane), 32)
         return fetched
@@ -103,5 +90,5 @@ class HeliumEpilogue:
         asm(f"{instruction}b.s32 {even}, {even}")
         if odd:
             asm(f"{instruction}t.s32 {even}, {odd}")
-        if width(dtype) == 1 and self._fused.saturates:
+        if bytes_of(dtype) == 1 and self._fused.saturates:
             asm(f"vqmovnb.{'u' if dtype == 'uint8' else 's'}16 {even}, {even}")

@@ -11,11 +11,21 @@ import numpy as np
 
 from hptq_tvm import ir
 from hptq_tvm.backend import KernelRequest, tir
+from hptq_tvm.backend.tir import Pointer, Value
 
+from ...sizes import bytes_of
 from ..epilogue import FusedEpilogue
-from ..loops import COPY_BLOCK, copy_strictly, unrolled_loop
-from ..microkernels import Channelwise, Dense, Microkernel, Reads, Tile, is_one_pixel, width
-from ..records import Fields, Records, nibbles_in_words
+from ..loops import COPY_BLOCK, unrolled_loop
+from ..microkernels import (
+    Channelwise,
+    Dense,
+    InstructionSet,
+    Microkernel,
+    Reads,
+    Tile,
+    is_one_pixel,
+)
+from ..records import Fields, Records
 
 _PRODUCTS_A_TRIP = 48
 
@@ -28,50 +38,18 @@ _PIN = """\
 #endif"""
 
 
-class Scalar:
-    name = "scalar"
-    overrun = 0
-    prelude: tuple[str, ...] = (COPY_BLOCK, _PIN)
-    nibbles = nibbles_in_words(biased=False)
-
-    def __init__(self, dense: Tile, vector: int, depthwise: Tile) -> None:
-        """`vector` is the greatest number of channels in the tile of a layer that has one pixel."""
-        self._dense, self._vector, self._depthwise = dense, vector, depthwise
-
-    def copy(self, target: tir.Pointer, source: tir.Pointer, size: int, aligned: bool) -> None:
-        copy_strictly(target, source, size, aligned)
-
-    def dense_tile(self, request: KernelRequest) -> Tile | None:
-        if is_one_pixel(request):
-            return Tile((1,), max(2, math.gcd(self._vector, request.output.channels)))
-        return self._dense
-
-    def dense(self, layer: Dense) -> _ScalarDense:
-        return _ScalarDense(layer)
-
-    def channelwise_tile(self, request: KernelRequest) -> Tile | None:
-        if isinstance(request.node, ir.IntConv):
-            return self._depthwise
-        # The portable elementwise kernels are as fast as scalar code gets.
-        is_pool = isinstance(request.node, ir.IntPool)
-        return Tile((1,), math.gcd(4, request.output.channels)) if is_pool else None
-
-    def channelwise(self, layer: Channelwise) -> _ScalarChannelwise:
-        return _ScalarChannelwise(layer)
-
-
-def _read(pointer: tir.Pointer, offset: int, dtype: str) -> tir.Value:
+def _read(pointer: Pointer, offset: int, dtype: str) -> Value:
     if dtype == "int8":
         return tir.cast(tir.cast(pointer[offset], dtype), "int32")
     return tir.cast(pointer.load(offset, dtype, aligned=True), "int32")
 
 
-def _add_product(total: tir.Register, x: tir.Value, weight: tir.Value) -> None:
+def _add_product(total: tir.Register, x: Value, weight: Value) -> None:
     total.value += x * weight
     tir.do(tir.call("void", "hptq_pin", total.value))
 
 
-def _shifted(value: tir.Value, left: int) -> tir.Value:
+def _shifted(value: Value, left: int) -> Value:
     return value if left == 0 else value << left if left > 0 else value >> -left
 
 
@@ -80,26 +58,17 @@ class _ScalarEpilogue:
 
     def __init__(self, fused: FusedEpilogue, tile: Tile) -> None:
         self._fused = fused
-        arrays = {"bias": fused.bias, **fused.clamps}
-        if fused.shift.any():
-            arrays["shift"] = fused.shift
-        if fused.residual_shift is not None:
-            arrays["lift"] = fused.residual_shift
-        self.fields = Fields(arrays, len(fused.bias), tile.channels)
+        self.fields = Fields(fused.arrays(fused.bias), len(fused.bias), tile.channels)
 
-    def fetch(self, fields: tir.Pointer, name: str, channel: int) -> tir.Value:
+    def fetch(self, fields: Pointer, name: str, channel: int) -> Value:
         return tir.let(name, _read(fields, *self.fields.place(name, channel)))
 
     def __call__(
-        self,
-        fields: tir.Pointer,
-        channel: int,
-        sums: Sequence[tir.Value],
-        residuals: Sequence[tir.Value] = (),
-    ) -> list[tir.Value]:
+        self, fields: Pointer, channel: int, sums: Sequence[Value], residuals: Sequence[Value] = ()
+    ) -> list[Value]:
         """The codes for one channel's sums, which already hold the bias."""
         fused, limits = self._fused, np.iinfo(self._fused.dtype)
-        names = (name for name in self.fields.names() if name != "bias")
+        names = (name for name in self.fields.names if name != "bias")
         fetched = {name: self.fetch(fields, name, channel) for name in names}
         codes = []
         for pixel, value in enumerate(sums):
@@ -125,22 +94,17 @@ class _ScalarDense:
         return Microkernel(partial(self._run, pixels))
 
     def _run(
-        self,
-        pixels: int,
-        x: tir.Pointer,
-        records: tir.Pointer,
-        output: tir.Pointer,
-        residual: tir.Pointer | None = None,
+        self, pixels: int, x: Pointer, records: Pointer, y: Pointer, residual: Pointer | None = None
     ) -> None:
         layer, channels = self._layer, self._layer.tile.channels
-        record, output = tir.cursor("record", records), tir.cursor("y", output)
+        record, output = tir.cursor("record", records), tir.cursor("y", y)
         skip = None if residual is None else tir.cursor("skip", residual)
         with tir.repeat(layer.channels // channels):
             fields = record + self.records.weights.shape[1]
             biases = [self._epilogue.fetch(fields, "bias", c) for c in range(channels)]
             sums = [[tir.register("sum", bias) for _ in range(pixels)] for bias in biases]
             unroll = max(1, _PRODUCTS_A_TRIP // (pixels * channels))
-            streams = (record, channels), (x, width(layer.dtype))
+            streams = (record, channels), (x, bytes_of(layer.dtype))
             unrolled_loop(layer.depth, min(unroll, 8), partial(self._accumulate, sums), *streams)
             for channel, totals in enumerate(sums):
                 self._store(fields, channel, [total.value for total in totals], output, skip)
@@ -149,11 +113,9 @@ class _ScalarDense:
             if skip:
                 skip.advance(channels)
 
-    def _accumulate(
-        self, sums: list[list[tir.Register]], weights: tir.Pointer, x: tir.Pointer
-    ) -> None:
+    def _accumulate(self, sums: list[list[tir.Register]], weights: Pointer, x: Pointer) -> None:
         dtype = self._layer.dtype
-        patch = self._layer.depth * width(dtype)
+        patch = self._layer.depth * bytes_of(dtype)
         inputs = [tir.let("x", _read(x, pixel * patch, dtype)) for pixel in range(len(sums[0]))]
         for channel, totals in enumerate(sums):
             weight = tir.let("weight", _read(weights, channel, "int8"))
@@ -161,19 +123,14 @@ class _ScalarDense:
                 _add_product(total, value, weight)
 
     def _store(
-        self,
-        fields: tir.Pointer,
-        channel: int,
-        sums: list[tir.Value],
-        output: tir.Pointer,
-        skip: tir.Pointer | None,
+        self, fields: Pointer, channel: int, sums: list[Value], y: Pointer, skip: Pointer | None
     ) -> None:
         layer, residuals = self._layer, []
         if skip:
-            stride = layer.residual_stride // width(skip.dtype)
+            stride = layer.residual_stride // bytes_of(skip.dtype)
             residuals = [tir.cast(skip[p * stride + channel], "int32") for p in range(len(sums))]
         for pixel, code in enumerate(self._epilogue(fields, channel, sums, residuals)):
-            output[pixel * layer.output_stride // width(output.dtype) + channel] = code
+            y[pixel * layer.output_stride // bytes_of(y.dtype) + channel] = code
 
 
 class _ScalarChannelwise:
@@ -184,11 +141,9 @@ class _ScalarChannelwise:
     def microkernel(self, reads: Reads) -> Microkernel:
         return Microkernel(partial(self._run, reads))
 
-    def _run(
-        self, reads: Reads, x: tir.Pointer, records: tir.Pointer, output: tir.Pointer, tiles: int
-    ) -> None:
+    def _run(self, reads: Reads, x: Pointer, records: Pointer, output: Pointer, tiles: int) -> None:
         layer, channels = self._layer, self._layer.tile.channels
-        size = width(layer.dtypes[0])
+        size = bytes_of(layer.dtypes[0])
         source, y = tir.cursor("source", x), tir.cursor("y", output)
         with tir.repeat(tiles):
             record = tir.cursor("record", records)
@@ -201,9 +156,7 @@ class _ScalarChannelwise:
             source.advance(reads.pixels * reads.stride - layer.channels * size)
             y.advance((reads.pixels - 1) * layer.channels)
 
-    def _channel(
-        self, reads: Reads, channel: int, x: tir.Pointer, record: tir.Pointer, y: tir.Pointer
-    ) -> None:
+    def _channel(self, reads: Reads, channel: int, x: Pointer, record: Pointer, y: Pointer) -> None:
         layer, fields = self._layer, record + self.records.weights.shape[1]
         bias = self._epilogue.fetch(fields, "bias", channel)
         sums = [tir.register("sum", bias) for _ in range(reads.pixels)]
@@ -214,7 +167,7 @@ class _ScalarChannelwise:
         for pixel, code in enumerate(self._epilogue(fields, channel, [s.value for s in sums])):
             y[pixel * layer.channels + channel] = code
 
-    def _pool(self, reads: Reads, x: tir.Pointer, node: ir.IntPool, total: tir.Register) -> None:
+    def _pool(self, reads: Reads, x: Pointer, node: ir.IntPool, total: tir.Register) -> None:
         with tir.loop(reads.trips, name="turn") as trip:
             first = tir.let("first", x + trip * reads.trip_stride)
             taps = [_read(first, tap, self._layer.dtypes[0]) for tap in reads.taps]
@@ -224,9 +177,9 @@ class _ScalarChannelwise:
                 total.value += _shifted(reduce(add, taps), node.lift) * int(node.weight.flat[0])
 
     def _convolve(
-        self, reads: Reads, x: tir.Pointer, weights: tir.Pointer, sums: list[tir.Register]
+        self, reads: Reads, x: Pointer, weights: Pointer, sums: list[tir.Register]
     ) -> None:
-        loaded: dict[int, tir.Value] = {}  # neighbouring pixels share inputs
+        loaded: dict[int, Value] = {}  # neighbouring pixels share inputs
         for number, tap in enumerate(reads.taps):
             weight = tir.let("weight", _read(weights, number * self._layer.tile.channels, "int8"))
             for pixel, total in enumerate(sums):
@@ -234,3 +187,25 @@ class _ScalarChannelwise:
                 if offset not in loaded:
                     loaded[offset] = tir.let("x", _read(x, offset, self._layer.dtypes[0]))
                 _add_product(total, loaded[offset], weight)
+
+
+class Scalar(InstructionSet):
+    name = "scalar"
+    prelude = (COPY_BLOCK, _PIN)
+    dense, channelwise = _ScalarDense, _ScalarChannelwise
+
+    def __init__(self, dense: Tile, vector: int, depthwise: Tile) -> None:
+        """`vector` is the greatest number of channels in the tile of a layer that has one pixel."""
+        self._dense, self._vector, self._depthwise = dense, vector, depthwise
+
+    def dense_tile(self, request: KernelRequest) -> Tile | None:
+        if is_one_pixel(request):
+            return Tile((1,), max(2, math.gcd(self._vector, request.output.channels)))
+        return self._dense
+
+    def channelwise_tile(self, request: KernelRequest) -> Tile | None:
+        if isinstance(request.node, ir.IntConv):
+            return self._depthwise
+        # The portable elementwise kernels are as fast as scalar code gets.
+        is_pool = isinstance(request.node, ir.IntPool)
+        return Tile((1,), math.gcd(4, request.output.channels)) if is_pool else None

@@ -3,36 +3,27 @@
 from __future__ import annotations
 
 from hptq_tvm import ir
-from hptq_tvm.backend import KernelRequest, tir
+from hptq_tvm.backend import KernelRequest
 
-from ..loops import COPY_BLOCK, copy_strictly
-from ..microkernels import Channelwise, Dense, Tile, is_one_pixel
+from ..loops import COPY_BLOCK
+from ..microkernels import InstructionSet, Tile, is_one_pixel
 from ..records import nibbles_in_words
 from .assembly import requirement
 from .thumb1_dense import Thumb1Dense
 from .thumb1_depthwise import CHANNELS, Thumb1Depthwise
 
 
-class Thumb1:
+class Thumb1(InstructionSet):
     name = "thumb1"
-    overrun = 0
-    prelude: tuple[str, ...] = (requirement("defined(__thumb__)", "a Cortex-M"), COPY_BLOCK)
+    prelude = (requirement("defined(__thumb__)", "a Cortex-M"), COPY_BLOCK)
     nibbles = nibbles_in_words(biased=True)
-
-    def copy(self, target: tir.Pointer, source: tir.Pointer, size: int, aligned: bool) -> None:
-        copy_strictly(target, source, size, aligned)
+    dense, channelwise = Thumb1Dense, Thumb1Depthwise
 
     def dense_tile(self, request: KernelRequest) -> Tile | None:
         if request.inputs[0].grid.bits > 8:
             return None
         return Tile((1,), 4) if is_one_pixel(request) else Tile((6, 2, 1), 1)
 
-    def dense(self, layer: Dense) -> Thumb1Dense:
-        return Thumb1Dense(layer)
-
     def channelwise_tile(self, request: KernelRequest) -> Tile | None:
         is_suited = isinstance(request.node, ir.IntConv) and request.inputs[0].grid.bits == 8
         return Tile((1,), CHANNELS) if is_suited else None
-
-    def channelwise(self, layer: Channelwise) -> Thumb1Depthwise:
-        return Thumb1Depthwise(layer)

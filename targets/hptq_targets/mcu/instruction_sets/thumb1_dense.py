@@ -15,12 +15,13 @@ from collections.abc import Callable
 import numpy as np
 
 from hptq_tvm.backend import tir
+from hptq_tvm.backend.tir import Pointer, Value
 
 from ..loops import unrolled_loop
 from ..microkernels import Dense, Microkernel, PatchLayout
-from ..records import Fields, Records, as_words
-from .assembly import BaseRegister, register_list
-from .thumb1_epilogue import Thumb1Routine, add_residual, finish_fields, load, store_tile
+from ..records import Records, as_words
+from .assembly import BaseRegister, Sums, dense_signature, register_list
+from .thumb1_epilogue import Thumb1Epilogue, Thumb1Routine, load
 
 _SUMS = ("r6", "r7", "r8", "r9", "r10", "r11")
 _INPUTS = ("r3", "r4", "r5")
@@ -33,23 +34,17 @@ class Thumb1Dense:
         self._layer, self._flips = layer, layer.dtype == "int8"
         weight, channels = layer.weight.astype(np.int64), layer.tile.channels
         bias = as_words(layer.fused.bias - 128 * self._flips * weight.sum(axis=1))
-        self._fields = Fields(finish_fields(layer.fused, bias), len(weight), channels)
+        self._epilogue = Thumb1Epilogue(layer.fused, bias, channels)
         biased = (weight + 128).astype(np.uint8).reshape(-1, channels, layer.depth)
-        self.records = Records.of(biased.transpose(0, 2, 1), self._fields)
+        self.records = Records.of(biased.transpose(0, 2, 1), self._epilogue.fields)
 
     def microkernel(self, pixels: int) -> Microkernel:
         layer, asm = self._layer, Thumb1Routine()
-        channels, has_residual = layer.tile.channels, layer.fused.residual_shift is not None
-        x, output, residual, end, start = (
-            asm.slot(),
-            asm.slot(),
-            asm.slot(),
-            asm.slot(),
-            asm.slot(24),
-        )
+        x, output, residual, end = (asm.slot() for _ in range(4))
+        start = asm.slot(4 * len(_SUMS))
         for register, slot in (("r0", x), ("r2", output), ("r3", residual)):
             asm(f"str {register}, [sp, #{slot}]")
-        asm.set("r2", layer.channels // channels * self.records.size)
+        asm.set("r2", layer.channels // layer.tile.channels * self.records.size)
         asm("adds r2, r1")
         asm(f"str r2, [sp, #{end}]")
         if layer.depth >= 2 * _UNROLL:
@@ -62,38 +57,29 @@ class Thumb1Dense:
         sums = self._start(asm, pixels, start)
         asm(f"ldr r0, [sp, #{x}]")
         record = self._multiply(asm, pixels)
-        fields = self._fields, record
-        if has_residual:
-            add_residual(asm, layer.fused, fields, sums, residual, layer.residual_stride)
-        store_tile(asm, layer.fused, fields, sums, output, layer.output_stride)
-        record.advance(self._fields.size)
+        if layer.has_residual:
+            self._epilogue.add_residual(asm, record, sums, residual, layer.residual_stride)
+        self._epilogue.store(asm, record, sums, output, layer.output_stride)
         asm(f"ldr r2, [sp, #{end}]")
         asm("cmp r1, r2")
         asm.repeat_unless_equal(top, far=True)
 
-        purpose = f"{pixels} x {layer.channels} sums of {layer.depth} products"
-        parameters = ["x", "records", "output", *["residual"] * has_residual]
-        return asm.microkernel("dense_thumb1", purpose, parameters, self._staging(pixels))
+        staging = self._staging(pixels)
+        return asm.microkernel("dense_thumb1", *dense_signature(layer, pixels), staging)
 
     def _staging(self, pixels: int) -> PatchLayout | None:
-        def move(target: tir.Pointer, source: tir.Pointer) -> None:
+        def move(target: Pointer, source: Pointer) -> None:
             code = source[0] ^ tir.const(128, "uint8") if self._flips else source[0]
             target.store(0, tir.cast(code, "uint16"), aligned=True)
 
-        def write(
-            staged: tir.Pointer, lane: tir.Value, offset: tir.Value, source: tir.Pointer, size: int
-        ) -> None:
+        def write(staged: Pointer, lane: Value, offset: Value, source: Pointer, size: int) -> None:
             target = staged + (offset * pixels + lane) * 2
             unrolled_loop(size, 5, move, (target, 2 * pixels), (source, 1))
 
         return PatchLayout(2 * pixels * self._layer.depth, write) if pixels > 1 else None
 
     def _over_depth(
-        self,
-        asm: Thumb1Routine,
-        pixels: int,
-        weights: int,
-        action: Callable[[BaseRegister, int], None],
+        self, asm: Thumb1Routine, pixels: int, weights: int, action: Callable[..., None]
     ) -> BaseRegister:
         """Load each place of the patches, and do `action(record, offset of its weights)`."""
         x, record, depth = BaseRegister(asm, "r0"), BaseRegister(asm, "r1"), self._layer.depth
@@ -140,7 +126,7 @@ class Thumb1Dense:
             asm("lsls r2, r2, #7", "rsbs r2, r2, #0")
             asm(f"str r2, [sp, #{start + 4 * ((lane - 2) % pixels)}]")
 
-    def _start(self, asm: Thumb1Routine, pixels: int, start: int) -> list[list[str]]:
+    def _start(self, asm: Thumb1Routine, pixels: int, start: int) -> Sums:
         """Load the accumulators, and return them by channel and pixel."""
         if pixels == 1:
             sums = _SUMS[: self._layer.tile.channels]

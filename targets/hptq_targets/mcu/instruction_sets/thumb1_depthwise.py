@@ -7,9 +7,9 @@ r0 streams the input, which waits in r12 during the epilogue, and r1 the records
 from __future__ import annotations
 
 from ..microkernels import Channelwise, Microkernel, Reads
-from ..records import Fields, Records, as_words
+from ..records import Records, as_words
 from .assembly import BaseRegister
-from .thumb1_epilogue import Thumb1Routine, finish_fields, store_tile
+from .thumb1_epilogue import Thumb1Epilogue, Thumb1Routine
 
 CHANNELS = 4
 _OFFSETS = ("r4", "r5", "r6", "r7")
@@ -19,9 +19,8 @@ _SUMS = ("r8", "r9", "r10", "r11")
 class Thumb1Depthwise:
     def __init__(self, layer: Channelwise) -> None:
         self._layer = layer
-        arrays = finish_fields(layer.fused, as_words(layer.fused.bias))
-        self._fields = Fields(arrays, layer.channels, CHANNELS)
-        self.records = Records.of(layer.weight, self._fields)
+        self._epilogue = Thumb1Epilogue(layer.fused, as_words(layer.fused.bias), CHANNELS)
+        self.records = Records.of(layer.weight, self._epilogue.fields)
 
     def microkernel(self, reads: Reads) -> Microkernel:
         layer, asm = self._layer, Thumb1Routine()
@@ -34,8 +33,7 @@ class Thumb1Depthwise:
 
         top = asm.label()
         record = self._multiply(asm, reads)
-        store_tile(asm, layer.fused, (self._fields, record), [[r] for r in _SUMS], output, 0)
-        record.advance(self._fields.size)
+        self._epilogue.store(asm, record, [[register] for register in _SUMS], output, 0)
         asm(f"ldr r2, [sp, #{end}]", "cmp r1, r2")
         asm.repeat_unless_equal(top, far=True)
 

@@ -2,20 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 from hptq_tvm.ir import Array
 
+from ...sizes import bytes_of, ceil_div
 from ..epilogue import FusedEpilogue
-from ..microkernels import width
 from ..records import Fields
-from .assembly import BaseRegister, Routine
+from .assembly import SIZE_SUFFIXES, BaseRegister, Routine, Sums
 
 _LOW = tuple(f"r{number}" for number in range(8))
-_KINDS = {1: "b", 2: "h", 4: ""}
-
-#: The fields of a record, and a pointer that counts from them.
-Record = tuple[Fields, BaseRegister]
 
 
 class Thumb1Routine(Routine):
@@ -35,7 +29,7 @@ class Thumb1Routine(Routine):
             rest -= min(rest, 255)
 
     def set(self, target: str, value: int) -> None:
-        first, *others = value.to_bytes(max(1, -(-value.bit_length() // 8)), "big")
+        first, *others = value.to_bytes(max(1, ceil_div(value.bit_length(), 8)), "big")
         self(f"movs {target}, #{first}")
         for byte in others:
             self(f"lsls {target}, {target}, #8", *[f"adds {target}, #{byte}"] * bool(byte))
@@ -54,92 +48,78 @@ class Thumb1Routine(Routine):
 
 
 def _operand(pointer: BaseRegister, offset: int, dtype: str) -> str:
-    return pointer.at(offset, 0, 31 * width(dtype), width(dtype))
+    return pointer.at(offset, 0, 31 * bytes_of(dtype), bytes_of(dtype))
 
 
 def load(asm: Routine, target: str, pointer: BaseRegister, offset: int, dtype: str) -> None:
-    kind = _KINDS[width(dtype)]
+    kind = SIZE_SUFFIXES[bytes_of(dtype)]
     asm(f"ldr{kind} {target}, {_operand(pointer, offset, dtype)}")
     if dtype in ("int8", "int16"):
         asm(f"sxt{kind} {target}, {target}")
 
 
-def finish_fields(fused: FusedEpilogue, bias: Array) -> dict[str, Array]:
-    arrays = {"bias": bias, **fused.clamps}
-    if fused.shift.any():
-        arrays["shift"] = fused.shift
-    if fused.residual_shift is not None:
-        arrays["lift"] = fused.residual_shift
-    return arrays
+class Thumb1Epilogue:
+    """Its methods take a `record` that counts from the fields.
 
+    The pointers to the residual and to the output are each in a `slot` of the stack, and the
+    method that uses one moves it on to the next channels.
+    """
 
-def _fetch(asm: Routine, target: str, record: Record, name: str, channel: int) -> None:
-    fields, pointer = record
-    offset, dtype = fields.place(name, channel)
-    # Shift counts are never negative, and so need no extension.
-    load(asm, target, pointer, offset, "uint8" if name in ("shift", "lift") else dtype)
+    def __init__(self, fused: FusedEpilogue, bias: Array, tile: int) -> None:
+        self._fused, self.fields = fused, Fields(fused.arrays(bias), len(bias), tile)
 
+    def add_residual(
+        self, asm: Routine, record: BaseRegister, sums: Sums, slot: int, stride: int
+    ) -> None:
+        residual, dtype = BaseRegister(asm, "r0"), self._fused.residual_dtype
+        asm(f"ldr r0, [sp, #{slot}]")
+        for channel, totals in enumerate(sums):
+            self._fetch(asm, "r2", record, "lift", channel)
+            for pixel, total in enumerate(totals):
+                load(asm, "r3", residual, pixel * stride + channel * bytes_of(dtype), dtype)
+                asm("lsls r3, r2", f"add {total}, r3")
+        _move_on(asm, slot, len(sums) * bytes_of(dtype))
 
-def add_residual(
-    asm: Routine,
-    fused: FusedEpilogue,
-    record: Record,
-    sums: Sequence[Sequence[str]],
-    slot: int,
-    stride: int,
-) -> None:
-    """`sums` go by channel and pixel. The residual's pointer is on the stack, and moves on."""
-    residual, size = BaseRegister(asm, "r0"), width(fused.residual_dtype)
-    asm(f"ldr r0, [sp, #{slot}]")
-    for channel, totals in enumerate(sums):
-        _fetch(asm, "r2", record, "lift", channel)
-        for pixel, total in enumerate(totals):
-            load(asm, "r3", residual, pixel * stride + channel * size, fused.residual_dtype)
-            asm("lsls r3, r2", f"add {total}, r3")
-    _move_on(asm, slot, len(sums) * size)
-
-
-def store_tile(
-    asm: Routine,
-    fused: FusedEpilogue,
-    record: Record,
-    sums: Sequence[Sequence[str]],
-    slot: int,
-    stride: int,
-) -> None:
-    """`sums` go by channel and pixel. The output's pointer is on the stack, and moves on."""
-    output, size, shifts = BaseRegister(asm, "r0"), width(fused.dtype), "shift" in record[0]
-    asm(f"ldr r0, [sp, #{slot}]")
-    for channel, totals in enumerate(sums):
-        _fetch(asm, "r2", record, "bias", channel)
-        if shifts:
-            _fetch(asm, "r3", record, "shift", channel)
-        for pixel, total in enumerate(totals):
-            asm(f"adds r4, {total}, r2" if total in _LOW else f"mov r4, {total}; adds r4, r2")
-            if fused.left:
-                asm(f"lsls r4, r4, #{fused.left}")
+    def store(self, asm: Routine, record: BaseRegister, sums: Sums, slot: int, stride: int) -> None:
+        """Requantize and store the sums, and move `record` on to the next record."""
+        fused, output = self._fused, BaseRegister(asm, "r0")
+        size, shifts = bytes_of(fused.dtype), "shift" in self.fields.names
+        asm(f"ldr r0, [sp, #{slot}]")
+        for channel, totals in enumerate(sums):
+            self._fetch(asm, "r2", record, "bias", channel)
             if shifts:
-                asm("asrs r4, r3")
-            _clamp(asm, fused, record, channel)
-            place = _operand(output, pixel * stride + channel * size, fused.dtype)
-            asm(f"str{_KINDS[size]} r4, {place}")
-    _move_on(asm, slot, len(sums) * size)
+                self._fetch(asm, "r3", record, "shift", channel)
+            for pixel, total in enumerate(totals):
+                asm(f"adds r4, {total}, r2" if total in _LOW else f"mov r4, {total}; adds r4, r2")
+                if fused.left:
+                    asm(f"lsls r4, r4, #{fused.left}")
+                if shifts:
+                    asm("asrs r4, r3")
+                for name in fused.clamps:
+                    self._fetch(asm, "r5", record, name, channel)
+                    asm("cmp r4, r5", f"{'bge' if name == 'low' else 'ble'} 0f", "mov r4, r5", "0:")
+                if fused.saturates:
+                    _saturate(asm, fused.dtype)
+                place = _operand(output, pixel * stride + channel * size, fused.dtype)
+                asm(f"str{SIZE_SUFFIXES[size]} r4, {place}")
+        _move_on(asm, slot, len(sums) * size)
+        record.advance(self.fields.size)
+
+    def _fetch(self, asm: Routine, to: str, record: BaseRegister, name: str, channel: int) -> None:
+        offset, dtype = self.fields.place(name, channel)
+        # Shift counts are never negative, and so need no extension.
+        load(asm, to, record, offset, "uint8" if name in ("shift", "lift") else dtype)
 
 
 def _move_on(asm: Routine, slot: int, amount: int) -> None:
     asm(f"ldr r0, [sp, #{slot}]", f"adds r0, #{amount}", f"str r0, [sp, #{slot}]")
 
 
-def _clamp(asm: Routine, fused: FusedEpilogue, record: Record, channel: int) -> None:
-    for name in fused.clamps:
-        _fetch(asm, "r5", record, name, channel)
-        asm("cmp r4, r5", f"{'bge' if name == 'low' else 'ble'} 0f", "mov r4, r5", "0:")
-    if not fused.saturates:
-        return
-    if fused.dtype == "uint8":
+def _saturate(asm: Routine, dtype: str) -> None:
+    """Saturate r4, with a branch: Armv6-M has no instruction for it."""
+    if dtype == "uint8":
         asm("lsrs r5, r4, #8", "beq 0f", "mvns r4, r4", "asrs r4, r4, #31", "0:")
         return
-    size = width(fused.dtype)
-    asm(f"sxt{_KINDS[size]} r5, r4", "cmp r4, r5", "beq 0f", "asrs r4, r4, #31")
-    asm.set("r5", (1 << (8 * size - 1)) - 1)
+    asm(f"sxt{SIZE_SUFFIXES[bytes_of(dtype)]} r5, r4", "cmp r4, r5", "beq 0f", "asrs r4, r4, #31")
+    asm.set("r5", (1 << (8 * bytes_of(dtype) - 1)) - 1)
     asm("eors r4, r5", "0:")
