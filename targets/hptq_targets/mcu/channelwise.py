@@ -1,6 +1,6 @@
 """The loop nest of depthwise convolutions, pools and elementwise operators.
 
-Each output row is cut into runs of pixels, and a step computes a run from its strip of the input.
+Each output row is cut into runs of pixels. A microkernel computes a run from a strip of the input.
 """
 
 from __future__ import annotations
@@ -19,10 +19,9 @@ from .epilogue import split
 from .microkernels import Channelwise, InstructionSet, Reads, Tile
 from .strips import Strips
 
-# Steps unroll their taps. A pool's sum of unrolled 8-bit codes must also fit 15 bits and a sign.
-_MOST_WEIGHTED_TAPS = 81
-_MOST_POOLED_TAPS = 128
-_MOST_TAPS_A_TRIP = 32
+_MOST_WEIGHTED_TAPS = 81  # Taps are unrolled, so this limit of 9 x 9 bounds the size of the code.
+_MOST_POOLED_TAPS = 128  # A pool sums its unrolled taps in an int16, and 128 * 255 < 2**15.
+_MOST_TAPS_A_TRIP = 32  # Where a pool loops, this trades code size against the loop's overhead.
 
 
 def channelwise_kernel(isa: InstructionSet, request: KernelRequest) -> Kernel | None:
@@ -40,7 +39,7 @@ def channelwise_kernel(isa: InstructionSet, request: KernelRequest) -> Kernel | 
 
 
 def _with_inputs_swapped(isa: InstructionSet, request: KernelRequest) -> Kernel | None:
-    """Steps repeat only their second input."""
+    """Microkernels can broadcast only their second input, so a smaller first one goes there."""
     node, (first, second) = request.node, request.inputs
     assert isinstance(node, ir.IntBinary)
     if second.shape != request.output.shape:
@@ -69,14 +68,14 @@ def _is_channelwise(request: KernelRequest) -> bool:
 
 
 def _can_loop(node: ir.Node) -> bool:
-    """Whether parts of a window's sum can be scaled one by one."""
+    """Whether a pool can sum in parts. Each part is scaled, which a right shift makes inexact."""
     if not isinstance(node, ir.IntPool) or node.weight is None:
         return False
     return node.lift >= 0 and node.window.size[1] <= _MOST_POOLED_TAPS
 
 
 def _looped(reads: Reads, columns: int) -> Reads:
-    """The same taps in equal trips, each of at least a row of the window."""
+    """Roll the taps into a loop if they divide into like trips, each at least a window's row."""
     taps = np.array(reads.taps)
     for count in (*range(min(_MOST_TAPS_A_TRIP, len(taps) - 1), columns, -1), columns):
         if len(taps) % count == 0 and count < len(taps):
@@ -116,7 +115,7 @@ class _ChannelwiseNest:
         self._strip, self._sums, self._scratch = lay_out(strip, sums)
 
     def _cut(self, columns: int) -> Iterator[tuple[int, int, int]]:
-        """A run as tiles: their size, their first column, and how many there are."""
+        """Cut a run into tiles. For each size, yield the size, the first column and the count."""
         done = 0
         for pixels in self._layer.tile.pixels:
             if tiles := (columns - done) // pixels:

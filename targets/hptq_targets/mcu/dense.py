@@ -20,11 +20,13 @@ from .epilogue import split
 from .microkernels import Dense, InstructionSet, PatchLayout, Tile, is_one_pixel
 from .patches import Patches, PixelPosition
 
-# Channels in one call of a microkernel, where its sums or its unpacked weights need scratch memory.
+# One call of a microkernel computes fewer channels where their sums, or their unpacked 4-bit
+# weights, need scratch memory. These limits trade that memory against the number of calls.
 _MOST_BUFFERED_SUMS = 32
 _FEWEST_UNPACKED, _MOST_UNPACKED_BYTES = 4, 512
 
-_MOST_UNROLLED_BYTES = 16  # of a patch
+# Patches this small are staged with no loop over the pixels, which trades code size for speed.
+_MOST_UNROLLED_BYTES = 16
 
 
 def dense_kernel(isa: InstructionSet, request: KernelRequest) -> Kernel | None:
@@ -115,12 +117,13 @@ class _DenseNest:
             constants=constants | (unfused.constants if unfused else {}),
             scratch=self._scratch,
             lag=self._lag() if self._groups == 1 else None,
+            # A part-filled tile reads a residual, of up to 2 bytes, for its idle channels too.
             overread=self._isa.overrun + tile.channels * 2 * bool(unfused),
             prelude=(*self._isa.prelude, *preludes),
         )
 
     def _lag(self) -> int:
-        """A tile that spans rows may read those of its first pixel while it writes its last."""
+        """A tile that spans rows may still read for its first row while it writes to its last."""
         pixels, columns = self._layer.tile.pixels[0], self._request.output.shape[1]
         unstaged = self._patches.are_in_place and self._microkernels[pixels].staging is None
         if columns % pixels and (unstaged or len(self._request.inputs) > 1):

@@ -1,4 +1,4 @@
-"""Splits an epilogue between the inner step and, for the rarer forms, a loop after it."""
+"""Splits an epilogue between the microkernel and, for the rarer forms, a loop after it."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class FusedEpilogue:
     dtype: str
     bias: Array
     shift: Array
-    #: The greatest magnitude before the shifts.
+    #: No sum, with its bias and residual, has a greater magnitude than this.
     bound: Array
     left: int = 0
     low: Array | None = None

@@ -9,7 +9,9 @@ from hptq_tvm.backend.tir import Pointer
 
 from ..sizes import ceil_div
 
-_BLOCK = 16
+#: Unrolling a copy trades code size against the compare and the branch of each trip.
+COPIES_A_TRIP, _BLOCKS_A_TRIP = 8, 3
+_BLOCK = 16  # the size of `hptq_block`
 #: Compilers for Arm copy a structure with a load and a store of several registers.
 COPY_BLOCK = """\
 typedef struct HPTQ_MAY_ALIAS { uint32_t words[4]; } hptq_block;
@@ -21,7 +23,7 @@ HPTQ_INLINE void hptq_copy_block(void *target, const void *source) {
 def unrolled_loop(
     count: int, unroll: int, action: Callable[..., None], *streams: tuple[Pointer, int]
 ) -> None:
-    """Do `action(*pointers)` `count` times. Each walk is a pointer's start and its stride."""
+    """Do `action(*pointers)` `count` times. Each stream is a pointer's start and its stride."""
     if count == 0:
         return
     trips, rest = divmod(count, unroll) if count >= 2 * unroll else (0, count)
@@ -50,5 +52,6 @@ def copy_words(target: Pointer, source: Pointer, size: int, aligned: bool = True
         to.store(0, origin.load(0, "uint32", aligned=aligned), aligned=aligned)
 
     done = size - size % _BLOCK if aligned else 0
-    unrolled_loop(done // _BLOCK, 3, move_block, (target, _BLOCK), (source, _BLOCK))
-    unrolled_loop(ceil_div(size - done, 4), 8, move_word, (target + done, 4), (source + done, 4))
+    unrolled_loop(done // _BLOCK, _BLOCKS_A_TRIP, move_block, (target, _BLOCK), (source, _BLOCK))
+    words = ceil_div(size - done, 4)
+    unrolled_loop(words, COPIES_A_TRIP, move_word, (target + done, 4), (source + done, 4))

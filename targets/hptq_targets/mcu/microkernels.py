@@ -1,4 +1,7 @@
-"""What the loop nests ask of an instruction set. All pointers here count bytes."""
+"""What the loop nests ask of an instruction set: tile sizes, and a microkernel for each tile.
+
+A microkernel is a layer's innermost loops, written for its exact shapes. Strides count bytes.
+"""
 
 from __future__ import annotations
 
@@ -16,22 +19,22 @@ from hptq_tvm.ir import Array
 
 from ..sizes import bytes_of
 from .epilogue import FusedEpilogue
-from .loops import copy_words, unrolled_loop
+from .loops import COPIES_A_TRIP, copy_words, unrolled_loop
 from .records import Records, nibbles_in_words
 
 
 @dataclass(frozen=True)
 class Tile:
-    """How many outputs a step holds in registers."""
+    """How many outputs a microkernel holds in registers."""
 
-    #: There is one step for each count, in falling order. The last is 1.
+    #: There is one microkernel for each count, in falling order. The last is 1.
     pixels: tuple[int, ...]
     channels: int
 
 
 @dataclass(frozen=True)
 class PatchLayout:
-    """A step's own layout for the patches of its pixels."""
+    """A microkernel's own layout of its pixels' patches. To *stage* a patch is to copy it there."""
 
     size: int
     #: `write(staged, lane, offset, source, size)` takes `size` bytes of the patch of pixel number
@@ -43,26 +46,26 @@ class PatchLayout:
 
 @dataclass(frozen=True)
 class Microkernel:
-    #: Takes the input, the records and the output, then what the kind of layer adds.
+    #: Emits a call. It takes the input, the records, the output, and what the kind of layer adds.
     run: Callable[..., None]
     prelude: tuple[str, ...] = ()
-    #: Without it, a dense step reads its pixels' patches as they are, end to end.
+    #: Without it, a dense microkernel reads its pixels' patches as they are, end to end.
     staging: PatchLayout | None = None
 
 
 @dataclass(frozen=True)
 class Dense:
-    """A matrix product. A step's fourth argument is the residual, if `fused` has a lift."""
+    """A matrix product. Its microkernels take the residual, if there is one, after the output."""
 
-    #: (output channel, place in the patch), with channels padded to whole tiles.
+    #: The axes are (output channel, place in the patch). The channels are padded to whole tiles.
     weight: Array
     weight_bits: int
     dtype: str
     fused: FusedEpilogue
     tile: Tile
-    #: How many channels one call of a step computes.
+    #: How many channels one call of a microkernel computes.
     channels: int
-    #: Bytes from one pixel to the next.
+    #: These are the distances from one pixel to the next.
     output_stride: int
     residual_stride: int
 
@@ -82,7 +85,7 @@ class Dense:
 class Channelwise:
     """A layer in which each output channel reads only the input channel of the same number.
 
-    A step computes all channels. Its fourth argument is a count of pixel tiles, and its fifth is
+    A microkernel computes all channels. After the output it takes a count of pixel tiles, and then
     the second input of a binary operator.
     """
 
@@ -90,7 +93,7 @@ class Channelwise:
     dtypes: tuple[str, ...]
     fused: FusedEpilogue
     tile: Tile
-    #: Padded to whole tiles.
+    #: The channels are padded to whole tiles.
     channels: int
     #: Bytes from one pixel of a binary operator's second input to the next.
     second_stride: int = 0
@@ -101,7 +104,7 @@ class Channelwise:
 
     @property
     def weight(self) -> Array:
-        """(tile, tap, channel). Only a convolution has any taps."""
+        """The axes are (tile, tap, channel). Only a convolution has any taps."""
         weight = np.zeros((self.channels, 0), np.int8)
         if isinstance(self.node, ir.IntConv):
             weight = self.node.weight.reshape(len(self.node.weight), -1)
@@ -112,12 +115,12 @@ class Channelwise:
 
 @dataclass(frozen=True)
 class Reads:
-    """Where a channelwise step finds the input of its pixels, in bytes."""
+    """Where a channelwise microkernel finds the input of its pixels, in bytes."""
 
     pixels: int
     taps: tuple[int, ...]
     stride: int
-    #: A pool's sum is a loop of so many trips, and its taps move this far in each.
+    #: A large pool sums in a loop with this trip count, and its taps move this far in each trip.
     trips: int = 1
     trip_stride: int = 0
 
@@ -150,7 +153,7 @@ class InstructionSet(ABC):
         if aligned:
             copy_words(target, source, size)
         else:  # not every core can read a word at any address
-            unrolled_loop(size, 8, _copy_byte, (target, 1), (source, 1))
+            unrolled_loop(size, COPIES_A_TRIP, _copy_byte, (target, 1), (source, 1))
 
     @abstractmethod
     def dense_tile(self, request: KernelRequest) -> Tile | None: ...

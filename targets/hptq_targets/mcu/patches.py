@@ -15,16 +15,17 @@ from hptq_tvm.ir import Array
 
 from ..sizes import bytes_of, ceil_div
 
-#: Takes an offset in the patch, where those bytes are, and how many.
+#: Copies a piece of a patch, given its offset in the patch, its source and its size.
 CopyPiece = Callable[[Value, Pointer, int], None]
-#: The input at a window's first tap, and the padding.
+#: These point to the input at a window's first tap, and to the padding.
 _Sources = tuple[Pointer, Pointer]
-#: Its number, and whether it lies inside the input.
+#: The number of a row of taps, and whether that row lies inside the input.
 _TapRow = tuple[Value, Value]
 
-_MOST_UNROLLED_BYTES = 192
-# Where a tap row is short, testing each tap costs more than copying it. So each column at an edge
+# These limits trade code size for speed. A small patch is copied with no loop over its rows. Where
+# a row of taps is short, testing each tap costs more than copying it, so each column at an edge
 # gets its own code, if there are few.
+_MOST_UNROLLED_BYTES = 192
 _LONGEST_SHORT_RUN = 48
 _MOST_EDGE_COLUMNS = 4
 
@@ -34,9 +35,9 @@ class PixelPosition:
     """An output pixel, as variables of the kernel."""
 
     column: tir.Register
-    #: The input at its window's first tap.
+    #: This points to the input at the first tap of the pixel's window.
     corner: tir.Cursor
-    #: These two only if some window holds padding.
+    #: These two are None unless some window holds padding.
     row: tir.Register | None
     padding: Pointer | None
 
@@ -89,7 +90,7 @@ class Patches:
         return within(index - inner.start, len(inner))
 
     def start(self, x: Pointer, padding: Pointer | None, row: Value) -> PixelPosition:
-        """The first pixel of an output row."""
+        """Return the position of the first pixel of an output row."""
         top, left = self._window.pads[:2]
         pixel = (row * self._window.strides[0] - top) * self._shape[1] - left
         corner = tir.cursor("corner", x + pixel * self._pitch)
@@ -172,7 +173,7 @@ class Patches:
 
 
 def padding_bytes(x: ir.Tensor, pad_value: Array, pixels: int, overrun: int) -> Array:
-    """So many pixels of padding, and room for copies that overrun."""
+    """Return the bytes of `pixels` pixels of padding, and then room for copies that overrun."""
     codes = np.broadcast_to(pad_value, (pixels, x.channels)).astype(x.grid.dtype, order="C")
     return np.pad(codes.ravel().view(np.uint8), (0, overrun))
 

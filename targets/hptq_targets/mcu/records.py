@@ -1,4 +1,4 @@
-"""Constants in the order in which a step reads them: one record for each tile of channels."""
+"""Constants in the order in which a microkernel reads them: a record for each tile of channels."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def as_bytes(values: Array, records: int) -> Array:
 
 
 def as_words(values: Array) -> Array:
-    """The low 32 bits. Steps add modulo 2**32, so a bias may wrap where the total does not."""
+    """Keep the low 32 bits. Sums are modulo 2**32, so a bias may wrap where the total does not."""
     return values.astype(np.int64).astype(np.int32)
 
 
@@ -50,7 +50,7 @@ class Fields:
 
 @dataclass(frozen=True)
 class Records:
-    """Three arrays of bytes, each with one row of whole words for each record."""
+    """A record is any initial sums, the weights, and the fields. Each array has a row a record."""
 
     before: Array
     weights: Array
@@ -64,7 +64,7 @@ class Records:
 
     @property
     def size(self) -> int:
-        """Of one record."""
+        """The bytes of one record."""
         return self.before.shape[1] + self.weights.shape[1] + self.after.shape[1]
 
     def flat(self) -> Array:
@@ -106,13 +106,14 @@ class Nibbles:
 
 
 def nibbles_in_words(*, biased: bool) -> Nibbles:
-    """Four weights at a time in a register. `biased` weights are stored plus 128."""
+    """Unpack four weights at a time in a register. `biased` weights come out plus 128."""
 
     def expand(target: Pointer, source: Pointer) -> None:
         word = tir.let("word", source.load(0, "uint32", aligned=True))
         unsigned = tir.let("offset", word ^ tir.const(0x88888888, "uint32"))  # each weight + 8
         for half in range(2):
             nibbles = unsigned >> tir.const(4, "uint32") if half else unsigned
+            # Adding 120 more gives the weight + 128, and no byte carries into the next.
             weights = (nibbles & tir.const(0x0F0F0F0F, "uint32")) + tir.const(0x78787878, "uint32")
             if not biased:
                 weights = weights ^ tir.const(0x80808080, "uint32")

@@ -28,7 +28,7 @@ INSTRUCTION_SETS: dict[str, InstructionSet] = {
 def select_kernel(instruction_set: str, request: KernelRequest) -> Kernel | None:
     isa, node = INSTRUCTION_SETS[instruction_set], request.node
     if request.target.llvm is not None or request.target.alignment % 4:
-        return None  # the steps are C and assembly, and read their constants by the word
+        return None  # microkernels are C and assembly, and read their constants by the word
     if isinstance(node, ir.IntConv) and (node.groups == 1 or not node.is_depthwise):
         return dense_kernel(isa, request)
     return channelwise_kernel(isa, request)

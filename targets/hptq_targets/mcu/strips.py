@@ -1,4 +1,4 @@
-"""Copies the input under a run of windows, with its padding, so that steps need no edge cases."""
+"""Copies the input under a run of windows, with its padding, so microkernels need no edge cases."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from .loops import unrolled_loop
 from .microkernels import InstructionSet
 from .patches import padding_bytes, within
 
-# A strip is about this large, unless that leaves it so few columns that most are copied twice.
+# Neighbouring strips overlap, so their size trades scratch memory against copying columns twice.
 _USUAL_BYTES = 1536
 _FEWEST_COLUMNS = 4
 
@@ -62,13 +62,13 @@ class Strips:
 
     @property
     def taps(self) -> tuple[int, ...]:
-        """Each tap's distance from the first."""
+        """The distance in bytes of each tap from the first."""
         across = self._window.dilations[1] * self._pixel_size
         places = product(*map(range, self._window.size))
         return tuple(row * self._row_size + column * across for row, column in places)
 
     def runs(self) -> list[range]:
-        """Groups of runs that are alike, as their first columns. The step is a run's length."""
+        """Group the runs that share code. A range holds their first columns; its step is a run."""
         firsts = range(0, self._output_columns, self._columns)
         groups = []
         for (columns, _, _), alike in groupby(firsts, self._kind):
@@ -77,7 +77,7 @@ class Strips:
         return groups
 
     def _kind(self, first: int) -> tuple[int, int, int]:
-        """A run's output columns, and how many of its input columns lie before and inside."""
+        """Count a run's output columns, and its input columns left of the image and inside it."""
         columns = min(self._columns, self._output_columns - first)
         start = first * self._window.strides[1] - self._window.pads[1]
         stop = start + self._span(columns)

@@ -32,6 +32,7 @@ uint64_t hptq_board_clock(void) {
 
 /* Stack use: a thread runs the function on a painted stack. */
 
+/* A thread's stack may have to start on a page, and pages have up to 64 KiB. */
 static uint8_t stack[STACK_BYTES] __attribute__((aligned(65536)));
 static void (*measured)(void);
 static uint32_t stack_use;
@@ -69,6 +70,7 @@ uint32_t hptq_board_stack_use(void (*function)(void)) {
 
 enum { IDLE, POSTED, RUNNING };
 
+/* The alignment keeps any two workers out of one cache line. */
 static struct worker {
   int state;
   void (*task)(void *context, int32_t index);

@@ -24,9 +24,11 @@ from .staging import Staging
 from .vectors import cover, load
 from .weights import Weights
 from .winograd import winograd_kernel
-from .work import Work, piece_start, stepping_back
+from .work import FEWEST_TASKS, Work, piece_start, stepping_back
 
-_LEAST_PREFETCH = 4  # bytes a trip; slower than that, the hardware keeps up by itself
+# A trip prefetches between these numbers of bytes. With fewer, the hardware keeps up by itself, and
+# more than two cache lines would crowd the inner loop.
+_LEAST_PREFETCH, _MOST_PREFETCH, _CACHE_LINE = 4, 128, 64
 
 
 def conv_kernel(isa: Isa, request: KernelRequest) -> Kernel:
@@ -41,9 +43,10 @@ class _ConvNest:
         correction = plan.bias_correction(self.x.grid.dtype)
         self.epilogue = VectorEpilogue(plan.isa, request, plan.channels, correction)
 
+        weight_size = plan.blocks * plan.block_size
         staged_size = self.x.size * bytes_of(plan.dot.operand)
         #: Threads share out whichever is larger, the weights or the input, and all read the other.
-        self.by_blocks = plan.blocks >= 4 and plan.blocks * plan.block_size > 2 * staged_size
+        self.by_blocks = plan.blocks >= FEWEST_TASKS and weight_size > 2 * staged_size
         self.work = Work(plan.shape[0], plan.columns, plan.pixels)
         self.band = self._band_pixels(request.output)
         self.staging = Staging(plan, self.x, self.band)
@@ -51,7 +54,7 @@ class _ConvNest:
         self.weights = Weights(blocks, plan.node.weight_bits, plan.isa.width)
 
     def _band_pixels(self, output: ir.Tensor) -> int:
-        """So many that the band stays in a cache while all the blocks pass over it."""
+        """Size a band so that it stays in a cache while all the blocks pass over it."""
         plan, isa = self.plan, self.plan.isa
         pixels = plan.shape[0] * plan.columns
         if self.by_blocks:
@@ -59,7 +62,7 @@ class _ConvNest:
         footprint = (self.x.size * bytes_of(plan.dot.operand) + output.nbytes) / pixels
         few_weights = plan.blocks * plan.block_size <= isa.l1_bytes
         band = int((isa.l1_bytes // 2 if few_weights else isa.l2_bytes) / footprint)
-        # Whole rows are staged, and neighbouring bands both stage those that they share.
+        # Neighbouring bands both stage the rows that they share, so a band has 4 times as many.
         shared_rows = 0 if plan.is_pointwise else max(plan.window.span[0] - 1, 1)
         band = max(band, 4 * shared_rows * plan.columns, 1)
         return round_up(ceil_div(pixels, ceil_div(pixels, band)), plan.pixels)
@@ -128,7 +131,7 @@ class _ConvNest:
         plan = self.plan
         tiles = min(plan.tiles, self.band // plan.pixels)
         stride = ceil_div(self.weights.block_bytes, tiles * math.prod(plan.runs) * plan.trips)
-        if _LEAST_PREFETCH <= stride <= 128 and plan.tiles > 1:
-            for line in range(0, stride, 64):
+        if _LEAST_PREFETCH <= stride <= _MOST_PREFETCH and plan.tiles > 1:
+            for line in range(0, stride, _CACHE_LINE):  # The flags mean: read, keep in L2, data.
                 tir.do(tir.intrinsic("void", "llvm.prefetch", ahead + line, 0, 2, 1))
             ahead.advance(stride)

@@ -17,9 +17,9 @@ from .epilogue import MOST_VECTORS
 from .isa import Isa
 from .tiling import Tiling
 
-_MOST_PIXELS = 8  # each needs a general register for its address
-_EPILOGUE_CYCLES = 2  # for each accumulator
-_TILE_CYCLES = 12
+_MOST_PIXELS = 8  # Each pixel needs a general register for its address.
+_EPILOGUE_CYCLES = 2  # The cost model charges this for each accumulator,
+_TILE_CYCLES = 12  # and this for each tile, which favours large tiles.
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class ConvPlan(Tiling):
 
     @property
     def evenly_spaced(self) -> bool:
-        """Whether the windows of any tile are, so that one address serves them all."""
+        """Whether each tile's windows are evenly spaced, so that one address serves them all."""
         return self.is_pointwise or self.shape[0] == 1 or self.columns % self.pixels == 0
 
     @property
@@ -59,6 +59,7 @@ class ConvPlan(Tiling):
     def depth(self) -> int:
         """The codes of a run that one trip of the inner loop takes."""
         depth = self.dot.group * self.dot.groups_a_load
+        # A run is padded to whole trips. Shorten them until that wastes at most a tenth.
         while round_up(self.run, depth) > 1.1 * round_up(self.run, self.dot.group):
             depth //= 2
         return depth
@@ -69,7 +70,7 @@ class ConvPlan(Tiling):
 
     @property
     def block_size(self) -> int:
-        """The weights of a block."""
+        """The number of weights in a block."""
         return math.prod(self.runs) * self.trips * self.depth * self.lanes
 
     @property
@@ -87,11 +88,11 @@ class ConvPlan(Tiling):
 
     @property
     def accumulators(self) -> int:
-        """The tile's accumulators."""
+        """The number of registers that hold the tile's sums."""
         return (round_up(self.pixels, 2) if self.dot.pairs else self.pixels) * self.vectors
 
     def step_cycles(self) -> float:
-        """For one step on each accumulator."""
+        """Estimate the time of one step on every accumulator of the tile."""
         dot, isa = self.dot, self.isa
         # Weights are loaded 8 bytes at a time, at least.
         weight_loads = round_up(self.vectors, ceil_div(8, isa.lanes * dot.group)) * (1 + dot.pairs)
@@ -109,7 +110,7 @@ class ConvPlan(Tiling):
         return self.tiles * self.blocks * tile
 
     def dense_weights(self) -> Array:
-        """(channel, run row, run column, code of the run), with zeros where nothing is read."""
+        """Lay the weights out as (channel, run row, run column, code), with zeros in the gaps."""
         weight, across = self.node.weight, self.node.window.strides[1]
         count, rows, columns, depth = weight.shape
         joined = self.node.groups // self.groups
@@ -122,7 +123,7 @@ class ConvPlan(Tiling):
         return np.pad(runs, [(0, 0)] * 3 + [(0, self.trips * self.depth - self.run)])
 
     def in_blocks(self, weights: Array) -> Array:
-        """From (channel, ...) to the inner loop's order: (block, group of codes, channel, code)."""
+        """Reorder (channel, ...) as the inner loop reads it: (block, group, channel, code)."""
         dense = weights.reshape(self.channels, -1, self.dot.group)
         dense = np.pad(dense, ((0, self.lanes - self.width), (0, 0), (0, 0)))
         starts = np.minimum(np.arange(self.blocks) * self.width, self.channels - self.width)

@@ -1,7 +1,7 @@
 """Depthwise convolutions.
 
     for each chunk of channels:
-        for each output row:           interleave the lines that it needs and the ring lacks
+        for each output row:           interleave the lines that the ring buffer still lacks
             for each tile:             accumulate in registers, then run the epilogue
 
 Every lane is another channel, and the dot product runs down the taps of one column.
@@ -20,7 +20,7 @@ from .depthwise_plan import plan_depthwise
 from .epilogue import VectorEpilogue
 from .isa import Isa
 from .vectors import code_offset, convert, copy_converted, cover, load, load_parts, part, zip_lanes
-from .work import piece_start, stepping_back
+from .work import FEWEST_TASKS, piece_start, stepping_back
 
 
 class DepthwiseNest:
@@ -34,7 +34,8 @@ class DepthwiseNest:
         self.left = min(self.window.pads[1], plan.line_columns)
         #: The input columns that some tap reads.
         self.inside = min(self.x.shape[1], plan.line_columns - self.left)
-        self.by_chunks = plan.chunks >= 4 and plan.shape[0] < 16
+        #: Threads that share out few rows would each interleave many of the same lines.
+        self.by_chunks = plan.chunks >= FEWEST_TASKS and plan.shape[0] < 16
         padding = plan.node.pad_value.astype(np.int32)
         line_padding = np.repeat(padding + offset, plan.dot.group)
         self.constants = {

@@ -14,10 +14,9 @@ from ..sizes import bytes_of, ceil_div, round_up
 from .isa import Isa
 from .tiling import Tiling
 
-_MOST_PIXELS = 12
-_MOST_VECTORS = 4
-_MOST_UNROLLED_TAPS = 9
-_TILE_CYCLES = 10
+_MOST_PIXELS, _MOST_VECTORS = 12, 4  # These bound the search for a tile, and so the code's size.
+_MOST_UNROLLED_TAPS = 9  # Each unrolled tap keeps its weights in registers.
+_TILE_CYCLES = 10  # The cost model charges this for each tile, which favours large tiles.
 
 
 @dataclass(frozen=True)
@@ -41,17 +40,17 @@ class DepthwisePlan(Tiling):
 
     @property
     def lines(self) -> int:
-        """How many an output row reads."""
+        """The number of lines that an output row reads."""
         return ceil_div(self.node.window.size[0], self.dot.group)
 
     @property
     def line_step(self) -> int:
-        """From one of those lines to the next."""
+        """The distance, in lines, between two that an output row reads in turn."""
         return self.dot.group * self.node.window.dilations[0] // self.pitch
 
     @property
     def slots(self) -> int:
-        """The lines in the ring."""
+        """The number of lines that the ring buffer holds."""
         return (self.lines - 1) * self.line_step + 1
 
     @property
@@ -60,7 +59,7 @@ class DepthwisePlan(Tiling):
 
     @property
     def line_size(self) -> int:
-        """In codes, with room for a tile's idle lanes."""
+        """The codes of a line, with room for a tile's idle lanes."""
         codes_a_row = round_up(self.line_columns * self.chunk + self.isa.lanes, self.isa.width)
         return codes_a_row * self.dot.group
 
@@ -99,11 +98,12 @@ class DepthwisePlan(Tiling):
         arithmetic = taps * max(accumulators * self.dot.cycles, self.isa.latency)
         trip = max(arithmetic, memory) + memory * self.isa.exposed
         line = trip * self.node.window.size[1] / taps
-        tile = self.lines * line + 1.5 * round_up(accumulators, 4) + self.stores + _TILE_CYCLES
+        epilogue = 1.5 * round_up(accumulators, 4)  # It narrows four accumulators at a time.
+        tile = self.lines * line + epilogue + self.stores + _TILE_CYCLES
         return ceil_div(self.columns, self.pixels) * self.blocks * tile
 
     def packed_weights(self) -> Array:
-        """(chunk, variant, block, line, column, channel, row of the line)."""
+        """Lay them out as (chunk, variant, block, line, column, channel, row of the line)."""
         weight, group = self.node.weight[..., 0], self.dot.group
         count, rows, columns = weight.shape
         variants = np.zeros((self.variants, count, self.lines * group, columns), self.dot.weight)
@@ -135,7 +135,11 @@ def plan_depthwise(isa: Isa, node: ir.IntConv, x: ir.Tensor, output: ir.Tensor) 
 
 
 def _chunk(whole: DepthwisePlan) -> int:
-    """All channels if their lines fit the cache, or else the part that wastes the least."""
+    """Take all channels if they are few or their lines fit L1, or else the cheapest part of them.
+
+    The tuned cost counts the channels computed, with surcharges for a chunk that splits a 64-byte
+    cache line, for one that overflows L1, and for the set-up of each chunk.
+    """
     isa, channels = whole.isa, whole.shape[2]
     fitting = channels * isa.l1_bytes // whole.ring_bytes
     if channels <= max(fitting, 96):

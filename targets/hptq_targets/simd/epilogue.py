@@ -20,7 +20,7 @@ from .isa import Accumulators, Isa
 from .tables import plan_table
 from .vectors import load, load_parts, part, type_of
 
-#: The most vectors of channels in a tile.
+#: No tile has more vectors of channels, so the constants are padded by this many.
 MOST_VECTORS = 8
 
 
@@ -69,7 +69,7 @@ class VectorEpilogue:
         self._add(f"{name}_right", np.maximum(-left, 0))
 
     def keeps(self, dtype: str, left: int) -> bool:
-        """Whether codes of this type come out unchanged, if the accumulator is the lifted code."""
+        """Whether codes of this type come out unchanged, if the accumulator is `code << left`."""
         source, limits = self._source, np.iinfo(dtype)
         return bool(
             dtype == self._dtype
@@ -88,7 +88,7 @@ class VectorEpilogue:
     def start(
         self, operands: Operands, channel: Value, places: Sequence[Value], count: int
     ) -> Accumulators:
-        """The bias and the residual, for `count` vectors at each of these places in the output."""
+        """Start `count` accumulators at each place in the output, with the bias and residual."""
         bias = self._fetch(operands, "bias", channel, count)
         if not self._has_residual:
             return [list(bias) for _ in places]
@@ -133,7 +133,7 @@ class VectorEpilogue:
                 done += length
 
     def _codes(self, operands: Operands, tile: Accumulators, channel: Value) -> list[Value]:
-        """A vector for each four accumulators."""
+        """Return one vector of codes for each four accumulators."""
         count = len(tile[0])
         names = ["shift_left", "shift_right"]
         names += ["slope", "floor", "offset"] if self._source.leak else []
@@ -150,7 +150,7 @@ class VectorEpilogue:
         return self._table(operands.constants, clamped) if self._table else clamped
 
     def _scale(self, value: Value, own: dict[str, Value]) -> Value:
-        """The steps that need 32 bits."""
+        """Apply the parts that need 32 bits: the shift, any PReLU, and a clamp of wide indices."""
         if self._uniform.get("shift_left") != 0:
             limit = tir.const(ir.INT32_MAX, tir.dtype_of(value)) >> own["shift_left"]
             value = tir.clamp(value, -limit, limit) << own["shift_left"]
@@ -168,7 +168,7 @@ class VectorEpilogue:
     def _clamp(
         self, operands: Operands, codes: list[Value], channel: Value, count: int
     ) -> list[Value]:
-        """Only where saturation has not done it."""
+        """Clamp the narrowed codes, on each side where saturation has not already done so."""
         limits, width = np.iinfo(self._clamped), 4 * self._isa.lanes
         sides = ("low", tir.maximum, limits.min), ("high", tir.minimum, limits.max)
         for name, clamp, limit in sides:

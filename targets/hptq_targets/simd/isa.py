@@ -1,4 +1,8 @@
-"""What an instruction set gives the loop nests: its inner steps, and what tiles must fit."""
+"""What an instruction set gives the loop nests: its instructions, and what tiles must fit.
+
+A *step* is one multiply-accumulate on a register. Counts of cycles here and in the plans are
+estimates. They only rank tiles against each other, and no output depends on them.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ from dataclasses import dataclass
 from hptq_tvm.backend import tir
 from hptq_tvm.backend.tir import Pointer, Value
 
-#: Accumulators by pixel, then by vector of channels.
+#: A tile's accumulators go by pixel, and then by vector of channels.
 Accumulators = list[list[Value]]
 
 
@@ -51,10 +55,10 @@ class Isa(ABC):
     exposed: float = 0.25
     #: Cycles to move one of several addresses on, where a load cannot add an index to it.
     address_cycles: float = 0
-    #: Bytes of the first two data caches that a loop nest may count on.
+    #: A loop nest counts on this much of each data cache, and leaves the rest to other data.
     l1_bytes: int = 24 << 10
     l2_bytes: int = 128 << 10
-    #: The entries of a table that one `permute` reads, and the most for which that pays.
+    #: One permute reads this many entries. Beyond `most_permuted`, plain loads are used instead.
     permute_entries: int = 0
     most_permuted: int = 0
 

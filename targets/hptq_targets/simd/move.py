@@ -19,8 +19,9 @@ from ..sizes import bytes_of, ceil_div
 from .isa import Isa
 from .vectors import element_of, load, part, shifted, type_of
 
-_MOST_LOADS = 160  # of one pattern
-_MOST_PIXELS = 8  # of one pattern, unless they fill fewer than four registers
+# A pattern is unrolled, so these limits on it trade code size against the moves that qualify. It
+# may have more pixels if they fill fewer than four registers.
+_MOST_LOADS, _MOST_PIXELS = 160, 8
 
 
 class _Origin(NamedTuple):
@@ -73,6 +74,7 @@ def move_kernel(isa: Isa, request: KernelRequest) -> Kernel | None:
 def _requantize(codes: Value, shift: int, grid: ir.Quantizer) -> Value:
     if not shift and element_of(codes) == grid.dtype:
         return codes
+    # Within these shifts, a byte stays inside int16: 255 << 7 and 255 + 2**13 are below 2**15.
     wide = "int16" if bytes_of(element_of(codes)) == 1 and -7 <= shift <= 14 else "int32"
     half = tir.const(1 << shift >> 1 if shift > 0 else 0, type_of(wide, tir.lanes_of(codes)))
     value = shifted(tir.cast(codes, wide) + half, -shift)
@@ -116,7 +118,7 @@ def _find_pattern(node: ir.IntMove, output: ir.Tensor, width: int) -> list[_Orig
 
 
 def _pattern_sizes(columns: int, channels: int, width: int) -> list[int]:
-    """The pixels that a pattern might have, those first that fill registers best."""
+    """List the pixel counts that a pattern might have, with those that fill registers first."""
 
     def cost(pixels: int) -> float:
         registers = ceil_div(pixels * channels, width)

@@ -1,4 +1,4 @@
-"""The inner steps of NEON, and of its dot-product and matrix extensions."""
+"""The instructions of NEON, and of its dot-product and matrix extensions."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ def _sdot(total: Value, x: Value, w: Value) -> Value:
 class Armv7(Isa):
     name = "armv7"
     lanes = 4
-    registers = 14  # of 16: LLVM loads the weights of a whole trip at once
+    registers = 14  # Two of the 16 stay free, as LLVM loads the weights of a whole trip at once
     load_cycles = 1.0
     exposed = 0.75
     address_cycles = 0.5
@@ -51,7 +51,7 @@ class Neon(Armv7):
 
     name = "neon"
     registers = 32
-    permute_entries = 64
+    permute_entries = 64  # TBX reads four registers.
     most_permuted = 512
     _multiply = "llvm.aarch64.neon.smull"
     _to_signed = "llvm.aarch64.neon.sqxtn"

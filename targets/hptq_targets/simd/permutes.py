@@ -14,7 +14,7 @@ from .isa import Isa
 from .vectors import load, on_stack, shifted, split, view, zip_lanes
 
 ConstantPointers = Mapping[str, Pointer]
-_MOST_UNROLLED = 2  # permutes for each vector; more are put in a loop, which builds faster
+_MOST_UNROLLED = 2  # With more permutes than this for each vector, a loop builds faster.
 
 
 class Permuted:
@@ -31,7 +31,7 @@ class Permuted:
         self.size = sum(map(len, self.constants.values()))
 
     def __call__(self, constants: ConstantPointers, indices: Sequence[Value]) -> list[Value]:
-        """From vectors of int16, each of two registers, to as many entries."""
+        """Look up vectors of int16 indices, each of which fills two registers."""
         width = self._isa.width
         if len(indices) == 1 or self.size <= _MOST_UNROLLED * self._isa.permute_entries:
             return [self._look_up(constants, tir.let("index", index)) for index in indices]
@@ -47,7 +47,7 @@ class Permuted:
         return tir.let(name, self._isa.permute(constants[name], self._entries[name], index))
 
     def _bytes(self, index: Value) -> list[Value]:
-        """LLVM drops the high bytes where nothing reads them."""
+        """Split indices into low and high bytes. LLVM drops the high ones if nothing reads them."""
         short = max(self._entries.values()) <= 256
         halves = [index] if short else [_low_bits(index, 8), shifted(index, -8)]
         return [self._narrow(half) for half in halves]
@@ -82,7 +82,7 @@ class DeltaRows(Permuted):
         padded = np.pad(values.view(np.uint8), (0, -len(values) % (1 << bits)), "edge")
         rows = padded.reshape(-1, 1 << bits)
         patterns, numbers = np.unique(rows - rows[:, :1], axis=0, return_inverse=True)
-        self.is_valid = len(patterns) <= 256
+        self.is_valid = len(patterns) <= 256  # A pattern's number is one byte.
         tables: dict[str, Array] = {
             "firsts": rows[:, 0],
             "numbers": numbers.ravel(),
@@ -101,10 +101,11 @@ class DeltaRows(Permuted):
 
 def plan_permutes(isa: Isa, values: Array) -> Permuted | None:
     """The smallest form of a table, or None where plain loads do better."""
-    if not isa.most_permuted or len(values) > 2**15:
+    if not isa.most_permuted or len(values) > 2**15:  # Indices are int16.
         return None
     forms: list[Permuted] = [BytePlanes(isa, values)]
     if values.itemsize == 1 and len(values) > 4 * isa.permute_entries:
+        # Three short tables take at least three permutes, so only a longer table can gain.
         forms += [rows for bits in range(2, 6) if (rows := DeltaRows(isa, values, bits)).is_valid]
     best = min(forms, key=lambda form: form.size)
     return best if best.size <= isa.most_permuted else None

@@ -25,7 +25,7 @@ class Products:
         return self._arrange(sums)[: self._pixels]
 
     def add(self, codes: list[Value], weights: Pointer) -> None:
-        """`codes` has a vector for each pixel. The weights are (group of codes, channel, code)."""
+        """Multiply a vector of codes for each pixel by weights that are (group, channel, code)."""
         weights = tir.let("weights", weights)
         if self._dot.pairs:
             self._add_pairs(codes, weights)

@@ -16,7 +16,7 @@ from .epilogue import VectorEpilogue
 from .isa import Isa
 from .vectors import cover, load, split
 
-_MOST_TAPS = 8
+_MOST_TAPS = 8  # Taps are unrolled, so a resize with more is left to the portable kernel.
 
 
 def resize_kernel(isa: Isa, request: KernelRequest) -> Kernel | None:

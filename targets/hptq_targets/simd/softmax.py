@@ -1,4 +1,4 @@
-"""Softmax, with a pixel's channels in the lanes."""
+"""Softmax, with a pixel's channels in the lanes. `ir.IntSoftmax` defines the bit counts here."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from .isa import Isa
 from .tables import plan_table
 from .vectors import cover, load, load_parts, shifted, type_of
 
-_MOST_VECTORS = 6
+_MOST_VECTORS = 6  # So many are looked up at once, which trades registers against loop overhead.
 _PREFIX = "exponential_"  # the epilogue may have a table too
 
 
@@ -69,7 +69,7 @@ class SoftmaxNest:
                 self.epilogue.apply(operands, values, channel, place, width)
 
     def _greatest(self, x: Pointer) -> Value:
-        """In every lane."""
+        """Return the pixel's greatest code, in every lane."""
         width = self.isa.width if self.channels >= self.isa.width else self.isa.lanes
         best = tir.register("best", load(x, 0, width))
         with cover(0, self.channels, width) as channel:
@@ -79,7 +79,7 @@ class SoftmaxNest:
         return tir.let("greatest", tir.cast(greatest, type_of("int32", self.isa.lanes)))
 
     def _total(self, operands: Operands, x: Pointer, greatest: Value, kept: Pointer) -> Value:
-        """The sum of the exponentials, which it leaves in `kept`."""
+        """Store the exponentials in `kept`, and return their sum."""
         lanes, count = self.isa.lanes, min(self.channels // self.isa.lanes, _MOST_VECTORS)
         table = {name: operands.constants[_PREFIX + name] for name in self.exponential.constants}
         zeros = tir.const(0, type_of("int32", lanes))

@@ -39,7 +39,7 @@ class Staging:
         return (output_rows - 1) * self._plan.window.strides[0] + self._plan.window.span[0]
 
     def windows(self, source: Pointer, pixel: Value) -> list[tuple[Pointer, int]]:
-        """Where the windows of a tile start: pointers, as few as can be, and constant offsets."""
+        """Return where each window of a tile starts, as a pointer and a constant offset."""
         plan = self._plan
         skip = plan.window.strides[0] * self._pitch - plan.columns * self._step
 
@@ -53,7 +53,7 @@ class Staging:
         return [(window(pixel + number), 0) for number in range(plan.pixels)]
 
     def stage(self, operands: Operands, scratch: Pointer, first: Value, stop: Value) -> Pointer:
-        """The padded input, of which only the part for these output pixels is there."""
+        """Stage what these output pixels read. The result is indexed like the whole input."""
         x = operands.inputs[0]
         if not self._needed:
             return x
@@ -94,7 +94,7 @@ class Staging:
 
 
 def _row_of(pixel: Value, columns: int) -> Value:
-    """An unsigned division, which is shorter."""
+    """Divide as unsigned, which takes fewer instructions."""
     if isinstance(pixel, int):
         return pixel // columns
     return tir.cast(tir.divide(tir.cast(pixel, "uint32"), columns), "int32")

@@ -15,11 +15,11 @@ from .isa import Isa
 from .permutes import ConstantPointers, plan_permutes
 from .vectors import load, on_stack, view
 
-_UNROLLED = 16
+_UNROLLED = 16  # So many loads in a trip trade code size against the loop's overhead.
 
 
 def _fetch(entry: Callable[[Value], Value], indices: Sequence[Value], dtype: str) -> list[Value]:
-    """The entries, by way of two arrays. Plain loads beat most cores' gather instructions."""
+    """Look entries up through arrays on the stack. Plain loads beat most cores' gathers."""
     lanes = tir.lanes_of(indices[0])
     count = len(indices) * lanes
     stored, found = on_stack(indices), tir.array("found", dtype, count)
@@ -45,7 +45,7 @@ class DirectTable:
 
 
 class InterpolatedTable:
-    """From int32 vectors to int32 vectors. One load gets a knot and the rise to the next."""
+    """A table with fraction bits, on int32. One load gets a knot and the rise to the next."""
 
     def __init__(self, table: Table) -> None:
         self._table = table
@@ -67,7 +67,7 @@ class InterpolatedTable:
         ]
 
     def _segments(self, words: Pointer, entries: list[Value]) -> Iterator[tuple[Value, Value]]:
-        """Knots, and their rises."""
+        """For each vector of entries, yield the knots and the rises to the next knots."""
         if self._rise_bits:
             spare = 32 - self._rise_bits
             for word in _fetch(words.__getitem__, entries, "int32"):

@@ -63,13 +63,13 @@ def view(vector: Value, element: str) -> Value:
 
 
 def shifted(vector: Value, left: int) -> Value:
-    """To the right where `left` is negative."""
+    """Shift left, or right where `left` is negative."""
     count = tir.const(abs(left), tir.dtype_of(vector))
     return vector << count if left >= 0 else vector >> count
 
 
 def convert(vector: Value, dtype: str) -> Value:
-    """Codes in the type that an instruction takes. See `code_offset`."""
+    """Convert codes to the type that an instruction takes. See `code_offset`."""
     if code_offset(element_of(vector), dtype):
         return view(vector ^ tir.const(0x80, tir.dtype_of(vector)), dtype)
     return tir.cast(vector, dtype)
@@ -90,7 +90,7 @@ def zip_lanes(vectors: Sequence[Value]) -> Value:
 
 @contextmanager
 def cover(start: Value, stop: Value, width: int, name: str = "at") -> Iterator[Value]:
-    """The starts of pieces that cover a range of at least `width`. The last one steps back to fit.
+    """Loop over pieces that cover a range of at least `width`. The last one steps back to fit.
 
     So there is no second copy of the body for a tail. The body must be safe to repeat.
     """

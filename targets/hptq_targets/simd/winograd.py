@@ -31,14 +31,14 @@ from .products import Products
 from .staging import Staging
 from .vectors import cover, load, type_of
 from .weights import Weights
-from .work import piece_start, stepping_back
+from .work import FEWEST_TASKS, piece_start, stepping_back
 
-_POINTS = 16
-_LEAST_CHANNELS = 16
-#: The transformed inputs and taps, and the sums of their products.
+_POINTS = 16  # A transformed patch is 4 x 4.
+_LEAST_CHANNELS = 16  # The input's transform takes whole registers, of up to 16 int16 lanes.
+#: These are the sizes of a transformed input, a transformed tap, and a sum of their products.
 _ITEM_BYTES = {"inputs": 2, "taps": 2, "products": 4}
-_BAND_PATCHES = 48  # enough to make the transform of the weights negligible
-_TRANSFORM_CYCLES = 20  # for a register at each of the 16 points
+_BAND_PATCHES = 48  # This is enough to make the transform of the weights negligible.
+_TRANSFORM_CYCLES = 20  # The cost model charges this to transform a register at all 16 points.
 
 
 def _input_line(d: Sequence[Any]) -> list[Any]:
@@ -62,7 +62,7 @@ def _transform(line: Callable[[Sequence[Any]], list[Any]], square: list[Any]) ->
 
 
 def winograd_kernel(direct: ConvPlan, request: KernelRequest) -> Kernel | None:
-    """None unless it is exact for any input, and faster than the `direct` plan."""
+    """Return None unless it is exact for any input, and a tenth faster than the `direct` plan."""
     node, x, window = direct.node, request.inputs[0], direct.node.window
     suits = (
         (window.size, window.strides, window.dilations) == ((3, 3), (1, 1), (1, 1))
@@ -80,7 +80,7 @@ def winograd_kernel(direct: ConvPlan, request: KernelRequest) -> Kernel | None:
 
 
 def _patches(plan: ConvPlan) -> tuple[int, int]:
-    """Their rows and columns. In an odd length, the last patch steps back by one pixel."""
+    """Count the rows and columns of patches. In an odd length, the last steps back by a pixel."""
     return ceil_div(plan.shape[0], 2), ceil_div(plan.shape[1], 2)
 
 
@@ -100,7 +100,7 @@ def _cycles(plan: ConvPlan) -> float:
 
 
 def _bound(node: ir.IntConv, x: ir.Tensor) -> int:
-    """Of every partial sum. A transformed input adds four codes."""
+    """Bound every partial sum. An input adds four codes, and `gains` bounds the columns of A'."""
     taps = [node.weight[:, i, j].astype(np.int16) for i, j in np.ndindex(3, 3)]
     sums = [np.abs(point).sum(axis=1, dtype=np.int64) for point in _transform(_weight_line, taps)]
     gains = np.outer([2, 1, 1, 2], [2, 1, 1, 2]).ravel()
@@ -114,7 +114,7 @@ class _WinogradNest:
         self.band = _band_rows(plan)
         self.slots = round_up(self.band * self.columns, plan.pixels)
         self.depth = round_up(plan.input_channels, plan.dot.group * plan.dot.groups_a_load)
-        self.by_blocks = plan.blocks >= 4 and self.band == self.rows
+        self.by_blocks = plan.blocks >= FEWEST_TASKS and self.band == self.rows
         self.epilogue = VectorEpilogue(plan.isa, request)
         self.staging = Staging(plan, request.inputs[0], 2 * self.band * plan.columns)
         taps = np.pad(plan.node.weight, [(0, 0)] * 3 + [(0, self.depth - plan.input_channels)])

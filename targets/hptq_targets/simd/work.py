@@ -9,10 +9,13 @@ from hptq_tvm.backend.tir import Value
 
 from ..sizes import ceil_div
 
+#: Threads share a layer by channels only if it has this many blocks, or some would have no work.
+FEWEST_TASKS = 4
+
 
 @dataclass(frozen=True)
 class Work:
-    """Items in rows. Any call must get `least` of them, for its last tile to step back into.
+    """A layer's pixels or codes, in rows. A call needs `least`, for its last tile to step back.
 
     Where a row has fewer, a task is `least` items, and the last task takes the rest too.
     """
@@ -26,7 +29,7 @@ class Work:
         return None if self.per_row >= self.least else self.rows * self.per_row // self.least
 
     def span(self, operands: Operands) -> tuple[Value, Value]:
-        """The items of this call."""
+        """Return the first item of this call, and the one after its last."""
         if self.tasks is None:
             return operands.begin * self.per_row, operands.end * self.per_row
         last = operands.end == self.tasks
@@ -40,7 +43,7 @@ def piece_start(number: Value, width: int, length: int) -> Value:
 
 
 def stepping_back(operands: Operands, length: int, width: int) -> tuple[Value, Value]:
-    """This call's pieces of a length, where the tasks are its `length // width` whole pieces.
+    """Return the range of this call's pieces, where a task is a whole piece of `width`.
 
     A last piece that steps back goes with the one that it overlaps, so no two threads write a byte.
     """

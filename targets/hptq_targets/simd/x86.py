@@ -1,4 +1,4 @@
-"""The inner steps of AVX2 and AVX-512."""
+"""The instructions of AVX2 and AVX-512."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class Avx2(Isa):
     registers = 16
     load_cycles = 0.5
     latency = 1
-    permute_entries = 16
+    permute_entries = 16  # VPSHUFB reads within 128 bits.
     most_permuted = 256
     _intrinsic = "llvm.x86.avx2.{}"
 
@@ -86,7 +86,7 @@ class Vbmi(Vnni):
     """VNNI with byte permutes, which read a table several times faster than loads do."""
 
     name = "vbmi"
-    permute_entries = 128
+    permute_entries = 128  # VPERMI2B reads two registers.
     most_permuted = 3072
 
     def permute(self, table: Pointer, entries: int, index: Sequence[Value]) -> Value:

@@ -8,6 +8,7 @@
 #define MTVEC "0x305"
 #define MEPC "0x341"
 #define MCAUSE "0x342"
+/* `.insn` takes a signed 12-bit number. */
 #define MINSTRET "0xB02 - 0x1000"
 #define MINSTRETH "0xB82 - 0x1000"
 

@@ -1,4 +1,4 @@
-"""Writes steps as Thumb assembly in naked C functions.
+"""Writes microkernels as Thumb assembly in naked C functions.
 
 Tiles fill every register. A compiler would spill some, and at -O0 it could not even give an
 inline statement that many operands; a naked function is the same with any compiler and flags.
@@ -40,8 +40,11 @@ def register_list(registers: Sequence[str]) -> str:
 
 
 def peel(steps: int, most: int) -> tuple[int, int, int]:
-    """Split steps into a head of at least one, and a loop: (head, steps a trip, trips)."""
-    if steps <= most + 2:
+    """Split `steps` into a head of at least one, and a loop with at most `most` in each trip.
+
+    Return the head, the steps of a trip and the trip count. The head starts the sums.
+    """
+    if steps <= most + 2:  # A loop would save hardly any code.
         return steps, 0, 0
     unroll = (steps - 1) // ceil_div(steps - 1, most)
     trips = (steps - 1) // unroll
@@ -74,6 +77,7 @@ class Routine:
         if amount == 0 and target != source:
             self(f"mov {target}, {source}")
         verb, rest = ("add", amount) if amount > 0 else ("sub", -amount)
+        # ADDW takes the low 12 bits, and ADD takes any 8 adjacent bits.
         for mask in (0xFFF, 0xFF000, 0xFF00000, 0x70000000):
             if part := rest & mask:
                 self(f"{verb}{'w' if mask == 0xFFF else ''} {target}, {source}, #{part}")
@@ -85,7 +89,7 @@ class Routine:
             self(f"movt {target}, #{upper}")
 
     def shift(self, target: str, left: int) -> None:
-        """To the left, or to the right if `left` is negative."""
+        """Shift a register left, or right if `left` is negative."""
         if left:
             self(f"{'lsl' if left > 0 else 'asr'} {target}, {target}, #{abs(left)}")
 
@@ -105,7 +109,7 @@ class Routine:
     def microkernel(
         self, name: str, purpose: str, parameters: Sequence[str], staging: PatchLayout | None = None
     ) -> Microkernel:
-        """The finished function. Layers that come out with the same code share it."""
+        """Wrap the lines in a C function. Layers that come out with the same code share it."""
         lines = self.lines
         if self._frame:
             lines = [f"sub sp, #{self._frame}", *lines, f"add sp, #{self._frame}"]
@@ -147,7 +151,7 @@ def _function(name: str, purpose: str, parameters: Sequence[str], lines: Sequenc
 
 
 class BaseRegister:
-    """A pointer in a register, which moves only when an offset is out of an instruction's range."""
+    """Addresses are offsets from a base, which moves only when one is out of encodable range."""
 
     def __init__(self, asm: Routine, register: str) -> None:
         self._asm, self.register = asm, register
@@ -182,7 +186,7 @@ class BaseRegister:
 
 @contextmanager
 def counted(asm: Routine, register: str, trips: int) -> Iterator[None]:
-    """A loop. With `lr` as its counter it is a low-overhead loop, which needs Armv8.1-M."""
+    """Repeat the body. Counting in `lr` makes it a low-overhead loop, which needs Armv8.1-M."""
     if trips == 1:
         yield
         return

@@ -23,7 +23,7 @@ HPTQ_INLINE uint32_t hptq_{name}(uint32_t word)
 
 class Dsp(InstructionSet):
     name = "dsp"
-    overrun = 3
+    overrun = 3  # Copies are rounded up to whole words.
     prelude = (
         requirement("defined(__ARM_FEATURE_DSP)", "a Cortex-M with the DSP extension"),
         COPY_BLOCK,
@@ -39,7 +39,7 @@ class Dsp(InstructionSet):
         copy_words(target, source, size, aligned)
 
     def dense_tile(self, request: KernelRequest) -> Tile | None:
-        return Tile((1,), 4) if is_one_pixel(request) else Tile((4, 1), 2)
+        return Tile((1,), 4) if is_one_pixel(request) else Tile((4, 1), 2)  # r2 to r9 hold sums.
 
     def channelwise_tile(self, request: KernelRequest) -> Tile | None:
         return Tile((1,), 4)

@@ -1,6 +1,6 @@
-"""Channelwise steps with the DSP extension, four channels at a time.
+"""Channelwise microkernels with the DSP extension, four channels at a time.
 
-r0 streams the input, r1 the records and lr the output. r2 to r5 hold the sums.
+r0 walks the input, r1 the records and lr the output. r2 to r5 hold the sums.
 """
 
 from __future__ import annotations
@@ -20,14 +20,15 @@ from .dsp_epilogue import DspEpilogue
 
 _SUMS = ("r2", "r3", "r4", "r5")
 _WEIGHTS = ("r6", "r7", "r8", "r9")
-_SAVED_BYTES = 36  # what `Routine` pushes
+_SAVED_BYTES = 36  # `Routine` pushes nine registers, and the fifth argument lies above them.
 
 
 class DspChannelwise:
     def __init__(self, layer: Channelwise) -> None:
         self._layer, self._epilogue = layer, DspEpilogue(layer.fused, len(_SUMS))
         self._dtype = layer.dtypes[0]
-        # In 16 bits: two taps in a word for each channel, then the odd tap's channels 0, 2, 1, 3.
+        # Weights are 16 bits. A word holds two taps of a channel, and an odd last tap follows with
+        # its channels in the order 0, 2, 1, 3, as widening the input leaves them.
         weight = layer.weight.astype(np.int16)
         tiles, paired = len(weight), weight.shape[1] // 2
         pairs = weight[:, : 2 * paired].reshape(tiles, paired, 2, 4).swapaxes(2, 3)

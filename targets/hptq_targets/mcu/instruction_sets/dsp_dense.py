@@ -1,11 +1,12 @@
-"""Dense steps with SMLAD, which multiplies two pairs of 16-bit numbers and adds both products.
+"""Dense microkernels with SMLAD, which adds two products of 16-bit numbers to a register.
 
 A word of weights holds two places of two channels, and SXTB16 takes out the even channel's.
-Where the sums have 8 bits to spare, each half of the word is `256 * odd + even` and is multiplied
-as it is. Taking away the even channel's sum then leaves 256 times the odd channel's. Such a
-half wraps where `odd` is -128 and `even` is negative; the few places where it does are mended.
+Where the sums have 8 bits to spare, the channels are *combined*: each half of the word is
+`256 * odd + even` and is multiplied as it is, which saves the second SXTB16. Taking away the even
+channel's sum then leaves 256 times the odd channel's. Such a half wraps where `odd` is -128 and
+`even` is negative, so the sums are corrected for the few places where it does.
 
-r0 streams the input and r1 the records. The sums start at r2.
+r0 walks the input and r1 the records. The sums start at r2.
 """
 
 from __future__ import annotations
@@ -19,16 +20,16 @@ from hptq_tvm.backend.tir import Pointer, Value
 from hptq_tvm.ir import Array
 
 from ...sizes import bytes_of, ceil_div
-from ..loops import unrolled_loop
+from ..loops import COPIES_A_TRIP, unrolled_loop
 from ..microkernels import Dense, Microkernel, PatchLayout
 from ..records import Records, as_words
 from .assembly import SUFFIXES, Routine, Sums, dense_signature, peel
 from .dsp_epilogue import DspEpilogue
 
-_MOST_UNROLLED = 16  # about 800 bytes, which the smallest flash caches still hold
-_MOST_UNROLLED_IN_TAIL = 4
-_MOST_WRAPS = 2  # for a pair of channels
-_LEAST_CORRECTED_DEPTH = 32  # below this, looking for mends costs what entangling saves
+_MOST_UNROLLED = 16  # This is about 800 bytes, which the smallest flash caches still hold.
+_MOST_UNROLLED_IN_TAIL = 4  # Few pixels are left over after the whole tiles, so size matters more.
+_MOST_WRAPS = 2  # A pair of channels has two fields, and each can name one place that wraps.
+_LEAST_CORRECTED_DEPTH = 32  # Below this, looking for wraps costs what combining saves.
 
 
 class DspDense:
@@ -59,7 +60,7 @@ class DspDense:
         layer, asm = self._layer, Routine()
         channels = layer.tile.channels
         sums = [[f"r{2 + p * channels + c}" for p in range(pixels)] for c in range(channels)]
-        # The output and the end of the records; the residual and the end of the input.
+        # One slot holds the output and the records' end, and one the residual and the input's end.
         output, residual = asm.slot(8), asm.slot(8)
         x_size = 4 * self._pairs * pixels if pixels > 1 else 4 * self._pairs // self._pairs_a_word
         asm.add("r12", "r1", layer.channels // channels * self.records.size)
@@ -100,7 +101,7 @@ class DspDense:
             asm(f"ldr r12, [sp, #{x_end}]", "cmp r0, r12", f"bne {top}")
 
     def _multiply_staged(self, asm: Routine, sums: Sums, is_first: bool) -> None:
-        """One pair of places. At first, only the last pixel's registers hold the biases."""
+        """Multiply one pair of places. At first, only the last pixel's sums hold the biases."""
         asm("ldr r10, [r1], #4", "sxtb16 r11, r10")
         if not self._combined:
             asm("sxtb16 r10, r10, ror #8")
@@ -112,7 +113,7 @@ class DspDense:
                     asm(f"smlad {totals[pixel]}, {x}, {weights}, {addend}")
 
     def _multiply_one(self, asm: Routine, sums: Sums, is_first: bool) -> None:
-        """One word of a single pixel's patch."""
+        """Multiply one word of a single pixel's patch."""
         inputs = ("r10", "r11")[: self._pairs_a_word]
         asm("ldr r10, [r0], #4")
         words = [f"r{6 + number}" for number in range(len(inputs) * len(sums) // 2)]
@@ -141,19 +142,19 @@ class DspDense:
                 asm("0:")
 
     def _correct(self, asm: Routine, odds: Sequence[str]) -> None:
-        """CopyPiece 2**16 times the input at place r10 from each sum."""
+        """Subtract 2**16 times the input at place r10 from each sum."""
         if len(odds) == 1:
             asm(f"ldr{SUFFIXES[self._layer.dtype]} r11, [r0, r10]")
             asm(f"sub {odds[0]}, {odds[0]}, r11, lsl #16")
             return
-        # PixelPosition k of four staged pixels is at 32 * (k >> 2) + 16 * (k & 1) + (k & 2).
+        # Place k of four staged pixels is at 32 * (k >> 2) + 16 * (k & 1) + (k & 2).
         asm("and r11, r10, #2", "bfi r11, r10, #4, #1", "lsr r10, r10, #2")
         asm("add r10, r11, r10, lsl #5", "add r10, r0")
         for pixel, odd in enumerate(odds):
             asm(f"ldrsh r11, [r10, #{4 * pixel}]", f"sub {odd}, {odd}, r11, lsl #16")
 
     def _staging(self, pixels: int) -> PatchLayout | None:
-        """As (pair of places, pixel), in 16 bits."""
+        """Patches are widened to 16 bits, and laid out as (pair of places, pixel)."""
         pairs, widen = self._pairs_a_word, f"hptq_{widening(self._layer.dtype)}"
 
         def move(target: Pointer, source: Pointer) -> None:
@@ -166,7 +167,8 @@ class DspDense:
 
         def write(staged: Pointer, lane: Value, offset: Value, source: Pointer, size: int) -> None:
             target = staged + offset * (pairs * pixels) + lane * 4
-            unrolled_loop(ceil_div(size, 4), 8, move, (target, 4 * pairs * pixels), (source, 4))
+            streams = (target, 4 * pairs * pixels), (source, 4)
+            unrolled_loop(ceil_div(size, 4), COPIES_A_TRIP, move, *streams)
 
         return PatchLayout(4 * pixels * self._pairs, write, granule=4) if pixels > 1 else None
 

@@ -30,12 +30,12 @@ class DspEpilogue:
         self.fields = Fields(arrays, len(fused.bias), tile)
 
     def fetch(self, asm: Routine, name: str, channel: int) -> None:
-        """Into r10."""
+        """Load a field of a channel into r10."""
         offset, dtype = self.fields.place(name, channel)
         asm(f"ldr{SUFFIXES[dtype]} r10, [r1, #{offset}]")
 
     def add_residual(self, asm: Routine, sums: Sums, register: str, stride: int) -> None:
-        """This moves the pointer on to the next channels."""
+        """Add the residual at `register` to the sums, and move it on to the next channels."""
         dtype, residual = self._fused.residual_dtype, BaseRegister(asm, register)
         for channel, totals in enumerate(sums):
             self.fetch(asm, "factor", channel)
@@ -45,7 +45,7 @@ class DspEpilogue:
         residual.advance(len(sums) * bytes_of(dtype))
 
     def store(self, asm: Routine, sums: Sums, register: str, stride: int) -> None:
-        """This moves the pointer on to the next channels, and r1 on to the next record."""
+        """Store the codes at `register`. It moves to the next channels, r1 to the next record."""
         size, output = bytes_of(self._fused.dtype), BaseRegister(asm, register)
         for channel, totals in enumerate(sums):
             self._requantize(asm, channel, totals)

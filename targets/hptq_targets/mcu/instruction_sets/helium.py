@@ -39,7 +39,7 @@ def _expand(target: Pointer, source: Pointer) -> None:
 
 class Helium(InstructionSet):
     name = "helium"
-    overrun = VECTOR - 1
+    overrun = VECTOR - 1  # Copies are rounded up to whole vectors.
     prelude = (_REQUIREMENT, COPY_BLOCK, _MOVES)
     nibbles = Nibbles(VECTOR, _expand)
     dense, channelwise = HeliumDense, HeliumChannelwise

@@ -1,7 +1,7 @@
-"""Channelwise steps with Helium, eight channels at a time.
+"""Channelwise microkernels with Helium, eight channels at a time.
 
 Inputs are loaded into 16-bit lanes. The even channels' sums are in q0 and the odd ones' in q1;
-a second pixel's are in q2 and q3. r0 streams the input, r1 the records, r2 the output, and r4 the
+a second pixel's are in q2 and q3. r0 walks the input, r1 the records, r2 the output, and r4 the
 second input of a binary operator.
 """
 
@@ -25,8 +25,9 @@ _BINARY = {
     "min": "vmin.s32",
     "max": "vmax.s32",
 }
-_SAVED_BYTES = 36 + 64  # what `HeliumRoutine` pushes for a step that uses q7
-_MOST_LOOPED_TAPS = 49  # a low-overhead loop can be 4 KiB long
+_SAVED_BYTES = 36 + 64  # A binary operator pushes nine registers and q4 to q7 below its arguments.
+# A low-overhead loop can be 4 KiB long. A tap takes about 44 bytes, and more to move pointers.
+_MOST_LOOPED_TAPS = 49
 
 
 class HeliumChannelwise:

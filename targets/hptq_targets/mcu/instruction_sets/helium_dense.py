@@ -1,11 +1,11 @@
-"""Dense generator with VMLADAVA, which adds 16 products of bytes, or 8 of halves, to a register.
+"""Dense microkernels with VMLADAVA, which adds 16 products of bytes, or 8 of halves, to a sum.
 
 Both of its operands have the same sign, so unsigned inputs have their top bit flipped, and the
 bias makes up for it. A layer of one pixel uses each input too few times for that: it stores its
 weights plus 128, and takes 128 times the inputs' sum away. The sums go through the stack into
 vectors of four channels, for the epilogue.
 
-The even registers hold the sums. r1 streams the records, r3 the output and r5 the residual.
+The even registers hold the sums. r1 walks the records, r3 the output and r5 the residual.
 """
 
 from __future__ import annotations
@@ -18,31 +18,31 @@ from hptq_tvm.backend import tir
 from hptq_tvm.backend.tir import Pointer, Value
 
 from ...sizes import bytes_of, ceil_div
+from ..loops import COPIES_A_TRIP
 from ..microkernels import Dense, Microkernel, PatchLayout
 from ..records import Records, as_words
 from .assembly import BaseRegister, counted, dense_signature, peel
 from .helium_epilogue import HeliumEpilogue, HeliumRoutine
 
-VECTOR = 16
-_CHANNELS = 4
+VECTOR = 16  # bytes
+_CHANNELS = VECTOR // 4  # The epilogue takes one vector of 32-bit sums at a time.
 _INPUT_POINTERS = ("r9", "r11", "r12")
-_MOST_UNROLLED = 16
-_MOST_UNROLLED_IN_TAIL = 7
-_COPIES_A_TRIP = 8
+# Unrolling trades code size for speed, which matters less for the pixels after the whole tiles.
+_MOST_UNROLLED, _MOST_UNROLLED_IN_TAIL = 16, 7
 
 
 def copy_vectors(target: Pointer, source: Pointer, size: int, flip: bool = False) -> None:
     """Copy `size` bytes, rounded up to whole vectors."""
     to, origin = tir.cursor("to", target), tir.cursor("origin", source)
     vectors = ceil_div(size, VECTOR)
-    trips, rest = divmod(vectors, _COPIES_A_TRIP) if vectors > 2 * _COPIES_A_TRIP else (0, vectors)
+    trips, rest = divmod(vectors, COPIES_A_TRIP) if vectors > 2 * COPIES_A_TRIP else (0, vectors)
 
     def move(count: int) -> None:
         for _ in range(count):
             tir.do(tir.call("void", "hptq_flip_vector" if flip else "hptq_copy_vector", to, origin))
 
     with tir.repeat(trips):
-        move(_COPIES_A_TRIP)
+        move(COPIES_A_TRIP)
     move(rest)
 
 
@@ -54,7 +54,7 @@ class HeliumDense:
         self.lanes = VECTOR // bytes_of(layer.dtype)
         weight = layer.padded_weight(self.lanes)
         self.vectors = weight.shape[1] // self.lanes
-        #: Channels that share a pass over the input. There are seven even registers.
+        #: So many channels share a pass over the input: 3 x 2 sums fit the seven even registers.
         self.together = _CHANNELS if is_vector else 2
         bias = as_words(layer.fused.bias + 128 * self.flips * weight.sum(axis=1, dtype=np.int64))
         self.epilogue = HeliumEpilogue(layer.fused, bias, _CHANNELS, np.arange(len(bias)))
@@ -75,7 +75,7 @@ class HeliumDense:
 
 
 class _DenseEmitter:
-    """Writes one step."""
+    """Writes one microkernel."""
 
     def __init__(self, generator: HeliumDense, pixels: int) -> None:
         self._generator, self._pixels = generator, pixels
@@ -119,7 +119,7 @@ class _DenseEmitter:
         return asm
 
     def _sum_inputs(self) -> None:
-        """Leave -128 times their sum in r12."""
+        """Leave -128 times the sum of the inputs in r12."""
         asm = self._asm
         asm("movs r2, #0")
         with counted(asm, "lr", self._generator.vectors):

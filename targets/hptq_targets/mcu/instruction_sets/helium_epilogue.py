@@ -38,7 +38,7 @@ class HeliumRoutine(Routine):
             self(f"{'vshl.i32' if left > 0 else 'vshr.s32'} {target}, {target}, #{abs(left)}")
 
     def _saved_vectors(self) -> str | None:
-        """Those from q4 on belong to the caller."""
+        """List the vector registers to save: those from q4 on belong to the caller."""
         last = max(int(number) for number in re.findall(r"\bq(\d)", " ".join(self.lines)))
         return f"{{d8-d{2 * last + 1}}}" if last >= 4 else None
 
@@ -52,7 +52,7 @@ class HeliumRoutine(Routine):
 
 
 def _address(base: BaseRegister, offset: int, dtype: str, moving: bool) -> str:
-    """Offsets reach 127 elements either way. Stopping at -124 keeps a new base word-aligned."""
+    """Offsets span 127 elements either way. A base moves to -124, which keeps word alignment."""
     size = bytes_of(dtype)
     return (base.move_to if moving else base.at)(offset, -124 * size, 127 * size, size)
 
@@ -75,9 +75,9 @@ class HeliumEpilogue:
         return fetched
 
     def apply(self, asm: Routine, sums: str, fetched: Mapping[str, str]) -> None:
-        """All but the residual and the saturation."""
-        steps = {"bias": "vadd.i32", "shift": "vshl.s32", "low": "vmax.s32", "high": "vmin.s32"}
-        for name, instruction in steps.items():
+        """Add the bias, shift and clamp. The caller adds any residual, and saturates."""
+        order = {"bias": "vadd.i32", "shift": "vshl.s32", "low": "vmax.s32", "high": "vmin.s32"}
+        for name, instruction in order.items():
             if name in fetched:
                 asm(f"{instruction} {sums}, {sums}, {fetched[name]}")
 

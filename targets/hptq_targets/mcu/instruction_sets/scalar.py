@@ -1,4 +1,4 @@
-"""Steps in plain C, for cores without SIMD: a multiplication and an addition for each product."""
+"""Microkernels in plain C, for cores without SIMD. A product is a multiplication and an add."""
 
 from __future__ import annotations
 
@@ -27,7 +27,8 @@ from ..microkernels import (
 )
 from ..records import Fields, Records
 
-_PRODUCTS_A_TRIP = 48
+# The dense loop is unrolled up to both limits, which trade code size against the loop's overhead.
+_PRODUCTS_A_TRIP, _PLACES_A_TRIP = 48, 8
 
 _PIN = """\
 /* Keeps products in order. GCC would start so many at once that it runs out of registers. */
@@ -54,7 +55,7 @@ def _shifted(value: Value, left: int) -> Value:
 
 
 class _ScalarEpilogue:
-    """Reads the fields of a tile's record, and finishes its sums."""
+    """Reads the fields of a tile's record, and turns its sums into codes."""
 
     def __init__(self, fused: FusedEpilogue, tile: Tile) -> None:
         self._fused = fused
@@ -103,9 +104,9 @@ class _ScalarDense:
             fields = record + self.records.weights.shape[1]
             biases = [self._epilogue.fetch(fields, "bias", c) for c in range(channels)]
             sums = [[tir.register("sum", bias) for _ in range(pixels)] for bias in biases]
-            unroll = max(1, _PRODUCTS_A_TRIP // (pixels * channels))
+            unroll = min(max(1, _PRODUCTS_A_TRIP // (pixels * channels)), _PLACES_A_TRIP)
             streams = (record, channels), (x, bytes_of(layer.dtype))
-            unrolled_loop(layer.depth, min(unroll, 8), partial(self._accumulate, sums), *streams)
+            unrolled_loop(layer.depth, unroll, partial(self._accumulate, sums), *streams)
             for channel, totals in enumerate(sums):
                 self._store(fields, channel, [total.value for total in totals], output, skip)
             record.advance(self.records.size)

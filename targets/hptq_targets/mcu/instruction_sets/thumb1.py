@@ -22,6 +22,7 @@ class Thumb1(InstructionSet):
     def dense_tile(self, request: KernelRequest) -> Tile | None:
         if request.inputs[0].grid.bits > 8:
             return None
+        # Six registers are free to hold sums, and pixels share a multiplication in pairs.
         return Tile((1,), 4) if is_one_pixel(request) else Tile((6, 2, 1), 1)
 
     def channelwise_tile(self, request: KernelRequest) -> Tile | None:

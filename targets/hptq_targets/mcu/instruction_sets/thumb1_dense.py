@@ -1,11 +1,11 @@
-"""Dense steps for Armv6-M, which has eight registers that can multiply.
+"""Dense microkernels for Armv6-M, which has eight registers that can multiply.
 
 Two pixels share a register, `x0 + (x1 << 16)`, and weights are stored plus 128, so that one
 multiplication gives two unsigned 16-bit products. One accumulator sums the whole results and
 another their upper halves: the second is pixel 1, and `first - (second << 16)` is pixel 0. Both
 start at -128 times the sum of the inputs, which takes the 128 out again.
 
-r0 streams the input and r1 the records; r2 to r5 are temporaries, and r12 ends the inner loop.
+r0 walks the input and r1 the records; r2 to r5 are temporaries, and r12 ends the inner loop.
 """
 
 from __future__ import annotations
@@ -25,8 +25,9 @@ from .thumb1_epilogue import Thumb1Epilogue, Thumb1Routine, load
 
 _SUMS = ("r6", "r7", "r8", "r9", "r10", "r11")
 _INPUTS = ("r3", "r4", "r5")
-_UNROLL = 16
-_DEEPEST_IN_HALVES = 257  # so many bytes add up within 16 bits
+_UNROLL = 16  # This trades code size for speed, and the loop must fit the 2 KiB that `b` can span.
+_STAGING_UNROLL = 5  # This too trades code size for speed.
+_DEEPEST_IN_HALVES = 257  # So many bytes add up within 16 bits: 257 * 255 = 2**16 - 1.
 
 
 class Thumb1Dense:
@@ -74,7 +75,7 @@ class Thumb1Dense:
 
         def write(staged: Pointer, lane: Value, offset: Value, source: Pointer, size: int) -> None:
             target = staged + (offset * pixels + lane) * 2
-            unrolled_loop(size, 5, move, (target, 2 * pixels), (source, 1))
+            unrolled_loop(size, _STAGING_UNROLL, move, (target, 2 * pixels), (source, 1))
 
         return PatchLayout(2 * pixels * self._layer.depth, write) if pixels > 1 else None
 

@@ -1,7 +1,7 @@
-"""Depthwise steps for Armv6-M, four channels at a time.
+"""Depthwise microkernels for Armv6-M, four channels at a time.
 
 A signed byte can be loaded only at an offset that is in a register, so r4 to r7 hold 0 to 3.
-r0 streams the input, which waits in r12 during the epilogue, and r1 the records.
+r0 walks the input, which waits in r12 during the epilogue, and r1 the records.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Armv6-M's way to do simple things, and its epilogue. Both use r0 and r2 to r5 freely."""
+"""Armv6-M's loads and constants, and its epilogue. Both use r0 and r2 to r5 freely."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _LOW = tuple(f"r{number}" for number in range(8))
 
 class Thumb1Routine(Routine):
     def add(self, target: str, source: str, amount: int) -> None:
-        """In place only. A large amount goes through `lr`, so that no other register changes."""
+        """Add in place. An amount too large for four ADDS goes through `lr`, which is free."""
         assert target == source
         verb, rest = ("adds", amount) if amount > 0 else ("subs", -amount)
         if rest > 4 * 255:
@@ -35,7 +35,7 @@ class Thumb1Routine(Routine):
             self(f"lsls {target}, {target}, #8", *[f"adds {target}, #{byte}"] * bool(byte))
 
     def repeat_unless_equal(self, top: str, *, far: bool = False) -> None:
-        """A conditional branch reaches only 256 bytes, and `b` 2 KiB."""
+        """A conditional branch spans only 256 bytes and `b` 2 KiB, so a `far` loop uses `bl`."""
         self("beq 0f", f"{'bl' if far else 'b'} {top}", "0:")
 
     def _entry(self) -> list[str]:

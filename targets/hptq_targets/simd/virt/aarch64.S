@@ -64,7 +64,7 @@ vectors:
 
     .balign 4096
 translation:                    /* four blocks of 1 GiB, of which RAM is the second */
-    .quad 0, 0x40000000 | 0x701, 0, 0
+    .quad 0, 0x40000000 | 0x701, 0, 0  /* a block, inner shareable, already accessed */
 
     .bss
     .balign 16

@@ -72,7 +72,7 @@ translation:                    /* sections of 1 MiB; RAM is the second GiB */
     .space 4 * 1024
     .set address, 0x40000000
     .rept 1024
-    .word address | 0xc0e
+    .word address | 0xc0e       /* a section, cacheable, with full access */
     .set address, address + 0x100000
     .endr
     .space 4 * 2048
