@@ -1,9 +1,10 @@
 """What hptq raises and warns about."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 
-__all__ = ["HptqError", "HptqWarning", "suggestion"]
+__all__ = ["HptqError", "HptqWarning", "suggestion", "warn"]
 
 
 class HptqError(Exception):
@@ -12,6 +13,10 @@ class HptqError(Exception):
 
 class HptqWarning(UserWarning):
     """The work goes on, but its result may disappoint."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, HptqWarning, stacklevel=2)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

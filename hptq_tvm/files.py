@@ -1,7 +1,5 @@
 """Writes a file so that a failure leaves the previous one whole. Private."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -5,6 +5,7 @@ the entry-point group `hptq`, or through `-p module`. Hooks run only when a comm
 give, so import anything heavy inside them. Two plugins may not claim one name.
 """
 
+# mypy: disable-error-code="empty-body"
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
@@ -31,19 +32,16 @@ _hookspec = pluggy.HookspecMarker("hptq")
 @_hookspec
 def hptq_passes() -> Iterable[type[Pass]]:
     """Pass classes. Pipeline text knows each by its `name`."""
-    raise NotImplementedError
 
 
 @_hookspec
 def hptq_presets() -> Mapping[str, str]:
     """Presets: for each name, its pipeline text."""
-    raise NotImplementedError
 
 
 @_hookspec
 def hptq_placements() -> Iterable[Placement]:
     """Passes to put before or after another pass in a preset, whoever owns that preset."""
-    raise NotImplementedError
 
 
 @_hookspec
@@ -54,19 +52,16 @@ def hptq_error_metrics() -> Mapping[str, Callable[[Array, Array, Array], Array]]
     values (weights, or a histogram's bin centres), the same on a candidate grid, and how often
     each occurs. It reduces the last axis to the candidate's error.
     """
-    raise NotImplementedError
 
 
 @_hookspec
 def hptq_operators() -> Iterable[type[Node]]:
     """Operator classes, float and integer. Stored IR knows each as `dialect.op`."""
-    raise NotImplementedError
 
 
 @_hookspec
 def hptq_converters() -> Mapping[str, Converter]:
     """How ONNX nodes become operators, by a type such as `"LRN"` or `"com.acme.Gate"`."""
-    raise NotImplementedError
 
 
 @_hookspec
@@ -75,13 +70,11 @@ def hptq_frontends() -> Mapping[str, Frontend]:
 
     A reader returns an `onnx.ModelProto`, or a `SourceModel` that brings its own witness.
     """
-    raise NotImplementedError
 
 
 @_hookspec
 def hptq_targets() -> Iterable[Path]:
     """Target descriptors. Each TOML file's stem is the target's name."""
-    raise NotImplementedError
 
 
 @_hookspec
@@ -91,25 +84,21 @@ def hptq_kernels() -> Mapping[str, KernelFactory]:
     For each integer node, the back end asks the target's sets in order, then its own portable
     kernels. A set returns None for a node that it has nothing better for.
     """
-    raise NotImplementedError
 
 
 @_hookspec
 def hptq_runners() -> Mapping[str, Runner]:
     """Ways to build and execute a package, by the names that descriptors give as `runner.kind`."""
-    raise NotImplementedError
 
 
 @_hookspec
 def hptq_metrics() -> Iterable[Metric]:
     """What `hptq eval --metric` can name. Each scores the answers of one task."""
-    raise NotImplementedError
 
 
 @_hookspec
 def hptq_decoders() -> Iterable[Decoder]:
     """What `hptq eval --decoder` can name. Each turns a model's outputs into a task's answers."""
-    raise NotImplementedError
 
 
 @_hookspec
@@ -119,4 +108,3 @@ def hptq_commands() -> Mapping[str, Callable[[Any], None]]:
     Its docstring is the command's help. It calls `parser.set_defaults(run=...)` with a function
     that takes the parsed arguments.
     """
-    raise NotImplementedError

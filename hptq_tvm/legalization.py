@@ -5,8 +5,6 @@ and the portable kernel of an integer one. So an integer module equals `hptq_tvm
 bit, and a float module rounds its weights and tensors wherever it has quantizers.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from functools import partial

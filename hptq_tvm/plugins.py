@@ -1,11 +1,8 @@
 """Finds plugins, and gathers what their hooks give."""
 
-from __future__ import annotations
-
 import importlib
 import importlib.util
 import sys
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,7 +14,7 @@ from typing import Any
 import pluggy
 
 from . import hookspecs
-from .errors import HptqError, HptqWarning, suggestion
+from .errors import HptqError, suggestion, warn
 
 __all__ = ["find", "using"]
 
@@ -70,7 +67,7 @@ class _Plugins:
             self.status[plugin] = f"broken: {type(error).__name__}: {error}"
             self.manager.set_blocked(plugin)
             message = f"Plugin {plugin!r} is {self.status[plugin]}. Going on without it."
-            warnings.warn(message, HptqWarning, stacklevel=2)
+            warn(message)
 
     def gather(self, hook: str) -> dict[str, Offer]:
         gathered: dict[str, Offer] = {}

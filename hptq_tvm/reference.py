@@ -1,7 +1,5 @@
 """Runs an integer graph in numpy. Generated code must equal it bit for bit."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 from .ir import Array, Graph, IntNode, Node, Tensor

@@ -2,6 +2,6 @@
 
 from .compiler import build, listing
 from .kernel import Kernel, KernelFactory, KernelRequest, Operands
-from .program import LayerFacts, Program
+from .layers import LayerFacts, Program
 
 __all__ = ["Kernel", "KernelFactory", "KernelRequest", "Operands"]

@@ -1,13 +1,10 @@
 """The steps of the back end, in order."""
 
-from __future__ import annotations
-
 from .. import ir, plugins
 from ..errors import HptqError
 from ..target import Target
-from .layers import Network, choose_kernels
+from .layers import Network, Program, choose_kernels
 from .memory import Plan, plan_memory
-from .program import Program
 
 #: Kernels and the driver count bytes in 32 bits.
 _LARGEST_ARENA = 2**31 - 1

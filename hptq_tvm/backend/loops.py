@@ -3,8 +3,6 @@
 Each is a generator that yields once for every copy of the loop's body that it wants.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 
 from .. import ir

@@ -5,8 +5,6 @@ parameters are its run-time arguments, and its keyword-only ones choose a varian
 no change of weights ever needs a kernel of its own. LLVM vectorizes these plain loops by itself.
 """
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Callable, Iterator, Sequence

@@ -1,7 +1,5 @@
 """Runs a float or a quantized graph, or one of its nodes, on the Relax VM."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Fidelity as SQNR: a float value's variance across samples over the mean squared error, in dB."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 

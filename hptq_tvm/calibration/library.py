@@ -1,7 +1,5 @@
 """Builds each kernel once for this CPU, and keeps it on disk for later processes."""
 
-from __future__ import annotations
-
 import hashlib
 import inspect
 import os

@@ -1,7 +1,5 @@
 """A sequence of kernel calls, which runs on the Relax VM."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass

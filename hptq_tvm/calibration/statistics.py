@@ -1,25 +1,35 @@
 """Statistics of every tensor, in one pass over the samples and in memory that does not grow."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 
+from ..backend import tir
+from ..backend.tir import Pointer, Value
+from ..backend.tir.lazy import tirx
 from ..data import Samples
 from ..errors import HptqError
 from ..ir import Array, Graph, Histogram, Statistics
 from ..progress import track
-from . import statistics_kernels as kernels
-from .elementwise import emit_activation
+from .elementwise import chunks, emit_activation, once
 from .executor import emit_operator, fed_inputs, schedule
 from .program import Buffer, FloatProgram
 
 #: From this many multiply-accumulates a sample, two collectors take turns at the samples. The
 #: machine's cores play no part in that, or the order of the sums would depend on them.
 _MACS_FOR_TWO = 20_000_000
+
+#: A histogram has 2**12 bins on each side of zero.
+BIN_BITS = 12
+HALF = 1 << BIN_BITS
+#: Zeros are counted after the bins, in several counters, so that no increment waits for the last.
+ZERO_COUNTERS = 8
+#: Exponent fields of float32: the least that a histogram's range has, and that of NaN and infinity.
+LEAST_FIELD, NOT_FINITE = 27, 255
+#: Bins are found for this many values in a vectorized loop, and then counted one by one.
+_BATCH = 512
 
 
 class _RunningSums:
@@ -29,7 +39,7 @@ class _RunningSums:
         shape = (2, x.period // x.shape[2], x.shape[2])
         self.extremes = np.repeat(np.array([np.inf, -np.inf], np.float32), x.period).reshape(shape)
         self.sums = np.zeros(shape)
-        program.call(kernels.moments, x, self.extremes, self.sums, x.size, x.period)
+        program.call(_add_moments, x, self.extremes, self.sums, x.size, x.period)
 
 
 class _Collector:
@@ -43,10 +53,8 @@ class _Collector:
         self.moments: dict[str, _RunningSums] = {}
         self.domains: dict[str, _RunningSums] = {}
         # By a tensor's place in `moments`: its bins, and the exponent field that sets their range.
-        self.counts = np.zeros(
-            (len(graph.tensors), 2 * kernels.HALF + kernels.ZERO_COUNTERS), np.int64
-        )
-        self.fields = np.full(len(graph.tensors), kernels.LEAST_FIELD, np.int32)
+        self.counts = np.zeros((len(graph.tensors), 2 * HALF + ZERO_COUNTERS), np.int64)
+        self.fields = np.full(len(graph.tensors), LEAST_FIELD, np.int32)
         for node, inputs, outputs in schedule(program, graph):
             activation = emit_operator(program, node, inputs, list(outputs.values()))
             for name, y in outputs.items():
@@ -55,12 +63,12 @@ class _Collector:
                 emit_activation(program, activation, y)
                 number = len(self.moments)
                 self.moments[name] = _RunningSums(program, y)
-                program.call(kernels.histogram, y, self.counts[number], self.fields, number, y.size)
+                program.call(_add_to_histogram, y, self.counts[number], self.fields, number, y.size)
         self._run = program.assemble()
 
     def observe(self, sample: Mapping[str, Array], position: int) -> None:
         self._run(*fed_inputs(self.graph, self.graph.feed(sample)))
-        if self.fields.max() < kernels.NOT_FINITE:
+        if self.fields.max() < NOT_FINITE:
             return
         tensor = list(self.moments)[self.fields.argmax()]
         node = self.graph.producer(tensor)
@@ -119,15 +127,63 @@ def _range(moments: Sequence[_RunningSums]) -> Array:
 
 def _histogram(parts: Sequence[tuple[Array, int]]) -> Histogram:
     """Merge counts, each with its exponent field, in the widest of their bins."""
-    field, half = max(field for _, field in parts), kernels.HALF
+    field, half = max(field for _, field in parts), HALF
     bins, zeros = np.zeros(2 * half, np.int64), 0
     for counts, own in parts:
-        doublings = min(field - own, kernels.BIN_BITS)
+        doublings = min(field - own, BIN_BITS)
         np.add.at(bins, (np.arange(-half, half) >> doublings) + half, counts[: 2 * half])
         zeros += int(counts[2 * half :].sum())
     used = np.flatnonzero(bins)
     first, last = (int(used[0]), int(used[-1])) if used.size else (half, half)
     counts = bins[first : last + 1].copy()
-    return Histogram(
-        exponent=kernels.bin_exponent(field), first=first - half, counts=counts, zeros=zeros
-    )
+    return Histogram(exponent=bin_exponent(field), first=first - half, counts=counts, zeros=zeros)
+
+
+def bin_exponent(field: int) -> int:
+    """The bins' width is 2 to this power, when no value's exponent field passes `field`."""
+    return field - 126 - BIN_BITS
+
+
+def _add_moments(x: Pointer, extremes: Pointer, sums: Pointer, size: Value, period: Value) -> None:
+    """`extremes` is (minimum, maximum) and `sums` is (x, x**2), each for `period` elements."""
+    with chunks(size, period) as (start, length), tir.loop(length) as i:
+        value = once(x[start + i])
+        wide = once(value.astype("float64"))
+        extremes[i] = tir.minimum(extremes[i], value)
+        extremes[period + i] = tir.maximum(extremes[period + i], value)
+        sums[i] = sums[i] + wide
+        sums[period + i] = wide * wide + sums[period + i]
+
+
+def _add_to_histogram(
+    x: Pointer, counts: Pointer, fields: Pointer, number: Value, size: Value
+) -> None:
+    """`fields[number]` is the largest exponent field so far, which sets the range of the bins."""
+    peak = tir.register("peak", 0)
+    with tir.loop(size) as i:
+        peak.value = tir.maximum(peak.value, tir.reinterpret(x[i], "int32") & 0x7FFFFFFF)
+    field = once(tir.maximum(peak.value >> 23, fields[number]))
+    with tir.when(field > fields[number]):
+        _merge_bins(counts, once(tir.minimum(field - fields[number], BIN_BITS)))
+        fields[number] = field
+    with tir.when(field < NOT_FINITE):
+        inverse_width = once(tir.reinterpret((127 - bin_exponent(field)) << 23, "float32"))
+        bins = tir.array("bins", "int32", _BATCH)
+        with chunks(size, _BATCH) as (start, length):
+            with tir.loop(length) as i:
+                value = once(x[start + i])
+                place = tirx.floor(value * inverse_width).astype("int32") + HALF
+                # The product of a tiny negative value can underflow to zero.
+                place = tir.select(value < 0, tir.minimum(place, HALF - 1), place)
+                bins[i] = tir.select(value == 0, 2 * HALF + (i & ZERO_COUNTERS - 1), place)
+            with tir.loop(length) as i:
+                counts[bins[i]] = counts[bins[i]] + 1
+
+
+def _merge_bins(counts: Pointer, doublings: Value) -> None:
+    """Counts move towards zero, so going outwards none is moved twice."""
+    with tir.loop(1, HALF) as i:
+        for centre, direction in ((HALF, 1), (HALF - 1, -1)):
+            source, target = centre + direction * i, centre + direction * (i >> doublings)
+            counts[target] = counts[target] + counts[source]
+            counts[source] = 0

@@ -5,8 +5,6 @@ input, and `taps` where each tap lies from there. There are no remainders: a las
 overlaps its neighbour, and writes the same values.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..backend import tir

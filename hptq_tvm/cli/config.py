@@ -1,7 +1,5 @@
 """`--config FILE`: a whole build in TOML, under the names of the flags."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal

@@ -1,7 +1,5 @@
 """`hptq export`."""
 
-from __future__ import annotations
-
 from argparse import ArgumentParser, Namespace
 
 from .. import api

@@ -1,7 +1,5 @@
 """The flags that `compile` and `opt` share, and the API's arguments that they stand for."""
 
-from __future__ import annotations
-
 import os
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """`hptq targets`, `hptq passes` and `hptq plugins`: what is installed."""
 
-from __future__ import annotations
-
 import json
 import sys
 import textwrap

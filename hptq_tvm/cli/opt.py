@@ -1,7 +1,5 @@
 """`hptq opt`."""
 
-from __future__ import annotations
-
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """Parses the command line, and turns every failure into a message and an exit status."""
 
-from __future__ import annotations
-
 import argparse
 import inspect
 import os

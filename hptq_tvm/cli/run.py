@@ -1,7 +1,5 @@
 """`hptq run`."""
 
-from __future__ import annotations
-
 import json
 import sys
 import zipfile

@@ -1,7 +1,5 @@
 """What `hptq compile` says at its end."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Iterator
 from typing import Any

@@ -1,7 +1,5 @@
 """The two streams: results on standard output, progress and messages on standard error."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Iterable, Sequence
 from typing import TextIO

@@ -1,10 +1,9 @@
 """Which files of a folder are samples."""
 
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..errors import HptqError, HptqWarning
+from ..errors import HptqError, warn
 from .pictures import SUFFIXES as PICTURE_SUFFIXES
 
 ARRAY_SUFFIXES = frozenset({".npy", ".npz"})
@@ -27,11 +26,7 @@ def sample_files(folder: Path) -> list[Path]:
     if not samples:
         raise HptqError(f"{folder} holds no samples. {kinds}")
     if others:
-        warnings.warn(
-            f"{folder}: left out {len(others)} of its files, such as {others[0].name}. {kinds}",
-            HptqWarning,
-            stacklevel=2,
-        )
+        warn(f"{folder}: left out {len(others)} of its files, such as {others[0].name}. {kinds}")
     return samples
 
 

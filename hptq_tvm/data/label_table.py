@@ -5,11 +5,10 @@ import io
 import re
 import statistics
 import unicodedata
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..errors import HptqError, HptqWarning
+from ..errors import HptqError, warn
 
 # The headings are in order of preference, and are compared without case, spaces or punctuation.
 _LABEL_HEADINGS = (
@@ -171,11 +170,9 @@ def _class_numbers(cells: Sequence[tuple[int, str]], where: str) -> list[int]:
     if any(_NUMBER.fullmatch(cell) for _, cell in cells):
         return [_class_number(cell, f"{where}, line {line}") for line, cell in cells]
     names = sorted({cell.casefold() for _, cell in cells})
-    warnings.warn(
+    warn(
         f"{where} names its {len(names)} classes, so they are numbered in sorted order, from "
-        f"{names[0]!r} as 0. If the model numbers them otherwise, write the numbers.",
-        HptqWarning,
-        stacklevel=2,
+        f"{names[0]!r} as 0. If the model numbers them otherwise, write the numbers."
     )
     numbers = {name: number for number, name in enumerate(names)}
     return [numbers[cell.casefold()] for _, cell in cells]

@@ -3,7 +3,6 @@
 import os
 import re
 import unicodedata
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import HptqError, HptqWarning
+from ..errors import HptqError, warn
 from .arrays import LazyArray, from_memory, open_arrays
 from .folders import ARRAY_SUFFIXES, LABEL_NAMES, entries
 from .label_table import LabelEntry, parse_labels
@@ -107,11 +106,9 @@ def _warn_of_numbered_files(files: Sequence[Path], where: str) -> None:
         return Path(re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(file)))
 
     if sorted(files) != sorted(files, key=padded):
-        warnings.warn(
+        warn(
             f"{where}: the labels are paired with the files in the order of their paths, where 10 "
-            "comes before 2. To be sure, give a table with the columns `file,label`.",
-            HptqWarning,
-            stacklevel=2,
+            "comes before 2. To be sure, give a table with the columns `file,label`."
         )
 
 

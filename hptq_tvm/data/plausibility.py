@@ -1,9 +1,8 @@
 """Warnings about calibration samples that are valid but unlikely to be what the user meant."""
 
 import hashlib
-import warnings
 
-from ..errors import HptqWarning
+from ..errors import warn
 from .samples import Samples
 
 FEW_SAMPLES = 32  # a higher bar would warn of more sets that calibrate well enough
@@ -34,4 +33,4 @@ def check_calibration(samples: Samples) -> None:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, HptqWarning, stacklevel=3)
+    warn(message)

@@ -1,7 +1,5 @@
 """Checks TOML tables against dataclasses, and names the line of whatever is wrong."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager

@@ -1,10 +1,9 @@
 """How an array of any everyday shape holds samples of a model's input."""
 
 import math
-import warnings
 from dataclasses import dataclass
 
-from ..errors import HptqError, HptqWarning
+from ..errors import HptqError, warn
 
 ArrayShape = tuple[int, ...]
 DeclaredShape = tuple[int | None, ...]
@@ -83,11 +82,7 @@ def check_batches(items: int, batch: int, name: str, where: str) -> None:
     if items < batch:
         raise HptqError(f"{fact}, and there are only {items} samples. Give at least {batch}.")
     if rest := items % batch:
-        warnings.warn(
-            f"{fact}, so the last {rest} of the {items} samples are left out.",
-            HptqWarning,
-            stacklevel=2,
-        )
+        warn(f"{fact}, so the last {rest} of the {items} samples are left out.")
 
 
 def format_shape(shape: DeclaredShape) -> str:

@@ -4,9 +4,8 @@ from ..hookspecs import hookimpl
 from ..pipeline import Pass
 from .build import build_package
 from .listings import DUMP_FORMATS, check_dump, dump
-from .options import Options, within_flash
 from .passes import Decompose, ImportRelax, Lower, MeasureFidelity
-from .plan import plan_passes, whole_preset, with_settings
+from .plan import Options, plan_passes, whole_preset, with_settings, within_flash
 from .source import read_source, samples_for
 
 __all__: list[str] = []

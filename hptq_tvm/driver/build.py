@@ -1,7 +1,5 @@
 """Runs the passes and writes the package, again with a tighter budget if it is over its flash."""
 
-from __future__ import annotations
-
 import bisect
 import os
 import warnings

@@ -1,7 +1,5 @@
 """A graph and its generated code as text, for `--dump-code`."""
 
-from __future__ import annotations
-
 from .. import backend, ir
 from ..errors import HptqError, suggestion
 from ..target import Target

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -14,9 +13,9 @@ import numpy as np
 from .. import ir
 from ..calibration import run_float
 from ..data import PictureRecipe, Samples, SampleSource, check_calibration, load_samples
-from ..errors import HptqError, HptqWarning, suggestion
+from ..errors import HptqError, suggestion, warn
 from ..frontend import check_import, decompose, read_model
-from .options import Options
+from .plan import Options
 
 if TYPE_CHECKING:
     from onnx import ModelProto
@@ -46,11 +45,9 @@ def samples_for(graph: ir.Graph, source: SampleSource) -> Samples:
     """Read samples for a graph's inputs, with the recipe for pictures that it remembers."""
     samples = load_samples(source, {p.name: p.shape for p in graph.inputs}, _recipe_of(graph))
     if samples.pictures and graph.pictures is None:
-        warnings.warn(
+        warn(
             "This model was compiled from arrays, with no recipe for pictures, so they are"
-            " stretched and divided by 255. If that is wrong, compile with --scale, --mean, --std.",
-            HptqWarning,
-            stacklevel=2,
+            " stretched and divided by 255. If that is wrong, compile with --scale, --mean, --std."
         )
     return samples
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..calibration import Sqnr
-from ..data import Samples, find_labels
-from ..errors import HptqError, HptqWarning
+from ..data import ArrayShape, Samples, find_labels
+from ..errors import HptqError, warn
 from ..ir import Graph
 from ..progress import track
-from .tasks import Decoder, Metric, Shape, choose
+from .tasks import Decoder, Metric, choose
 
 if TYPE_CHECKING:
     from ..frontend import SourceModel
@@ -132,7 +131,7 @@ def _warning_unless(asked: bool, consequence: str) -> Iterator[None]:
     except HptqError as error:
         if asked:
             raise
-        warnings.warn(f"{consequence} {error}", HptqWarning, stacklevel=3)
+        warn(f"{consequence} {error}")
 
 
 def _check_inputs(graph: Graph, model: SourceModel) -> None:
@@ -150,7 +149,7 @@ def _check_inputs(graph: Graph, model: SourceModel) -> None:
         )
 
 
-def _item_shapes(graph: Graph) -> tuple[int, Shape, dict[str, Shape]]:
+def _item_shapes(graph: Graph) -> tuple[int, ArrayShape, dict[str, ArrayShape]]:
     """The model's fixed batch, and its first input's and its outputs' shapes for a batch of 1."""
     ports = (*graph.inputs, *graph.outputs)
     leading = {port.shape[0] if len(port.shape) > 1 else 1 for port in ports}
@@ -190,7 +189,9 @@ def _float_outputs(model: SourceModel, graph: Graph, sample: Arrays, index: int)
     return {p.name: outputs[p.name].astype(np.float32).reshape(p.shape) for p in graph.outputs}
 
 
-def _answers(decoder: Decoder, outputs: Arrays, batch: int, input_shape: Shape) -> list[np.ndarray]:
+def _answers(
+    decoder: Decoder, outputs: Arrays, batch: int, input_shape: ArrayShape
+) -> list[np.ndarray]:
     items = [outputs]
     if batch > 1:
         items = [{name: v[i : i + 1] for name, v in outputs.items()} for i in range(batch)]
@@ -200,9 +201,7 @@ def _answers(decoder: Decoder, outputs: Arrays, batch: int, input_shape: Shape) 
 
 
 def _score(
-    metric: Metric,
-    answers: Sequence[Sequence[np.ndarray]],
-    truths: Sequence[np.ndarray] | None,
+    metric: Metric, answers: Sequence[Sequence[np.ndarray]], truths: Sequence[np.ndarray] | None
 ) -> Score | None:
     float_answers, integer_answers = answers
     with _blaming(f"Metric {metric.name!r}"):

@@ -1,7 +1,5 @@
 """Decoders turn a model's outputs into answers, and metrics score answers against labels."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import plugins
-from ..data import ArrayShape as Shape
-from ..data import Samples, load_labels
+from ..data import ArrayShape, Samples, load_labels
 from ..errors import HptqError
 
 
@@ -21,9 +18,9 @@ class Decoder:
     name: str
     task: str
     #: Called with one sample's outputs by name, in the model's shapes, and the first input's shape.
-    decode: Callable[[Mapping[str, np.ndarray], Shape], np.ndarray]
+    decode: Callable[[Mapping[str, np.ndarray], ArrayShape], np.ndarray]
     #: Tells from the outputs' shapes and the first input's whether to use this decoder unasked.
-    suits: Callable[[Mapping[str, Shape], Shape], bool] | None = None
+    suits: Callable[[Mapping[str, ArrayShape], ArrayShape], bool] | None = None
     #: Whether to use it for a metric of its task when no other decoder suits.
     is_default: bool = False
 
@@ -45,8 +42,8 @@ class Metric:
 def choose(
     metric_names: Sequence[str],
     decoder_name: str | None,
-    outputs: Mapping[str, Shape],
-    shape: Shape,
+    outputs: Mapping[str, ArrayShape],
+    shape: ArrayShape,
 ) -> tuple[list[Metric], Decoder | None]:
     """Choose the metrics and decoder that the user left open. There may be none that suit."""
     metrics = [plugins.find("hptq_metrics", name, "metric") for name in dict.fromkeys(metric_names)]
@@ -70,7 +67,7 @@ def _offered(hook: str) -> list[Any]:
 
 
 def _infer_decoder(
-    metric: Metric | None, outputs: Mapping[str, Shape], shape: Shape
+    metric: Metric | None, outputs: Mapping[str, ArrayShape], shape: ArrayShape
 ) -> Decoder | None:
     decoders = [d for d in _offered("hptq_decoders") if metric is None or d.task == metric.task]
     suiting = [decoder for decoder in decoders if decoder.suits and decoder.suits(outputs, shape)]

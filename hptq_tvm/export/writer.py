@@ -1,11 +1,11 @@
 """Collects the nodes and constants of an ONNX graph."""
 
-from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from ..ir import Array, Graph, Quantizer
+from ..names import Names
 
 BASE_OPSET = 13  # the first with a scale for each channel
 
@@ -22,14 +22,13 @@ class OnnxWriter:
         self.opset = BASE_OPSET
         #: What new names begin with: the source model's name for the layer at hand.
         self.scope = ""
-        self._taken = {port.name for port in (*graph.inputs, *graph.outputs)}
-        self._uses: Counter[str] = Counter()
+        self._names = Names(taken=(port.name for port in graph.inputs + graph.outputs), mark="_")
 
     def require_opset(self, version: int) -> None:
         self.opset = max(self.opset, version)
 
     def constant(self, value: Any, dtype: Any = np.float32) -> str:
-        name = self._fresh("constant")
+        name = self._names.claim(f"{self.scope}/constant")
         self.constants[name] = np.asarray(value, dtype)
         return name
 
@@ -42,7 +41,7 @@ class OnnxWriter:
         return self.constant(flat[0] if is_uniform(flat) else flat.reshape(-1, 1, 1))
 
     def op(self, kind: str, *inputs: str, output: str = "", **attributes: Any) -> str:
-        name = self._fresh(kind)
+        name = self._names.claim(f"{self.scope}/{kind}")
         self.nodes.append(((kind, inputs, [output or name], name), attributes))
         return output or name
 
@@ -71,14 +70,6 @@ class OnnxWriter:
         zeros = self.constant(np.zeros(np.shape(scales)), codes.dtype)
         stored = self.constant(codes, codes.dtype)
         return self.op("DequantizeLinear", stored, self.constant(scales), zeros, axis=0)
-
-    def _fresh(self, kind: str) -> str:
-        name = stem = f"{self.scope}/{kind}"
-        while name in self._taken:
-            self._uses[stem] += 1
-            name = f"{stem}_{self._uses[stem]}"
-        self._taken.add(name)
-        return name
 
 
 def is_uniform(values: Array) -> bool:

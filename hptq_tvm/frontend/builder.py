@@ -9,18 +9,16 @@ Where a lazy value must become a tensor, the frontend makes a node of `hptq.move
 `hptq.affine` or `hptq.map`. It finds those by name, and every other operator through its converter.
 """
 
-from __future__ import annotations
-
 import hashlib
 import math
-from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..ir import Array, Graph, KnownValue, Node, Piece, Port, Shape, Tensor, as_list, operator
+from ..names import Names
 from .limits import Unsupported, check_size
 from .pieces import factor
 
@@ -54,22 +52,6 @@ def three_axes(shape: Sequence[int]) -> Shape:
     """The last two axes as columns and channels, and all others as rows."""
     *rest, columns, channels = (1, 1, *map(int, shape))
     return math.prod(rest), columns, channels
-
-
-class Names:
-    """Hands out each name once, then with a suffix. A `reserved` one is had only by asking."""
-
-    def __init__(self, reserved: Iterable[str] = (), taken: Iterable[str] = ()) -> None:
-        self.reserved, self.taken = set(reserved), set(taken)
-        self.suffixes: Counter[str] = Counter()
-
-    def claim(self, wish: str) -> str:
-        name = wish
-        while name in self.taken or (name != wish and name in self.reserved):
-            self.suffixes[wish] += 1
-            name = f"{wish}.{self.suffixes[wish]}"
-        self.taken.add(name)
-        return name
 
 
 class GraphBuilder:

@@ -1,7 +1,5 @@
 """Emits what works on one element at a time, with parameters that may differ by channel."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 

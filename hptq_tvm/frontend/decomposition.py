@@ -1,14 +1,13 @@
 """Replaces each node whose operator has a `decompose` by the nodes that it is written in."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
 
 from ..errors import HptqError
 from ..ir import IDENTITY, Graph, Layer, Node, Port, as_list, operator
-from .builder import GraphBuilder, Names, Site, View
+from ..names import Names
+from .builder import GraphBuilder, Site, View
 from .fusion import fuse
 from .limits import Unsupported
 from .source_node import Composer, Symbol

@@ -1,7 +1,5 @@
 """Reads an ONNX file and its external data, and recognises the files that people bring instead."""
 
-from __future__ import annotations
-
 import math
 import zipfile
 from collections.abc import Iterator

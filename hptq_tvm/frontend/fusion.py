@@ -1,7 +1,5 @@
 """Joins each node that the converters emitted alone to the layer before it, where it can."""
 
-from __future__ import annotations
-
 from collections import Counter
 from dataclasses import replace
 

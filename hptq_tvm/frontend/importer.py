@@ -1,7 +1,5 @@
 """Walks an ONNX graph, and hands each node to its converter."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -15,7 +13,8 @@ from onnx import helper, numpy_helper
 
 from ..errors import HptqError
 from ..ir import Graph, Port, verify
-from .builder import GraphBuilder, Names, Site, View, three_axes
+from ..names import Names
+from .builder import GraphBuilder, Site, View, three_axes
 from .channelwise import Chain
 from .fusion import fuse
 from .inputs import absorb_first_moves, storage_axes

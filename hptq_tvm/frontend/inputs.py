@@ -1,7 +1,5 @@
 """Chooses how each input is stored, so that the first layers read it where it lies."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """How large a model may be, and the exception for a node that cannot be compiled."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

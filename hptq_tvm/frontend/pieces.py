@@ -1,7 +1,5 @@
 """Factors a list of element copies into few strided `Piece`s."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np

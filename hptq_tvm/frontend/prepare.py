@@ -4,8 +4,6 @@ In that form the nodes are in order, have distinct names, and all lead to an out
 initializers, every float is float32, and no shape is declared but those of the inputs.
 """
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Sequence
 

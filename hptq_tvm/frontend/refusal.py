@@ -1,7 +1,5 @@
 """The one message for all the nodes that cannot be compiled, with the cut that avoids them."""
 
-from __future__ import annotations
-
 import shlex
 from collections import defaultdict
 from collections.abc import Mapping, Set

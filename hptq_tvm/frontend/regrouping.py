@@ -1,7 +1,5 @@
 """Fits a dense layer's output channels to the moves that take them apart."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
@@ -10,7 +8,7 @@ from typing import Any, TypeGuard, TypeVar
 import numpy as np
 
 from ..ir import Activation, Array, Graph, Layer, Node, Piece, Rearrangement, Tensor, operator
-from .builder import Names
+from ..names import Names
 from .limits import MAX_PARTS
 from .pieces import factor
 

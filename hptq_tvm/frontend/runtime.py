@@ -1,7 +1,5 @@
 """onnxruntime, which folds constants and is the witness that imports are checked against."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache

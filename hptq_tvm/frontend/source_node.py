@@ -15,7 +15,8 @@ import numpy as np
 
 from .. import plugins
 from ..ir import Array, Graph, Node, Port, verify
-from .builder import GraphBuilder, Names, Site, View, three_axes
+from ..names import Names
+from .builder import GraphBuilder, Site, View, three_axes
 from .channelwise import Chain
 from .fusion import fuse
 from .layout import as_pixels, from_pixels

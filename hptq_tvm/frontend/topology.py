@@ -1,7 +1,5 @@
 """What the wiring of an ONNX graph tells before any shape is known."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterator
 

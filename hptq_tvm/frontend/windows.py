@@ -1,7 +1,5 @@
 """The geometry that convolutions and pools share. One spatial axis counts as a single row."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """The elementwise function that ends a float layer."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

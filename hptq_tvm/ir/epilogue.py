@@ -1,7 +1,5 @@
 """How a 32-bit accumulator becomes an output code, to the bit."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Reads the text that `text.Printer` writes."""
 
-from __future__ import annotations
-
 import json
 import math
 import re
@@ -38,7 +36,8 @@ class Parser:
     def __init__(
         self, text: str, source: str, on_header: Callable[[dict[str, Any]], Any] | None = None
     ) -> None:
-        self._text, self._source, self._on_header = text, source, on_header
+        self._text = text = re.sub(r"\r\n?", "\n", text)
+        self._source, self._on_header = source, on_header
         self._tokens = [token for token in _TOKEN.finditer(text) if token[0][:2] != "//"]
         self._taken, self._arrays = 0, dict[str, Array]()
 

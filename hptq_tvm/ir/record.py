@@ -122,5 +122,5 @@ def _fits(data: Any, kind: Any) -> bool:
     if origin is Literal:
         return isinstance(data, str | int) and data in arguments
     if kind in (NoneType, bool, int, float, str):
-        return isinstance(data, int | float if kind is float else kind)
+        return isinstance(data, {float: int | float, bool: int}.get(kind, kind))
     return isinstance(data, np.ndarray) or kind != Array

@@ -9,8 +9,6 @@ says which field each constant belongs to.
 float32 in the source model's shapes.
 """
 
-from __future__ import annotations
-
 import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -24,14 +22,16 @@ from tvm import relax
 from tvm.ir import DictAttrs, GenericConst, IRModule, Op, register_op_attr
 
 from ..errors import HptqError
+from ..names import Names
 from .graph import Graph, Level
 from .node import Node, operator
-from .record import OPERATOR, Array, from_plain, to_plain
+from .record import OPERATOR, Array, Record, field_values, from_plain, to_plain
 from .tensor import Port, Tensor
 from .verifier import verify
 
 INPUT, OUTPUT, _GRAPH = "hptq.input", "hptq.output", "hptq.graph"
 _WIRING = (OPERATOR, "inputs", "output", "more_outputs")
+_SCALARS = {bool, int, float, str}
 
 #: The Relax constant behind each array that is a view of one, by the array's id. So a pass that
 #: leaves a weight alone copies nothing.
@@ -65,18 +65,35 @@ def _view(constant: Any) -> Array:
     return array
 
 
-def _split(data: Any, arrays: dict[str, Array], path: str = "") -> Any:
-    """Plain data less its arrays, which go into `arrays` by path, as views of Relax constants."""
-    if isinstance(data, np.ndarray):
-        if id(data) not in _constants:
-            data = _view(relax.const(tvm.runtime.tensor(np.asarray(data, order="C"))))
-        arrays[path[1:]] = data
-        return None
-    if isinstance(data, dict):
-        return {key: _split(item, arrays, f"{path}.{key}") for key, item in data.items()}
-    if isinstance(data, list):
-        return [_split(item, arrays, f"{path}.{key}") for key, item in enumerate(data)]
-    return data
+def _split(value: Any, arrays: dict[str, Array], path: str = "") -> tuple[Any, Any]:
+    """A value as plain data, and as reading that back would give it.
+
+    Its arrays become views of Relax constants. They go into `arrays` by path, and leave a None.
+    """
+    if isinstance(value, np.ndarray):
+        if id(value) not in _constants:
+            value = _view(relax.const(tvm.runtime.tensor(np.asarray(value, order="C"))))
+        arrays[path[1:]] = value
+        return None, value
+    if not isinstance(value, Record | tuple | list | dict):
+        return (value.item(),) * 2 if isinstance(value, np.generic) else (value, value)
+    named = field_values(value) if isinstance(value, Record) else value
+    data, changes = dict[Any, Any](), dict[Any, Any]()
+    for key, item in named.items() if isinstance(named, dict) else enumerate(named):
+        data[key], kept = (
+            (item, item) if type(item) in _SCALARS else _split(item, arrays, f"{path}.{key}")
+        )
+        if kept is not item:
+            changes[key] = kept
+    if isinstance(value, Record):
+        tag = {OPERATOR: value.full_name} if isinstance(value, Node) else {}
+        return tag | data, replace(value, **changes) if changes else value  # type: ignore[type-var]
+    if isinstance(value, dict):
+        return data, value | changes
+    same = isinstance(value, tuple) and not changes
+    return list(data.values()), value if same else tuple(
+        changes.get(*pair) for pair in enumerate(value)
+    )
 
 
 def _join(data: Any, arrays: Mapping[str, Array], path: str = "") -> Any:
@@ -90,33 +107,33 @@ def _join(data: Any, arrays: Mapping[str, Array], path: str = "") -> Any:
     return [_join(item, arrays, f"{path}.{key}") for key, item in enumerate(data)]
 
 
-def _records(kind: Any, data: dict[str, Any], reads: Sequence[str]) -> tuple[Any, list[Tensor]]:
-    """The node or port that has these attributes and inputs, and the tensors that it writes."""
-    del data["array_fields"]
-    results = [{k: v for k, v in t.items() if k != "dtype"} for t in data.pop("out_tensors")]
-    if kind is Port and "exponent" in data:
-        del data["exponent"]
-        return from_plain({**data, "tensor": reads[0]}, Port), []
-    tensors = [from_plain(result, Tensor) for result in results]
-    first, *more = (tensor.name for tensor in tensors)
-    wiring = {"inputs": list(reads), "output": first, "more_outputs": more}
-    return from_plain(data | ({"tensor": first} if kind is Port else wiring), kind), tensors
-
-
 def inputs_of(call: relax.Call) -> list[Any]:
     """A call's arguments, less the constants that are its arrays."""
     return list(call.args)[: len(call.args) - len(call.attrs["array_fields"])]
 
 
 def read_records(call: relax.Call, reads: Sequence[str] | None = None) -> tuple[Any, list[Tensor]]:
-    """`reads` names the input tensors. By default they have the names of their variables."""
+    """The node or port that a call stands for, and the tensors that it writes.
+
+    `reads` names the input tensors. By default they have the names of their variables.
+    """
     inputs, op = inputs_of(call), str(call.op.name)
+    reads = [str(getattr(x, "name", "")) for x in inputs] if reads is None else list(reads)
     constants = map(_view, list(call.args)[len(inputs) :])
-    arrays = dict(zip(map(str, call.attrs["array_fields"]), constants, strict=True))
-    names = [str(getattr(x, "name", "")) for x in inputs] if reads is None else reads
-    return _records(
-        Port if op in (INPUT, OUTPUT) else operator(op), _join(call.attrs, arrays), names
+    data = _join(
+        call.attrs, dict(zip(map(str, call.attrs["array_fields"]), constants, strict=True))
     )
+    results = [{k: v for k, v in t.items() if k != "dtype"} for t in data.pop("out_tensors")]
+    del data["array_fields"]
+    if op == OUTPUT:
+        del data["exponent"]
+        return from_plain(data | {"tensor": reads[0]}, Port, True, op), []
+    tensors = [from_plain(result, Tensor, True, "a tensor") for result in results]
+    first, *more = (tensor.name for tensor in tensors)
+    if op == INPUT:
+        return from_plain(data | {"tensor": first}, Port, True, op), tensors
+    wiring = {"inputs": reads, "output": first, "more_outputs": more}
+    return from_plain(data | wiring, operator(op), True, op), tensors
 
 
 @dataclass(frozen=True)
@@ -126,12 +143,9 @@ class _Call:
     record: Any
     tensors: list[Tensor]
     operands: list[relax.Var]
-    types: list[dict[str, Any]]
+    types: Sequence[tuple[str, tuple[int, ...], str]]
     bindings: list[relax.VarBinding]
-
-    @property
-    def results(self) -> list[relax.Var]:
-        return [binding.var for binding in self.bindings[-len(self.types) :]]
+    results: list[relax.Var]
 
 
 @dataclass(frozen=True)
@@ -150,40 +164,50 @@ _latest = _Translation()
 def _write(graph: Graph, op: str, record: Any, operands: list[Any], old: _Call | None) -> _Call:
     names = record.outputs if isinstance(record, Node) else [record.tensor]
     tensors, integer = [graph[name] for name in names], graph.level == Level.INTEGER
-    types = [
-        {"name": t.name, "shape": t.shape, "dtype": t.grid.dtype if integer else "float32"}
-        for t in tensors
-    ]
-    same_types = old is not None and old.types == types
-    if old and same_types:
-        before = [old.record, *old.tensors, *old.operands]
-        if list(map(id, [record, *tensors, *operands])) == list(map(id, before)):
-            return old
-    data = {key: item for key, item in to_plain(record).items() if key not in _WIRING}
-    if isinstance(record, Port):
-        del data["tensor"]
+    types = [(t.name, t.shape, t.grid.dtype if integer else "float32") for t in tensors]
+    old = old if old and old.types == types else None
+    if old and [*map(id, [record, *tensors, *operands])] == [
+        *map(id, [old.record, *old.tensors, *old.operands])
+    ]:
+        return old
+    arrays: dict[str, Array] = {}
+    data, record = _split(record, arrays)
+    data = {
+        k: v
+        for k, v in data.items()
+        if k not in (_WIRING if isinstance(record, Node) else ["tensor"])
+    }
     if op == OUTPUT:
         data["exponent"] = int(tensors[0].grid.exponent) if integer else 0
-        tensors, types = [], [{"name": record.name, "shape": record.shape, "dtype": "float32"}]
-    data["out_tensors"] = to_plain(types)
-    for described, tensor in zip(data["out_tensors"], tensors, strict=False):
-        described |= to_plain(tensor)
-    arrays: dict[str, Array] = {}
-    attributes = _split(data, arrays) | {"array_fields": list(arrays)}
-    kind = _type_of(attributes)
-    arguments = [*operands, *(_constants[id(array)] for array in arrays.values())]
-    call = relax.Call(register(op), arguments, attributes, ret_ty=kind)
-    if old and same_types:  # Its readers stay as they are if it keeps its variables.
-        bindings = [relax.VarBinding(old.bindings[0].var, call), *old.bindings[1:]]
+        described, tensors = [{"shape": data["shape"]}], []
+        types = [(record.name, record.shape, "float32")]
     else:
-        whole = (relax.Var if op == OUTPUT else relax.DataflowVar)(types[0]["name"], kind)
-        bindings = [relax.VarBinding(whole, call)]
-        for number, part in enumerate(kind.fields if types[1:] else ()):
-            variable = relax.DataflowVar(types[number]["name"], part)
-            bindings.append(relax.VarBinding(variable, relax.TupleGetItem(whole, number)))
-    reads = record.inputs if isinstance(record, Node) else names
-    record, tensors = _records(type(record), _join(attributes, arrays), reads)
-    return _Call(record, tensors, operands, types, bindings)
+        described, tensors = map(list, _split(tensors, arrays, ".out_tensors"))
+    data["out_tensors"] = [t | {"dtype": kind[2]} for t, kind in zip(described, types, strict=True)]
+    kind, constants = _type_of(data), (_constants[id(array)] for array in arrays.values())
+    call = relax.Call(
+        register(op), [*operands, *constants], data | {"array_fields": list(arrays)}, ret_ty=kind
+    )
+    if old:  # It keeps its variables, so the calls that read them can stay as they are.
+        bindings = [relax.VarBinding(old.bindings[0].var, call), *old.bindings[1:]]
+        return _Call(record, tensors, operands, types, bindings, old.results)
+    whole = (relax.Var if op == OUTPUT else relax.DataflowVar)(types[0][0], kind)
+    parts = (
+        [relax.DataflowVar(*pair) for pair in zip(names, kind.fields, strict=True)]
+        if names[1:]
+        else []
+    )
+    bindings = [
+        relax.VarBinding(part, relax.TupleGetItem(whole, n)) for n, part in enumerate(parts)
+    ]
+    return _Call(
+        record,
+        tensors,
+        operands,
+        types,
+        [relax.VarBinding(whole, call), *bindings],
+        parts or [whole],
+    )
 
 
 def to_module(graph: Graph) -> IRModule:
@@ -192,14 +216,14 @@ def to_module(graph: Graph) -> IRModule:
     parameters = [relax.Var(p.name, relax.TensorType(p.shape, "float32")) for p in graph.inputs]
     for port, parameter in zip(graph.inputs, parameters, strict=True):
         call = calls[port.tensor] = _write(graph, INPUT, port, [parameter], known.get(port.tensor))
-        variables[port.tensor] = call.bindings[0].var
+        variables[port.tensor] = call.results[0]
     for node in graph.nodes:
         operands = [variables[name] for name in node.inputs]
         call = _write(graph, node.full_name, node, operands, known.get(node.output))
         calls[node.output] = call
         variables.update(zip(node.outputs, call.results, strict=True))
     ends = [_write(graph, OUTPUT, port, [variables[port.tensor]], None) for port in graph.outputs]
-    results = [end.bindings[0].var for end in ends]
+    results = [end.results[0] for end in ends]
     block = relax.DataflowBlock([b for call in (*calls.values(), *ends) for b in call.bindings])
     body = relax.SeqExpr([block], results[0] if len(results) == 1 else relax.Tuple(results))
     body = relax.BlockBuilder().normalize(body)
@@ -245,7 +269,7 @@ class _Reader:
         self._values: dict[relax.Var, Any] = {x: n for n, x in enumerate(function.params)}
         self._inputs: list[list[tuple[Port, list[Tensor]]]] = [[] for _ in function.params]
         self._nodes: list[tuple[Node, list[Tensor]]] = []
-        self._names: set[str] = set()
+        self._names = Names()  # A pass that copies a call copies the name of its tensor too.
 
     def graph(self) -> Graph:
         result = self._value(self._function.body)
@@ -286,7 +310,7 @@ class _Reader:
             record, tensors = read_records(call, reads)
         except (LookupError, TypeError, ValueError) as error:
             raise _refusal(f"gives {op} attributes that do not fit it ({error})") from None
-        tensors = [replace(tensor, name=self._claim(tensor.name)) for tensor in tensors]
+        tensors = [replace(tensor, name=self._names.claim(tensor.name)) for tensor in tensors]
         names = [tensor.name for tensor in tensors]
         if op == INPUT:
             self._inputs[reads[0]].append((replace(record, tensor=names[0]), tensors))
@@ -294,13 +318,6 @@ class _Reader:
             node = replace(record, output=names[0], more_outputs=tuple(names[1:]))
             self._nodes.append((node, tensors))
         return names if names[1:] else names[0] if names else record
-
-    def _claim(self, name: str) -> str:
-        """A pass that copies a call copies the name of its tensor too."""
-        while name in self._names:
-            name += "'"
-        self._names.add(name)
-        return name
 
 
 def _refusal(problem: str) -> HptqError:

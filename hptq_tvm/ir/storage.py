@@ -4,8 +4,6 @@ One is a zip of `graph.json` and a `.npy` file for each array. The other is a `.
 whose large arrays are in an `.npz` file beside it, each under the hash of its contents.
 """
 
-from __future__ import annotations
-
 import hashlib
 import io
 import json

@@ -1,7 +1,5 @@
 """The IR as text: one line for each port and each node. `parser` reads it back."""
 
-from __future__ import annotations
-
 import json
 import re
 from collections.abc import Callable, Iterator

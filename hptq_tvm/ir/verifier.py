@@ -1,7 +1,5 @@
 """The verifier: what every pass may assume, and must leave true."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 

@@ -1,7 +1,5 @@
 """From the quantized graph to integer operators whose bounds are proved."""
 
-from __future__ import annotations
-
 from .accumulator import fit_accumulator, left_shift, weight_exponent
 from .graph import lower
 

@@ -1,7 +1,5 @@
 """Finds the finest accumulator step at which a layer provably stays within 32 bits."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """From a layer's activation and output grid to its epilogue."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,16 +52,9 @@ def plan_epilogue(
     """`finest` is the least exponent of the accumulators, and `reach` their largest real value."""
     grid, zeros = output.grid, np.zeros(output.channels)
     if activation.function is not None:
-        tables = plan_tables(activation, output, finest, zeros + reach)
-        source = Tabulated(activation=activation, exponent=tables.exponent, origin=tables.origin)
-        return EpiloguePlan(
-            tables.exponent,
-            tables.origin,
-            tables.low,
-            tables.high,
-            table=tables.table,
-            tabulated=source,
-        )
+        table, exponent, origin, low, high = plan_tables(activation, output, finest, zeros + reach)
+        source = Tabulated(activation=activation, exponent=exponent, origin=origin)
+        return EpiloguePlan(exponent, origin, low, high, table=table, tabulated=source)
     high = _codes(activation.high, grid, grid.highest) + zeros
     low = np.minimum(_codes(activation.low, grid, grid.lowest), high)
     offset = zeros if activation.offset is None else activation.offset.astype(float) / grid.step

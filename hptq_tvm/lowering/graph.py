@@ -1,7 +1,5 @@
 """Lowers a whole graph, by asking each node for its integer form."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from ..errors import HptqError

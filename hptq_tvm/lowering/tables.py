@@ -27,15 +27,9 @@ _PROBES = 2 * _MOST_ENTRIES + 1
 _PARTS = ("scale", "offset", "low", "high")
 
 
-@dataclass(frozen=True)
-class Tables:
-    """Channel `c` reads `table` at `clamp(x / 2**exponent[c] + origin[c], low[c], high[c])`."""
-
-    table: Table
-    exponent: Array
-    origin: Array
-    low: Array
-    high: Array
+#: The table, then `exponent`, `origin`, `low` and `high`. Channel `c` reads the table at
+#: `clamp(x / 2**exponent[c] + origin[c], low[c], high[c])`.
+Tables = tuple[Table, Array, Array, Array, Array]
 
 
 @dataclass(frozen=True)
@@ -143,4 +137,4 @@ def _join(curves: list[_Curve], exponents: Array, fraction_bits: int, members: A
     origin, low, high = (
         a[members] * 2.0**fraction_bits for a in (base - first, base, base + lengths - 1)
     )
-    return Tables(table, exponents[members] - fraction_bits, origin, low, high)
+    return table, exponents[members] - fraction_bits, origin, low, high

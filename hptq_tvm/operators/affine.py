@@ -1,32 +1,21 @@
 """A scale and a bias by channel."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
+from .. import ir
 from ..calibration import Buffer, FloatProgram
-from ..calibration.elementwise import (
-    emit_activation,
-    emit_copy,
-    floats,
-)
+from ..calibration.elementwise import emit_activation, emit_copy, floats
 from ..frontend import Converter, SourceNode, Unsupported
 from ..frontend.channelwise import affine
 from ..frontend.source_node import SourceValue
-from ..ir import (
-    Activation,
-    Array,
-    ChannelScaling,
-    Graph,
-    Units,
-)
+from ..ir import Array, Graph
 
 
-class Affine(ChannelScaling):
+class Affine(ir.ChannelScaling):
     """`x * scale + bias` by channel: a batch norm, or arithmetic with a constant.
 
     It has no integer form: it is folded into a convolution, or becomes a depthwise one.
@@ -43,12 +32,12 @@ class Affine(ChannelScaling):
 
     def fast_kernel(self, program: FloatProgram, x: Buffer, y: Buffer) -> None:
         emit_copy(program, x, y)
-        emit_activation(program, Activation(scale=self.scale, offset=self.bias), y)
+        emit_activation(program, ir.Activation(scale=self.scale, offset=self.bias), y)
 
     def gradient(self, inputs: Sequence[Array], gradient: Array) -> list[Array]:
         return [gradient * self.scale]
 
-    def rescaled(self, inputs: Sequence[Units], divisor: Array, addend: Array | float) -> Self:
+    def rescaled(self, inputs: Sequence[ir.Units], divisor: Array, addend: Array | float) -> Self:
         bias = (self.bias + self.scale * inputs[0].offset) / divisor + addend
         return replace(
             self, scale=floats(self.scale * inputs[0].scale / divisor), bias=floats(bias)

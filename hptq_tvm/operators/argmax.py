@@ -1,33 +1,21 @@
 """The number of the greatest channel."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import partial
 
+from .. import ir
 from ..backend import Kernel, KernelRequest, Operands, tir
-from ..backend.loops import (
-    load,
-    pixels,
-)
+from ..backend.loops import load, pixels
 from ..backend.tir import Pointer, Value
 from ..calibration import Buffer, FloatProgram
 from ..export import OnnxWriter
 from ..frontend import Converter, SourceNode, Symbol
-from ..ir import (
-    Array,
-    Graph,
-    IntNode,
-    Node,
-    Reach,
-    Shape,
-    Tensor,
-)
+from ..ir import Array, Graph, Shape, Tensor
 
 _ONNX_FLOAT = 1  # TensorProto.FLOAT, which is not worth loading ONNX for
 
 
-class _GreatestChannel(Node):
+class _GreatestChannel(ir.Node):
     ignores_common_offset = True
     last: bool = False
 
@@ -54,17 +42,17 @@ class ArgMax(_GreatestChannel):
     def gradient(self, inputs: Sequence[Array], gradient: Array) -> list[Array]:
         return []
 
-    def lower(self, graph: Graph) -> IntNode:
+    def lower(self, graph: Graph) -> ir.IntNode:
         return IntArgMax(last=self.last)
 
 
-class IntArgMax(_GreatestChannel, IntNode):
+class IntArgMax(_GreatestChannel, ir.IntNode):
     """The number of the first, or the `last`, greatest code."""
 
     op = "int_argmax"
 
-    def rows_needed(self, number: int, source: Tensor, output: Tensor) -> Reach:
-        return Reach()
+    def rows_needed(self, number: int, source: Tensor, output: Tensor) -> ir.Reach:
+        return ir.Reach()
 
     def export(self, writer: OnnxWriter, x: str) -> str:
         index = writer.op("ArgMax", x, axis=1, select_last_index=int(self.last))

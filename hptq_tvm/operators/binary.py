@@ -1,22 +1,16 @@
 """Arithmetic between two tensors."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial, reduce
 from typing import Any, Literal
 
 import numpy as np
 
+from .. import ir
 from ..backend import Kernel, KernelRequest, tir
-from ..backend.loops import (
-    elementwise_kernel,
-)
+from ..backend.loops import elementwise_kernel
 from ..calibration import Buffer, FloatProgram
-from ..calibration.elementwise import (
-    OPERATIONS,
-    emit_binary,
-)
+from ..calibration.elementwise import OPERATIONS, emit_binary
 from ..export import OnnxWriter
 from ..frontend import Converter, SourceNode, Unsupported
 from ..frontend.builder import GraphBuilder, View
@@ -24,18 +18,7 @@ from ..frontend.channelwise import activate, affine, compact, varies_by_channel
 from ..frontend.expressions import call
 from ..frontend.layout import natural_layout, whole
 from ..frontend.source_node import SourceValue
-from ..ir import (
-    PRIMITIVES,
-    Array,
-    Graph,
-    IntLayer,
-    Layer,
-    Node,
-    Shape,
-    Tensor,
-    shift_left,
-    shifted_bound,
-)
+from ..ir import Array, Graph, Shape, Tensor
 from ..lowering import fit_accumulator, left_shift
 from .map import extend
 
@@ -43,7 +26,7 @@ from .map import extend
 _MAX_CHANNELS = 1024
 
 
-class _Arithmetic(Node):
+class _Arithmetic(ir.Node):
     elementwise = True
     arity = 2
     kind: Literal["add", "sub", "mul", "min", "max"]
@@ -52,13 +35,13 @@ class _Arithmetic(Node):
         return np.broadcast_shapes(a, b)
 
 
-class Binary(_Arithmetic, Layer):
+class Binary(_Arithmetic, ir.Layer):
     """Arithmetic on two tensors, either of which is repeated along its axes of length 1."""
 
     op = "binary"
 
     def evaluate(self, a: Array, b: Array) -> Array:
-        return PRIMITIVES[self.kind][1](a, b)
+        return ir.PRIMITIVES[self.kind][1](a, b)
 
     def fast_kernel(self, program: FloatProgram, a: Buffer, b: Buffer, y: Buffer) -> None:
         emit_binary(program, self.kind, a, b, y)
@@ -85,11 +68,11 @@ class Binary(_Arithmetic, Layer):
     def offset_gains(self, graph: Graph) -> tuple[int, int] | None:
         return {"add": (1, 1), "sub": (1, -1)}.get(self.kind)
 
-    def lower(self, graph: Graph) -> IntLayer:
+    def lower(self, graph: Graph) -> ir.IntLayer:
         a, b = (graph[name].grid for name in self.inputs)
         natural = a.exponent + b.exponent if self.kind == "mul" else min(a.exponent, b.exponent)
 
-        def build(exponent: Array) -> IntLayer:
+        def build(exponent: Array) -> ir.IntLayer:
             shifts = left_shift(a.exponent, exponent), left_shift(b.exponent, exponent)
             if self.kind == "mul":  # Any bits that must go come off the wider factor.
                 shift = left_shift(natural, exponent)
@@ -104,17 +87,17 @@ def _sum_to(shape: tuple[int, ...], gradient: Array) -> Array:
     return gradient.sum(axis=repeated, keepdims=True) if repeated else gradient
 
 
-class IntBinary(_Arithmetic, IntLayer):
+class IntBinary(_Arithmetic, ir.IntLayer):
     """Arithmetic on two tensors that broadcast, each shifted left by one of the `lifts`."""
 
     op = "int_binary"
     lifts: tuple[int, int]
 
     def evaluate(self, *inputs: Array) -> Array:
-        return PRIMITIVES[self.kind][1](*map(shift_left, inputs, self.lifts))
+        return ir.PRIMITIVES[self.kind][1](*map(ir.shift_left, inputs, self.lifts))
 
     def bound(self, *inputs: Tensor) -> Array:
-        a, b = map(shifted_bound, (x.grid.magnitude for x in inputs), self.lifts)
+        a, b = map(ir.shifted_bound, (x.grid.magnitude for x in inputs), self.lifts)
         return a * b if self.kind == "mul" else a + b
 
     @property
@@ -146,7 +129,7 @@ def _mean(node: SourceNode) -> SourceValue:
 def combine(node: SourceNode, kind: str, a: SourceValue, b: SourceValue) -> SourceValue:
     """Two values under the primitive `kind`, by the cheapest operator that can do it."""
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
-        return np.asarray(PRIMITIVES[kind][1](a, b))
+        return np.asarray(ir.PRIMITIVES[kind][1](a, b))
     if chain := extend(node, [a, b], partial(call, kind)):
         return chain
     if kind == "div" and not isinstance(b, np.ndarray):

@@ -1,7 +1,5 @@
 """The classes of the built-in operators, one line for each operator. `ir` re-exports them."""
 
-from __future__ import annotations
-
 from .affine import Affine
 from .argmax import ArgMax, IntArgMax
 from .binary import Binary, IntBinary

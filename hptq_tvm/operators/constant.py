@@ -1,26 +1,17 @@
 """Tensors that are known at compile time."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
+from .. import ir
 from ..backend import Kernel, KernelRequest, Operands, tir
 from ..calibration import Buffer, FloatProgram
-from ..calibration.elementwise import (
-    emit_copy,
-    floats,
-)
+from ..calibration.elementwise import emit_copy, floats
 from ..export import OnnxWriter
 from ..export.moves import channels_first
-from ..ir import (
-    Array,
-    Graph,
-    IntNode,
-    KnownValue,
-)
+from ..ir import Array, Graph
 
 
-class Constant(KnownValue):
+class Constant(ir.KnownValue):
     """A tensor that is known at compile time, such as a detector's anchors."""
 
     op = "constant"
@@ -31,11 +22,11 @@ class Constant(KnownValue):
     def gradient(self, inputs: Sequence[Array], gradient: Array) -> list[Array]:
         return []
 
-    def lower(self, graph: Graph) -> IntNode:
+    def lower(self, graph: Graph) -> ir.IntNode:
         return IntConstant(value=graph[self.output].grid.encode(self.value))
 
 
-class IntConstant(KnownValue, IntNode):
+class IntConstant(ir.KnownValue, ir.IntNode):
     """Codes that live with the weights."""
 
     op = "int_constant"

@@ -1,36 +1,23 @@
 """An activation that stands alone, and ONNX's elementwise functions, which become activations."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
+from .. import ir
 from ..backend import Kernel, KernelRequest
-from ..backend.loops import (
-    elementwise_kernel,
-)
+from ..backend.loops import elementwise_kernel
 from ..calibration import Buffer, FloatProgram
-from ..calibration.elementwise import (
-    emit_copy,
-)
+from ..calibration.elementwise import emit_copy
 from ..export import OnnxWriter
 from ..frontend import Converter, SourceNode, Unsupported
 from ..frontend.builder import View
 from ..frontend.channelwise import Chain, activate, compact
 from ..frontend.expressions import Expression, X, call
 from ..frontend.source_node import SourceValue
-from ..ir import (
-    Array,
-    Graph,
-    IntLayer,
-    Layer,
-    Tensor,
-    shift_left,
-    shifted_bound,
-)
+from ..ir import Array, Graph, Tensor
 from ..lowering import fit_accumulator, left_shift
 
 #: A deeper chain is cut in two, which bounds the work for each node.
@@ -39,7 +26,7 @@ _MAX_DEPTH = 64
 Formula = Callable[[SourceNode, Expression], Expression]
 
 
-class Map(Layer):
+class Map(ir.Layer):
     """An activation that stands alone."""
 
     op = "map"
@@ -60,14 +47,14 @@ class Map(Layer):
     def offset_gains(self, graph: Graph) -> list[float]:
         return [1]
 
-    def lower(self, graph: Graph) -> IntLayer:
+    def lower(self, graph: Graph) -> ir.IntLayer:
         exponent = graph[self.input].grid.exponent
         return fit_accumulator(
             graph, self, exponent, lambda e: IntMap(lift=left_shift(exponent, e))
         )
 
 
-class IntMap(IntLayer):
+class IntMap(ir.IntLayer):
     """The accumulator is the input, shifted left by `lift`."""
 
     op = "int_map"
@@ -75,10 +62,10 @@ class IntMap(IntLayer):
     lift: int = 0
 
     def evaluate(self, x: Array) -> Array:
-        return shift_left(x, self.lift)
+        return ir.shift_left(x, self.lift)
 
     def bound(self, x: Tensor) -> Array:
-        return shifted_bound(x.grid.magnitude, self.lift)
+        return ir.shifted_bound(x.grid.magnitude, self.lift)
 
     @property
     def operand_shifts(self) -> list[int]:

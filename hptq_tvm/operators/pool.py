@@ -1,7 +1,5 @@
 """The maximum or the sum of each window, which also serves ONNX's reductions."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -10,24 +8,13 @@ from typing import Any, Literal
 
 import numpy as np
 
+from .. import ir
 from ..backend import Kernel, KernelRequest, Operands, tir
-from ..backend.loops import (
-    Patch,
-    blocks,
-    load,
-    pixels,
-    store,
-    taps,
-    vector_lanes,
-)
+from ..backend.loops import Patch, blocks, load, pixels, store, taps, vector_lanes
 from ..backend.tir import Value
 from ..backend.tir.values import vector_type
 from ..calibration import Buffer, FloatProgram
-from ..calibration.elementwise import (
-    channel_rows,
-    emit_binary,
-    floats,
-)
+from ..calibration.elementwise import channel_rows, emit_binary, floats
 from ..calibration.windows import WindowPlan
 from ..export import OnnxWriter
 from ..export.epilogue import accumulator_step
@@ -37,25 +24,8 @@ from ..frontend.expressions import UNBOUNDED
 from ..frontend.layout import settle
 from ..frontend.limits import check_size
 from ..frontend.source_node import SourceValue, axis_within
-from ..frontend.windows import (
-    absorb_border,
-    from_pictures,
-    output_size,
-    pictures,
-    sliding_window,
-)
-from ..ir import (
-    Array,
-    Graph,
-    IntLayer,
-    Layer,
-    Reach,
-    Sliding,
-    Tensor,
-    Window,
-    shift_left,
-    shifted_bound,
-)
+from ..frontend.windows import absorb_border, from_pictures, output_size, pictures, sliding_window
+from ..ir import Array, Graph, Tensor
 from ..ir.interfaces import uniform_gain
 from ..lowering import fit_accumulator, left_shift, weight_exponent
 
@@ -63,7 +33,7 @@ from ..lowering import fit_accumulator, left_shift, weight_exponent
 _WEIGHT_ERROR = 2.0**-11
 
 
-class _Pooling(Sliding):
+class _Pooling(ir.Sliding):
     kind: Literal["max", "sum"]
     #: For a sum, the factor at each output position: shape (rows or 1, columns or 1).
     weight: Array | None = None
@@ -73,7 +43,7 @@ class _Pooling(Sliding):
             yield "a sum needs a weight, and a maximum has none"
 
 
-class Pool(_Pooling, Layer):
+class Pool(_Pooling, ir.Layer):
     """The maximum or the weighted sum of each window; taps in the padding are left out."""
 
     op = "pool"
@@ -124,7 +94,7 @@ class Pool(_Pooling, Layer):
     def offset_gains(self, graph: Graph) -> list[float] | None:
         return uniform_gain(self.evaluate(np.ones((*graph[self.input].shape[:2], 1))))
 
-    def lower(self, graph: Graph) -> IntLayer:
+    def lower(self, graph: Graph) -> ir.IntLayer:
         x = graph[self.input].grid
         weight, natural = None, x.exponent
         if self.weight is not None:
@@ -141,7 +111,7 @@ class Pool(_Pooling, Layer):
         )
 
 
-class IntPool(_Pooling, IntLayer):
+class IntPool(_Pooling, ir.IntLayer):
     """The window's maximum or sum is shifted left by `lift`. A sum then meets an int32 `weight`."""
 
     op = "int_pool"
@@ -150,23 +120,23 @@ class IntPool(_Pooling, IntLayer):
 
     def evaluate(self, x: Array) -> Array:
         if self.weight is None:
-            return shift_left(
+            return ir.shift_left(
                 self.window.patches(x, np.iinfo(x.dtype).min).max(axis=(2, 3)), self.lift
             )
         total = self.window.patches(x, 0).sum(axis=(2, 3), dtype=np.int64)
-        return shift_left(total, self.lift) * self.weight[..., None]
+        return ir.shift_left(total, self.lift) * self.weight[..., None]
 
     def bound(self, x: Tensor) -> Array:
         if self.weight is None:
-            return shifted_bound(x.grid.magnitude, self.lift)
+            return ir.shifted_bound(x.grid.magnitude, self.lift)
         total = x.grid.magnitude * self.window.taps
-        return np.maximum(total, shifted_bound(total, self.lift) * np.abs(self.weight).max())
+        return np.maximum(total, ir.shifted_bound(total, self.lift) * np.abs(self.weight).max())
 
     @property
     def operand_shifts(self) -> list[int]:
         return [self.lift]
 
-    def rows_needed(self, number: int, source: Tensor, output: Tensor) -> Reach:
+    def rows_needed(self, number: int, source: Tensor, output: Tensor) -> ir.Reach:
         return self.window.rows_needed
 
     def export(self, writer: OnnxWriter, x: str) -> tuple[str, float]:
@@ -257,7 +227,7 @@ def _from_pool(node: SourceNode) -> SourceValue:
     return from_pictures(np.moveaxis(result, 2, 0), x)
 
 
-def _round_up(window: Window, image: Array) -> Window:
+def _round_up(window: ir.Window, image: Array) -> ir.Window:
     """`ceil_mode`: pad the end for one more window, unless that would start beyond the input."""
     ends = []
     for axis in range(2):
@@ -270,7 +240,7 @@ def _round_up(window: Window, image: Array) -> Window:
     return replace(window, pads=(*window.pads[:2], ends[0], ends[1]))
 
 
-def _counts(window: Window, image: Array, margins: tuple[int, ...]) -> Array:
+def _counts(window: ir.Window, image: Array, margins: tuple[int, ...]) -> Array:
     """How many taps of each window fall in the image and its margins: (rows or 1, columns or 1)."""
     counts = []
     for axis, length in enumerate(output_size(window, image)):
@@ -284,14 +254,16 @@ def _counts(window: Window, image: Array, margins: tuple[int, ...]) -> Array:
     return np.outer(*counts)
 
 
-def _absorb_minimum(builder: GraphBuilder, image: Array, window: Window) -> tuple[Array, Window]:
+def _absorb_minimum(
+    builder: GraphBuilder, image: Array, window: ir.Window
+) -> tuple[Array, ir.Window]:
     """A constant border can go where it never wins, such as zeros around a ReLU's result."""
     floor = np.inf
     for tensor in builder.owners(image):
         if builder.value_of(tensor) is None:
             writer = builder.nodes.get(tensor.name)
-            low = writer.activation.low if isinstance(writer, Layer) else None
-            high = writer.activation.high if isinstance(writer, Layer) else None
+            low = writer.activation.low if isinstance(writer, ir.Layer) else None
+            high = writer.activation.high if isinstance(writer, ir.Layer) else None
             bounds = [
                 -UNBOUNDED if low is None else low.min(),
                 np.inf if high is None else high.min(),
@@ -325,7 +297,7 @@ def _pool_axes(builder: GraphBuilder, kind: str, x: View, axes: Sequence[int]) -
     weight = (
         None if kind == "max" else np.full((1, 1), 1 / length if kind == "mean" else 1, np.float32)
     )
-    pool = Pool(kind="max" if weight is None else "sum", window=Window(size=size), weight=weight)
+    pool = Pool(kind="max" if weight is None else "sum", window=ir.Window(size=size), weight=weight)
     output = builder.emit(pool, [source])
     return builder.addresses(output).ravel()[np.argsort(order)]
 

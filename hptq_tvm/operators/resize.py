@@ -1,7 +1,5 @@
 """Nearest and linear interpolation along the rows and the columns."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,22 +8,13 @@ from itertools import product
 
 import numpy as np
 
+from .. import ir
 from ..backend import Kernel, KernelRequest, Operands, tir
-from ..backend.loops import (
-    blocks,
-    counted,
-    load,
-    pixels,
-    store,
-    vector_lanes,
-)
+from ..backend.loops import blocks, counted, load, pixels, store, vector_lanes
 from ..backend.tir import Pointer, Value
 from ..backend.tir.values import vector_type
 from ..calibration import Buffer, FloatProgram
-from ..calibration.elementwise import (
-    floats,
-    once,
-)
+from ..calibration.elementwise import floats, once
 from ..export import OnnxWriter
 from ..export.moves import take
 from ..frontend import Converter, SourceNode, Unsupported
@@ -33,17 +22,7 @@ from ..frontend.builder import GraphBuilder, View
 from ..frontend.layout import whole
 from ..frontend.limits import check_size
 from ..frontend.source_node import SourceValue, axis_within
-from ..ir import (
-    Array,
-    Graph,
-    Interpolation,
-    IntLayer,
-    Layer,
-    Node,
-    Reach,
-    Shape,
-    Tensor,
-)
+from ..ir import Array, Graph, Shape, Tensor
 from ..ir.interfaces import uniform_gain
 from ..lowering import fit_accumulator, weight_exponent
 
@@ -58,9 +37,9 @@ _COORDINATES = {
 }
 
 
-class _Resizing(Node):
-    rows: Interpolation
-    columns: Interpolation
+class _Resizing(ir.Node):
+    rows: ir.Interpolation
+    columns: ir.Interpolation
 
     def output_shape(self, x: Shape) -> Shape:
         return len(self.rows.indices), len(self.columns.indices), x[2]
@@ -76,14 +55,14 @@ class _Resizing(Node):
         return np.einsum("rwtc,wt->rwc", tall[:, self.columns.indices], self.columns.weights)
 
 
-class Resize(_Resizing, Layer):
+class Resize(_Resizing, ir.Layer):
     """Separable interpolation: one tap an axis for nearest, two for linear."""
 
     op = "resize"
     interpolates = True
 
     def fast_kernel(self, program: FloatProgram, x: Buffer, y: Buffer) -> None:
-        def along(axis: Interpolation, source: Buffer, target: Buffer, *sizes: int) -> None:
+        def along(axis: ir.Interpolation, source: Buffer, target: Buffer, *sizes: int) -> None:
             tables = (np.ascontiguousarray(axis.indices, np.int32), floats(axis.weights))
             program.call(
                 _float_interpolation, source, target, *tables, axis.indices.shape[1], *sizes
@@ -111,24 +90,24 @@ class Resize(_Resizing, Layer):
     def offset_gains(self, graph: Graph) -> list[float] | None:
         return uniform_gain(np.outer(self.rows.weights.sum(1), self.columns.weights.sum(1)))
 
-    def lower(self, graph: Graph) -> IntLayer:
+    def lower(self, graph: Graph) -> ir.IntLayer:
         x = graph[self.input].grid
         bits = 9 if x.bits == 8 else 7  # A code times two such weights stays within 30 bits.
         across = weight_exponent(self.columns.weights, bits)
         natural = x.exponent + across + weight_exponent(self.rows.weights, bits)
 
-        def build(exponent: Array) -> IntLayer:
+        def build(exponent: Array) -> ir.IntLayer:
             rows = _rounded(self.rows, int(exponent) - x.exponent - across)
             return IntResize(rows=rows, columns=_rounded(self.columns, across))
 
         return fit_accumulator(graph, self, natural, build, refine=False)
 
 
-def _rounded(axis: Interpolation, exponent: int) -> Interpolation:
+def _rounded(axis: ir.Interpolation, exponent: int) -> ir.Interpolation:
     # Rounding the running sum keeps each output's total weight, so flat areas stay flat.
     running = np.round(np.cumsum(axis.weights, axis=1, dtype=np.float64) / 2.0**exponent)
     weights = np.diff(running, axis=1, prepend=0).astype(np.int32)
-    return Interpolation(indices=axis.indices.astype(np.int32), weights=weights)
+    return ir.Interpolation(indices=axis.indices.astype(np.int32), weights=weights)
 
 
 def _float_interpolation(
@@ -154,7 +133,7 @@ def _float_interpolation(
                 y[row + k] = x[source + k] * factor + y[row + k]
 
 
-class IntResize(_Resizing, IntLayer):
+class IntResize(_Resizing, ir.IntLayer):
     """Accumulates row weight times column weight times input; the weights are int32."""
 
     op = "int_resize"
@@ -165,10 +144,10 @@ class IntResize(_Resizing, IntLayer):
     def bound(self, x: Tensor) -> float:
         return x.grid.magnitude * math.prod(self._gains())
 
-    def rows_needed(self, number: int, source: Tensor, output: Tensor) -> Reach:
+    def rows_needed(self, number: int, source: Tensor, output: Tensor) -> ir.Reach:
         old, new = source.shape[0], output.shape[0]
         drift = self.rows.indices - (np.arange(new) * old // new)[:, None]
-        return Reach(Fraction(old, new), int(drift.min()), int(np.ptp(drift)) + 1)
+        return ir.Reach(Fraction(old, new), int(drift.min()), int(np.ptp(drift)) + 1)
 
     def export(self, writer: OnnxWriter, x: str) -> tuple[str, float]:
         """ONNX's Resize where one of its modes matches, and Gathers elsewhere."""
@@ -221,7 +200,7 @@ class IntResize(_Resizing, IntLayer):
 class _KernelAxis:
     """One axis of a resize, as the portable kernel reads it."""
 
-    def __init__(self, name: str, axis: Interpolation, step: int) -> None:
+    def __init__(self, name: str, axis: ir.Interpolation, step: int) -> None:
         self._name, self._step, self._taps = name, step, axis.indices.shape[1]
         self._indices = tir.ChannelValues(f"{name}_indices", axis.indices.ravel())
         self._weights = tir.ChannelValues(f"{name}_weights", axis.weights.ravel())
@@ -321,13 +300,15 @@ def _coordinates(node: SourceNode, axis: _OnnxAxis) -> Array:
     raise Unsupported(f"coordinate mode {mode!r} is unknown")
 
 
-def _interpolation(node: SourceNode, axis: _OnnxAxis) -> Interpolation:
+def _interpolation(node: SourceNode, axis: _OnnxAxis) -> ir.Interpolation:
     at = np.clip(_coordinates(node, axis), 0, axis.length - 1)
     if node.attribute("mode", "nearest") != "nearest":
         below = np.floor(at)
         indices = np.minimum(np.stack([below, below + 1], 1), axis.length - 1)
         weights = np.stack([1 - (at - below), at - below], 1)
-        return Interpolation(indices=indices.astype(np.int32), weights=weights.astype(np.float32))
+        return ir.Interpolation(
+            indices=indices.astype(np.int32), weights=weights.astype(np.float32)
+        )
     rounding = "floor" if axis.scale >= 1 else "ceil"
     if node.kind == "Resize" and node.opset >= 11:
         rounding = node.attribute("nearest_mode", "round_prefer_floor")
@@ -341,15 +322,15 @@ def _interpolation(node: SourceNode, axis: _OnnxAxis) -> Interpolation:
     return _picking(nearest)
 
 
-def _picking(indices: Array, taps: int = 1) -> Interpolation:
+def _picking(indices: Array, taps: int = 1) -> ir.Interpolation:
     weights = np.zeros((len(indices), taps), np.float32)
     weights[:, 0] = 1
-    return Interpolation(
+    return ir.Interpolation(
         indices=np.repeat(indices[:, None], taps, 1).astype(np.int32), weights=weights
     )
 
 
-def _interpolate(builder: GraphBuilder, x: View, tables: dict[int, Interpolation]) -> View:
+def _interpolate(builder: GraphBuilder, x: View, tables: dict[int, ir.Interpolation]) -> View:
     """Resize one axis or two; all that are not rows or columns are channels."""
     addresses = x.addresses[None]  # an axis to serve as the rows where there is no other
     plane = [number + 1 for number in tables]

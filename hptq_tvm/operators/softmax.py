@@ -1,7 +1,5 @@
 """Softmax over the channels, and its logarithm."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -9,36 +7,16 @@ from typing import Self
 
 import numpy as np
 
+from .. import ir
 from ..backend import Kernel, KernelRequest, Operands, tir
-from ..backend.loops import (
-    load,
-    pixels,
-)
+from ..backend.loops import load, pixels
 from ..backend.tir import Pointer, Value
 from ..calibration import Buffer, FloatProgram
-from ..calibration.elementwise import (
-    at_least,
-    exp,
-    libm,
-    once,
-)
+from ..calibration.elementwise import at_least, exp, libm, once
 from ..export import OnnxWriter
 from ..frontend import Converter, SourceNode, Symbol
 from ..frontend.source_node import axis_within
-from ..ir import (
-    INT32_MAX,
-    Activation,
-    Array,
-    Graph,
-    IntLayer,
-    Layer,
-    Quantizer,
-    Reach,
-    Table,
-    Tensor,
-    shift_left,
-    shifted_bound,
-)
+from ..ir import Array, Graph, Tensor
 from ..lowering import fit_accumulator, left_shift
 
 _ONE = 2**19  # the exponential of zero
@@ -50,7 +28,7 @@ _MOST_FRACTION_BITS = 14  # the first segment falls by less than 2**15
 _LOGARITHM_FRACTION_BITS = 9  # 32 segments an octave
 
 
-class Softmax(Layer):
+class Softmax(ir.Layer):
     """Softmax over the channels, or its logarithm."""
 
     op = "softmax"
@@ -74,17 +52,17 @@ class Softmax(Layer):
     def value_range(self) -> tuple[float, float]:
         return (-math.inf, 0.0) if self.log else (0.0, 1.0)
 
-    def followed_by(self, second: Activation) -> Self | None:
+    def followed_by(self, second: ir.Activation) -> Self | None:
         is_log = second.function is not None and second.function.program == "log %0"
         if is_log and self.activation.is_identity and not self.log:
             return replace(self, log=True, activation=replace(second, function=None))
         return super().followed_by(second)
 
-    def lower(self, graph: Graph) -> IntLayer:
+    def lower(self, graph: Graph) -> ir.IntLayer:
         x = graph[self.input]
         (exponential, reach), octaves = _exponential(x.grid), x.channels.bit_length()
 
-        def build(exponent: Array) -> IntLayer:
+        def build(exponent: Array) -> ir.IntLayer:
             return IntSoftmax(
                 exponential=exponential,
                 reach=reach,
@@ -97,22 +75,22 @@ class Softmax(Layer):
         return fit_accumulator(graph, self, exponent, build, refine=False)
 
 
-def _exponential(grid: Quantizer) -> tuple[Table, int]:
+def _exponential(grid: ir.Quantizer) -> tuple[ir.Table, int]:
     """`exp(-distance)`, and the distance at which it has fallen to nothing."""
     reach = min(2**grid.bits - 1, math.ceil(math.log(2 * _ONE) / grid.step))
     bits = min(max(_SEGMENT_EXPONENT - grid.exponent, 0), _MOST_FRACTION_BITS)
     distances = np.arange((reach >> bits) + 1 + bool(bits)) * 2.0**bits * grid.step
     values = np.round(_ONE * np.exp(-distances)).astype(np.int32)
-    return Table(values=values, fraction_bits=bits), reach
+    return ir.Table(values=values, fraction_bits=bits), reach
 
 
-def _logarithm(octaves: int, exponent: int) -> Table:
+def _logarithm(octaves: int, exponent: int) -> ir.Table:
     """The logarithm of a total, indexed by its octave and then by its 14-bit fraction."""
     segments = 2 ** (14 - _LOGARITHM_FRACTION_BITS)
     octave, segment = np.divmod(np.arange(octaves * segments + 1), segments)
     logarithms = octave * math.log(2) + np.log1p(segment / segments)
     values = np.round(logarithms / 2.0**exponent).astype(np.int32)
-    return Table(values=values, fraction_bits=_LOGARITHM_FRACTION_BITS)
+    return ir.Table(values=values, fraction_bits=_LOGARITHM_FRACTION_BITS)
 
 
 def _float_softmax(x: Pointer, y: Pointer, count: Value, channels: Value, log: Value) -> None:
@@ -134,7 +112,7 @@ def _float_softmax(x: Pointer, y: Pointer, count: Value, channels: Value, log: V
                 y[row + c] = once(x[row + c] - peak.value) - logarithm
 
 
-class IntSoftmax(IntLayer):
+class IntSoftmax(ir.IntLayer):
     """Softmax over the channels, from a table of exponentials and one division a pixel.
 
     With `d` a channel's distance below the maximum, `e = exponential[min(d, reach)]`, which is
@@ -146,10 +124,10 @@ class IntSoftmax(IntLayer):
 
     op = "int_softmax"
 
-    exponential: Table
+    exponential: ir.Table
     reach: int
     sum_shift: int = 0
-    logarithm: Table | None = None
+    logarithm: ir.Table | None = None
     lift: int = 0
 
     def evaluate(self, x: Array) -> Array:
@@ -157,28 +135,30 @@ class IntSoftmax(IntLayer):
         exponential = self.exponential(np.minimum(distance, self.reach))
         total = (exponential >> self.sum_shift).sum(axis=2, keepdims=True)
         bits = np.frexp(total)[1].astype(np.int64)
-        mantissa, octave = shift_left(total, 15 - bits), bits + self.sum_shift - 20
+        mantissa, octave = ir.shift_left(total, 15 - bits), bits + self.sum_shift - 20
         if self.logarithm is not None:
             logarithm = self.logarithm((octave << 14) + mantissa - 2**14)
-            return -shift_left(distance, self.lift) - logarithm
+            return -ir.shift_left(distance, self.lift) - logarithm
         return ((exponential >> 4) * (2**29 // mantissa)) >> (octave + 6)
 
     def bound(self, x: Tensor) -> Array | float:
         if self.logarithm is None:
             return 2.0**-_PROBABILITY_EXPONENT
-        return shifted_bound(2 * x.grid.magnitude, self.lift) + np.abs(self.logarithm.values).max()
+        return (
+            ir.shifted_bound(2 * x.grid.magnitude, self.lift) + np.abs(self.logarithm.values).max()
+        )
 
     @property
     def operand_shifts(self) -> list[int]:
         return [self.lift]
 
     def problems(self, graph: Graph) -> Iterator[str]:
-        if graph[self.output].channels * (_ONE >> self.sum_shift) > INT32_MAX:
+        if graph[self.output].channels * (_ONE >> self.sum_shift) > ir.INT32_MAX:
             yield "its sum of exponentials can pass 32 bits"
         yield from self.exponential.problems(self.reach)
 
-    def rows_needed(self, number: int, source: Tensor, output: Tensor) -> Reach:
-        return Reach()
+    def rows_needed(self, number: int, source: Tensor, output: Tensor) -> ir.Reach:
+        return ir.Reach()
 
     def export(self, writer: OnnxWriter, x: str) -> tuple[str, float]:
         if self.logarithm is None:

@@ -1,18 +1,15 @@
 """Replaces a package in one step, and keeps whatever its user has added or changed."""
 
-from __future__ import annotations
-
 import ctypes
 import os
 import shutil
 import sys
 import tempfile
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..errors import HptqError, HptqWarning
+from ..errors import HptqError, warn
 from . import manifest
 
 _STAGING = ".hptq-staging-"
@@ -106,7 +103,7 @@ def _publish(fresh: Path, destination: Path, movable: bool) -> None:
     for old, name in kept.items():
         if name != old.name:
             message = f"{old} differs from what hptq wrote, so it is kept as {name}."
-            warnings.warn(message, HptqWarning, stacklevel=2)
+            warn(message)
 
 
 def _users_files(destination: Path, generated: Mapping[str, Path]) -> dict[Path, str]:

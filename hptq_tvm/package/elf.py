@@ -1,7 +1,5 @@
 """Reads the sizes in an ELF object file."""
 
-from __future__ import annotations
-
 import struct
 from collections import Counter
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """manifest.json: what a package holds, and the hashes that tell whether it is whole."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 from collections.abc import Iterator, Mapping

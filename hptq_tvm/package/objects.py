@@ -1,13 +1,10 @@
 """Compiles a program to an object file or a static library, and measures the result."""
 
-from __future__ import annotations
-
-import warnings
 from dataclasses import dataclass
 from string import Template
 
 from ..backend import Program
-from ..errors import HptqWarning
+from ..errors import warn
 from .elf import ObjectSizes, is_elf
 from .tools import MissingProgram, Tools, workspace
 
@@ -45,7 +42,7 @@ def compile_program(program: Program) -> CompiledProgram:
             if program.target.llvm:
                 raise
             message = f"The flash size counts the constants alone, and not the code. {error}"
-            warnings.warn(message, HptqWarning, stacklevel=2)
+            warn(message)
             return CompiledProgram(None)
         (folder / f"{program.name}.h").write_text(program.header)
         (folder / f"{program.name}.c").write_text(program.source)
@@ -82,7 +79,7 @@ def _library(program: Program, tools: Tools) -> CompiledProgram:
 def _measured(objects: list[bytes]) -> ObjectSizes | None:
     if not all(map(is_elf, objects)):
         message = "The flash size counts the constants alone: the compiler does not write ELF."
-        warnings.warn(message, HptqWarning, stacklevel=2)
+        warn(message)
         return None
     sizes = ObjectSizes()
     for data in objects:

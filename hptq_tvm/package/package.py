@@ -1,9 +1,6 @@
 """A package on disk, and what running it gives."""
 
-from __future__ import annotations
-
 import os
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +11,7 @@ import numpy as np
 from .. import ir
 from .. import reference as numpy_reference
 from ..data import Samples
-from ..errors import HptqError, HptqWarning
+from ..errors import HptqError, warn
 from ..ir import Array
 from ..progress import track
 from ..target import Target, from_dict
@@ -110,7 +107,7 @@ class Package:
                     " the range that it was calibrated for. Check that these samples are scaled"
                     " and normalized as the calibration samples were."
                 )
-                warnings.warn(message, HptqWarning, stacklevel=2)
+                warn(message)
 
     def _stacked(self, results: Iterable[Codes], count: int) -> dict[str, Array]:
         outputs = {p.name: np.empty((count, *p.shape), np.float32) for p in self.graph.outputs}

@@ -1,7 +1,5 @@
 """The files that make a package a small C project."""
 
-from __future__ import annotations
-
 from string import Template
 
 from ..backend import Program

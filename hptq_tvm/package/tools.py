@@ -1,7 +1,5 @@
 """Runs a target's compiler and the programs that go with it."""
 
-from __future__ import annotations
-
 import shutil
 import subprocess
 import tempfile

@@ -1,7 +1,5 @@
 """Writes a package."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path

@@ -1,12 +1,10 @@
 """Passes, pipeline text, and the machinery that runs them."""
 
-from .base import Pass
+from .base import Pass, check_order
 from .instruments import Instruments
-from .levels import check_order
 from .options import format_value, options_of
 from .presets import Placement, float_part, preset_passes
-from .reproducer import PassFailure
-from .run import run_passes
+from .run import PassFailure, run_passes
 from .samples import calibrating_on, calibration_samples, has_calibration_samples
 from .text import configured, find_pass, parse_pipeline
 

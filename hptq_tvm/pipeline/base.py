@@ -1,18 +1,28 @@
-"""The base class of every pass."""
+"""The base class of every pass, and the check that each stands where the graph is ready for it."""
 
 from __future__ import annotations
 
 import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, Self
 
+from .. import plugins
+from ..errors import HptqError
 from ..ir import Graph, Level, from_module
 from .options import format_value, options_of, parse_value
 
 if TYPE_CHECKING:
     from tvm.ir import IRModule
     from tvm.ir.transform import Pass as TvmPass
+
+_MEANINGS = {
+    Level.STATISTICS: "statistics",
+    Level.ACTIVATIONS: "quantized activations",
+    Level.WEIGHTS: "quantized weights",
+    Level.INTEGER: "an integer graph",
+}
 
 
 @dataclass(frozen=True)
@@ -66,3 +76,24 @@ class Pass(ABC):
         }
         words = [f"{key}={format_value(v)}" for key, v in values.items() if v is not None]
         return f"{self.name}{{{' '.join(words)}}}" if words else self.name
+
+
+def check_order(passes: Iterable[Pass], level: Level) -> None:
+    """Raise before any work is done, if a pass would find the graph at the wrong level."""
+    for step in passes:
+        missing = step.needs & ~level
+        if Level.FLOAT in missing:
+            raise HptqError(
+                f"Pass {step.name!r} works on float layers, and the graph is already lowered to"
+                " integers there. Move it before the lowering."
+            )
+        if missing:
+            needs = " and ".join(f"{_MEANINGS[flag]} ({_givers(flag)})" for flag in missing)
+            raise HptqError(f"Pass {step.name!r} needs {needs} before it.")
+        level = Level.INTEGER if Level.INTEGER in step.gives else level | step.gives
+
+
+def _givers(flag: Level) -> str:
+    passes = plugins.offers("hptq_passes")
+    names = sorted(name for name, offer in passes.items() if flag in offer.value.gives)
+    return f"run {' or '.join(names)}" if names else "no installed pass gives that"

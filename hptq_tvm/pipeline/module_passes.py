@@ -1,10 +1,10 @@
-"""Makes each pass a TVM module pass, which verifies what it leaves."""
+"""Makes each pass a TVM module pass, which verifies what it leaves and records what it changed."""
 
-from __future__ import annotations
-
+from collections import Counter
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, is_dataclass, replace
 
+import numpy as np
 import tvm_ffi
 from tvm.ir import IRModule
 from tvm.ir.transform import Pass as TvmPass
@@ -13,13 +13,26 @@ from tvm.ir.transform import module_pass as tvm_module_pass
 
 from .. import ir
 from ..errors import HptqError
-from .base import Pass
-from .changes import describe_changes
-from .levels import check_order
+from ..ir import Graph, Level
+from .base import Pass, check_order
 
 # An exception that crosses TVM becomes a RuntimeError, unless its class is registered.
 tvm_ffi.register_error(HptqError)
 tvm_ffi.register_error(ir.InvalidIr)
+
+_PHRASES = {
+    "weight": "changed the weights of {} layer",
+    "bias": "changed the bias of {} layer",
+    "pad_value": "changed the padding of {} layer",
+    "activation": "changed the activation of {} layer",
+    "inputs": "rewired {} layer",
+    "codes": "rounded the weights of {} layer",
+    "bias_correction": "corrected the bias of {} layer",
+    "quantizer": "set the grid of {} tensor",
+    "statistics": "updated the statistics of {} tensor",
+    "fidelity": "measured {} tensor",
+    "scale": "rescaled {} input or output",
+}
 
 
 def module_pass(step: Pass, on_error: Callable[[BaseException], None] | None = None) -> TvmPass:
@@ -46,3 +59,48 @@ def _checked(step: Pass, graph: ir.Graph) -> ir.Graph:
         raise ir.InvalidIr(f"it did not give the level {missing.name} that it states")
     record = ir.Step(text=str(step), changes=describe_changes(graph, result))
     return replace(result, history=(*result.history, record))
+
+
+def describe_changes(before: Graph, after: Graph) -> tuple[str, ...]:
+    if after.level == Level.INTEGER != before.level:
+        return (_counted("lowered {} layer", len(after.nodes)),)
+    counts: Counter[str] = Counter()
+    for node in after.nodes:
+        old = before.producer(node.output)
+        counts.update(_differing(old, node))
+        counts.update(
+            _differing(getattr(old, "quantization", None), getattr(node, "quantization", None))
+        )
+    for name, tensor in after.tensors.items():
+        counts.update(_differing(before.tensors.get(name), tensor))
+    counts["scale"] = sum(
+        not _same(old, new)
+        for old, new in zip(
+            before.inputs + before.outputs, after.inputs + after.outputs, strict=False
+        )
+    )
+    phrases = [_counted(phrase, counts[key]) for key, phrase in _PHRASES.items() if counts[key]]
+    if grown := len(after.nodes) - len(before.nodes):
+        phrases.insert(0, _counted(f"{'added' if grown > 0 else 'removed'} {{}} layer", abs(grown)))
+    return tuple(phrases)
+
+
+def _counted(phrase: str, count: int) -> str:
+    return phrase.format(count) + "s" * (count != 1)
+
+
+def _differing(old: object, new: object) -> list[str]:
+    if old is new or not is_dataclass(new):
+        return []
+    names = (field.name for field in fields(new))
+    return [name for name in names if not _same(getattr(old, name, None), getattr(new, name))]
+
+
+def _same(old: object, new: object) -> bool:
+    if old is new:
+        return True
+    if is_dataclass(new):
+        return type(old) is type(new) and not _differing(old, new)
+    if isinstance(old, np.ndarray) or isinstance(new, np.ndarray):
+        return np.array_equal(np.asarray(old), np.asarray(new))
+    return old == new

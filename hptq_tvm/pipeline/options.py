@@ -1,7 +1,5 @@
 """A pass's options, read from its dataclass fields, and their values as text."""
 
-from __future__ import annotations
-
 import json
 import math
 import re

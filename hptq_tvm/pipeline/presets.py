@@ -1,13 +1,10 @@
 """Presets, with the passes that other plugins place in them."""
 
-from __future__ import annotations
-
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .. import plugins
-from ..errors import HptqWarning
+from ..errors import warn
 from ..ir import Level
 from .base import Pass
 from .text import parse_pipeline
@@ -48,7 +45,7 @@ def preset_passes(preset: str) -> list[Pass]:
         places = [number for number, step in enumerate(passes) if step.name == anchor]
         if anchor and not places:
             message = f"Plugin {offer.plugin!r} places {placement.name} next to {anchor!r}"
-            warnings.warn(f"{message}, which is not there. Left out.", HptqWarning, stacklevel=2)
+            warn(f"{message}, which is not there. Left out.")
             continue
         at = float_part(passes)
         if anchor:

@@ -1,7 +1,5 @@
 """Pipeline text: `first,second{option=value other="two words"},third`."""
 
-from __future__ import annotations
-
 import json
 import re
 from collections.abc import Mapping

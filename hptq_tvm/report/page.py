@@ -8,6 +8,7 @@ from importlib.resources import files
 from typing import TYPE_CHECKING, Any
 
 from ..ir import Fidelity, Graph, IntNode, Tensor
+from ..package.manifest import Manifest
 from .advice import worst_layers
 from .charts import Chart, histogram, round_step, ticks
 from .figures import EXACT_DB, amount, decibels, dimensions, size
@@ -16,7 +17,6 @@ from .html import Html, join, section, table, tag
 if TYPE_CHECKING:
     from ..evaluation import Evaluation
 
-Manifest = Mapping[str, Any]
 
 _HIGHEST_DB, _LOWEST_DB = 60, -10
 _DOT = " \N{MIDDLE DOT} "

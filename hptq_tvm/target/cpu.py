@@ -1,7 +1,5 @@
 """What the CPU that runs hptq can execute."""
 
-from __future__ import annotations
-
 import platform
 import re
 from functools import cache

@@ -1,7 +1,5 @@
 """Reads target descriptors."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Mapping

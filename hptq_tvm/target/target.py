@@ -1,7 +1,5 @@
 """A target, as its descriptor states it. Each field is a key, and each nested class a table."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path

@@ -5,10 +5,11 @@ from .checks import (
     assert_equals_reference,
     assert_keeps_float_function,
     assert_pass_gives,
+    float_outputs,
+    float_trace,
     hard_samples,
 )
 from .conformance import assert_conforms
-from .float_reference import float_outputs, float_trace
 from .quantize import integer, quantized
 
 __all__ = [

@@ -1,7 +1,5 @@
 """Builds small float graphs with seeded random weights."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Holds what a float operator claims against what its `evaluate` computes."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """The conformance kit: tests all that the operators of a graph state."""
 
-from __future__ import annotations
-
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -16,9 +14,8 @@ from ..ir import Array
 from ..lowering import lower
 from ..pipeline import run_passes
 from .builder import random_samples
-from .checks import assert_equals_reference, hard_samples
+from .checks import assert_equals_reference, float_trace, hard_samples
 from .claims import agree, false_claims, stays_in_place
-from .float_reference import float_trace
 from .quantize import quantized
 
 #: The search for the worst input evaluates a node once for each element of its inputs.

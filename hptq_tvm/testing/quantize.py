@@ -1,7 +1,5 @@
 """The plainest quantization, for tests that need an integer graph and no pipeline."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -12,7 +10,7 @@ from ..frontend import decompose
 from ..ir import Array
 from ..lowering import lower
 from .builder import random_samples
-from .float_reference import float_trace
+from .checks import float_trace
 
 _TINY = 2.0**-40
 

@@ -1,13 +1,12 @@
 """Top-1 and top-5. An answer is a score for each class, and a label is a class's number."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
 
-from hptq_tvm.errors import HptqError, HptqWarning
+from hptq_tvm.errors import HptqError, warn
 from hptq_tvm.evaluation import Decoder, Metric
 
 _ENOUGH_TO_JUDGE = 20  # on fewer samples, a sound model may score near chance by bad luck
@@ -23,11 +22,9 @@ def top_k(k: int, answers: Sequence[np.ndarray], labels: Sequence[np.ndarray]) -
     accuracy = float((ranked == _class_numbers(labels, classes)[:, None]).any(axis=1).mean())
     # Chance is 1 / classes. A fifth more allows for luck, as does the floor with many classes.
     if k == 1 and count >= _ENOUGH_TO_JUDGE and accuracy <= max(1.2 / classes, 0.02):
-        warnings.warn(
+        warn(
             "Top-1 is near chance. If the float model's is too, check the preprocessing, and that "
-            "the labels number the classes as the model does: some keep 0 for the background.",
-            HptqWarning,
-            stacklevel=2,
+            "the labels number the classes as the model does: some keep 0 for the background."
         )
     return accuracy
 

@@ -1,7 +1,5 @@
 """What goes beyond the HPTQ paper, as passes, and the `best` preset."""
 
-from __future__ import annotations
-
 from hptq_tvm.hookspecs import hookimpl
 from hptq_tvm.pipeline import Pass
 

@@ -1,7 +1,5 @@
 """The `balance-channels` pass."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,10 +8,10 @@ from hptq_tvm import ir
 from hptq_tvm.ir import Array, Conv, Graph
 from hptq_tvm.pipeline import Pass
 
-from .noise import TOP_CODE, class_noise, exposure, variances
 from .ranges import span_of, with_spans
 from .rescale import rescale
 from .scale_groups import ScaleGroups
+from .step_sizes import TOP_CODE, class_noise, exposure, variances
 
 #: A weight errs alike at neighbouring pixels, so its noise averages out less than a value's.
 _COHERENCE = 2

@@ -1,7 +1,5 @@
 """The `choose-ranges` pass."""
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import dataclass, replace
 from functools import partial

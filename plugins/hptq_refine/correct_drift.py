@@ -1,7 +1,5 @@
 """The `correct-drift` pass."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 

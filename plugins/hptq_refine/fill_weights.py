@@ -1,7 +1,5 @@
 """The `fill-weights` pass."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +7,10 @@ import numpy as np
 from hptq_tvm.ir import Array, Conv, Graph
 from hptq_tvm.pipeline import Pass
 
-from .noise import TOP_CODE, class_noise, exposure, variances
 from .ranges import span_of, with_spans
 from .rescale import rescale
 from .scale_groups import ScaleGroups
+from .step_sizes import TOP_CODE, class_noise, exposure, variances
 
 #: Neighbouring pixels of a picture are alike, so weight errors there do not average out.
 _PICTURE_GAIN = 8

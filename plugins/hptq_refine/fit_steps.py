@@ -1,7 +1,5 @@
 """The `fit-steps` pass."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Runs the float and the quantized model side by side, one layer at a time over all samples."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace

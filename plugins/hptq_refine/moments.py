@@ -1,7 +1,5 @@
 """The first and second moments of a convolution's inputs, gathered a batch at a time."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

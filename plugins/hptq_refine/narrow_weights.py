@@ -1,15 +1,12 @@
 """The `narrow-weights` pass."""
 
-from __future__ import annotations
-
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hptq_stages import search_weights
 from hptq_tvm import ir
-from hptq_tvm.errors import HptqWarning
+from hptq_tvm.errors import warn
 from hptq_tvm.ir import Conv, Graph, Level, WeightQuantization
 from hptq_tvm.pipeline import Pass
 
@@ -47,11 +44,9 @@ class NarrowWeights(Pass):
         narrow = [_narrowed(conv) for conv in graph.of_type(Conv) if _may_narrow(graph, conv)]
         savings = [conv.weight.size // 2 for conv in narrow]
         if sum(savings) < size - self.max_flash:
-            warnings.warn(
+            warn(
                 f"Even with 4-bit weights the model takes about {size - sum(savings):,} bytes,"
-                f" over the budget of {self.max_flash:,}. Allow more, or use a smaller model.",
-                HptqWarning,
-                stacklevel=1,
+                f" over the budget of {self.max_flash:,}. Allow more, or use a smaller model."
             )
         noises = [_added_noise(graph, conv) for conv in narrow]
         chosen = [narrow[index] for index in cheapest_cover(savings, noises, size - self.max_flash)]

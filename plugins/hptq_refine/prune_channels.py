@@ -1,7 +1,5 @@
 """The `prune-channels` pass."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any
 

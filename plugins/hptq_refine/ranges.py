@@ -1,7 +1,5 @@
 """The interval that each channel's grid should hold, and the extremes that it comes from."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 

@@ -1,9 +1,6 @@
 """The `reach-sqnr` pass."""
 
-from __future__ import annotations
-
 import bisect
-import warnings
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -11,13 +8,13 @@ import numpy as np
 
 from hptq_tvm import ir
 from hptq_tvm.calibration import Executor, sqnr
-from hptq_tvm.errors import HptqWarning
+from hptq_tvm.errors import warn
 from hptq_tvm.ir import Graph, Level
 from hptq_tvm.pipeline import Pass
 
-from .accumulators import least_exponents
 from .layerwise import layerwise_samples, with_rounded_padding
 from .ranges import with_spans
+from .rounding import least_exponents
 from .widths import by_merit, describe, weighed_groups, widened
 
 #: New samples fare a little worse than those that the ranges came from.
@@ -57,11 +54,9 @@ class ReachSqnr(Pass):
             return graph.with_note(f"Reached {sqnr(0):.1f} dB with no more tensors widened.")
         best = max(sqnr(0), sqnr(len(order)))
         if best < self.min_sqnr:
-            warnings.warn(
+            warn(
                 f"An SQNR of {self.min_sqnr:g} dB is out of reach: 16-bit tensors give"
-                f" {best:.1f} dB at most. Ask for less, give more samples, or allow more flash.",
-                HptqWarning,
-                stacklevel=1,
+                f" {best:.1f} dB at most. Ask for less, give more samples, or allow more flash."
             )
             goal = best - _MARGIN_DB
         count = bisect.bisect_left(range(len(order)), min(goal, best), key=sqnr)

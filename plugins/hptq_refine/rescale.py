@@ -1,7 +1,5 @@
 """Rewrites a graph so that its tensors hold rescaled and shifted values, and its function stays."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """The `round-weights` pass."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,10 +9,9 @@ import numpy as np
 from hptq_tvm.ir import Array, Conv, Graph, Level, WeightQuantization
 from hptq_tvm.pipeline import Pass
 
-from .accumulators import least_exponents
 from .layerwise import LayerInputs, fit_layerwise, layerwise_samples
 from .moments import Means, Moments, as_matrices
-from .rounding import OutputError, best_exponents
+from .rounding import OutputError, best_exponents, least_exponents
 from .sampling import check_positive
 
 #: This is a 3x3 window on 512 channels. A larger covariance is too large, and too little known.

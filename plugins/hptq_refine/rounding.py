@@ -1,14 +1,15 @@
 """Least squares and error-aware rounding, on stacks of matrices of (group, input, output)."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from hptq_tvm.ir import Array
+from hptq_tvm import ir
+from hptq_tvm.ir import Array, Graph
 
 #: Inputs go in blocks of this many, so that most of the work is in matrix products.
 _BLOCK = 64
 _LEAST_DAMPING = 1e-4  # covariances in float32 are no more exact
+#: This leaves room in an accumulator for what rounding and bias correction add.
+_MARGIN = 1.05
 
 
 class OutputError:
@@ -75,3 +76,17 @@ def best_exponents(weight: Array, variances: Array, candidates: Array, limit: in
         missed = ideal - np.clip(np.rint(ideal), -limit, limit - 1)
         errors.append((variances[:, None] @ missed**2)[:, 0] * np.exp2(2.0 * exponents))
     return np.take_along_axis(candidates, np.argmin(errors, axis=0)[None], axis=0)[0]
+
+
+def least_exponents(graph: Graph, conv: ir.Conv) -> Array:
+    """The finest weight steps that a 32-bit accumulator allows.
+
+    Lowering rounds a channel afresh if its step is finer, which undoes any careful rounding.
+    """
+    x = graph[conv.input].grid
+    reach = x.magnitude * x.step * np.abs(conv.weight).sum(axis=(1, 2, 3), dtype=np.float64)
+    reach += np.abs(conv.bias)
+    if conv.residual:
+        reach += graph[conv.residual].grid.threshold
+    least = np.ceil(np.log2(np.maximum(_MARGIN * reach / ir.INT32_MAX, 2.0**-100))) - x.exponent
+    return np.maximum(least, -100).astype(np.int32)

@@ -6,8 +6,6 @@ it, and otherwise needs them to be 1 and 0. Here the channels of all tensors are
 sequence.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -16,8 +14,7 @@ import numpy as np
 from hptq_tvm import ir
 from hptq_tvm.ir import Array, Graph
 
-from .components import Links, components, over_components
-from .copies import copied_channels, is_copy
+from .copies import Links, components, copied_channels, is_copy, over_components
 
 #: The caller applies an input's scales from a table of floats in the header. At this size the
 #: table takes 4 KiB, so an input with more channels gets just one scale.

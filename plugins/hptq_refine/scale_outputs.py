@@ -1,7 +1,5 @@
 """The `scale-outputs` pass."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
@@ -11,11 +9,10 @@ from hptq_tvm.ir import Graph
 from hptq_tvm.pipeline import Pass
 
 from .copies import is_copy
-from .noise import exposure
 from .ranges import span_of, with_spans
 from .rescale import rescale
 from .scale_groups import ScaleGroups
-from .step_sizes import covering_exponent, needed_steps, noise_weights, spans
+from .step_sizes import covering_exponent, exposure, needed_steps, noise_weights, spans
 from .tails import Tails
 
 #: A plain output is rescaled if its rounding would add this share to the noise of the rest.

@@ -1,7 +1,5 @@
 """The `scale-tables` pass."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -12,7 +10,7 @@ from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Array, Graph
 from hptq_tvm.pipeline import Pass
 
-from .components import components
+from .copies import components
 from .ranges import with_spans
 from .rescale import rescale
 from .scale_groups import ScaleGroups

@@ -1,12 +1,10 @@
-"""The steps that channels need, and the exponents that let tied channels come closest to them."""
-
-from __future__ import annotations
+"""The steps that channels need, the exponents that come closest, and the noise that is left."""
 
 import math
 
 import numpy as np
 
-from hptq_tvm.ir import Array
+from hptq_tvm.ir import Array, Tensor
 
 from .copies import is_copy
 from .ranges import sensitivity_of, span_of
@@ -17,6 +15,10 @@ _TOLERANCE = 0.97
 _IDLE_STEP = 2.0**-24  # for a tensor that is always zero
 #: No channel's step is finer than this share of the coarsest in its grid group.
 _FINEST = 2.0**-20
+
+TOP_CODE = 127
+#: A span is taken to reach six standard deviations to each side.
+_DEVIATIONS_A_SPAN = 12
 
 
 def spans(scaling: ScaleGroups) -> Array:
@@ -96,3 +98,19 @@ def class_scales(scaling: ScaleGroups, steps: Array, exponents: Array) -> Array:
         steps[channels] = np.maximum(steps[channels], steps[channels].max() * _FINEST)
     scales = scaling.scales.greatest(steps / 2**exponents)
     return np.where(scales > 0, scales, 1)
+
+
+def exposure(tensor: Tensor) -> Array:
+    """For each channel, the noise that a unit of variance before its activation causes."""
+    return sensitivity_of(tensor, np.ptp(span_of(tensor), axis=0))[1]
+
+
+def variances(tensor: Tensor) -> Array:
+    return (np.ptp(span_of(tensor), axis=0) / _DEVIATIONS_A_SPAN) ** 2
+
+
+def class_noise(scaling: ScaleGroups) -> Array:
+    """At the first channel of each scale group, the noise that rounding the scale group causes."""
+    low, high = spans(scaling)
+    steps = needed_steps(low, high, signed_groups(scaling, low < 0))
+    return np.bincount(scaling.scales.root, noise_weights(scaling) * steps**2, scaling.count)

@@ -1,7 +1,5 @@
 """What follows a model's last linear layers."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from hptq_tvm import ir

@@ -1,7 +1,5 @@
 """The `widen-sensitive` pass."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from hptq_tvm.errors import HptqError

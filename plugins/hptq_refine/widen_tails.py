@@ -1,7 +1,5 @@
 """The `widen-tails` pass."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from hptq_tvm.ir import Graph, Level

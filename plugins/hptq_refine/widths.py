@@ -1,7 +1,5 @@
 """Widening tensors to 16 bits: what it gains, what it costs, and how users are told."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -11,8 +9,8 @@ import numpy as np
 from hptq_tvm.ir import Graph, Quantizer
 
 from .copies import is_copy
-from .noise import exposure
 from .ranges import span_of
+from .step_sizes import exposure
 
 #: How far a 16-bit grid reaches past the span. Inside the model, clipping is the greater risk.
 _HEADROOM, TAIL_HEADROOM = 8.0, 1.25

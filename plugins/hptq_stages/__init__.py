@@ -1,7 +1,5 @@
 """The stages of the HPTQ paper as passes, and the `paper` preset that runs them in order."""
 
-from __future__ import annotations
-
 from hptq_tvm.hookspecs import hookimpl
 from hptq_tvm.pipeline import Pass
 
@@ -9,12 +7,11 @@ from .activation_thresholds import ActivationThresholds
 from .collect_statistics import CollectStatistics
 from .correct_bias import CorrectBias
 from .equalize import Equalize
-from .errors import ERROR_METRICS, ErrorMetric
 from .fold_batch_norm import FoldBatchNorm
 from .fuse_residuals import FuseResiduals
 from .grids import keeps_grid
 from .remove_outliers import RemoveOutliers
-from .search import search_activation, search_weights
+from .search import ERROR_METRICS, ErrorMetric, search_activation, search_weights
 from .shift_negative import ShiftNegative
 from .statistics import rescaled, shifted
 from .weight_thresholds import WeightThresholds

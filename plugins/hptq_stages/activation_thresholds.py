@@ -1,14 +1,11 @@
 """Threshold selection for activations."""
 
-from __future__ import annotations
-
-import warnings
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from hptq_tvm.errors import HptqWarning
+from hptq_tvm.errors import warn
 from hptq_tvm.ir import Graph, Level, Node, Quantizer, Rearrangement, Tensor
 
 from .grids import keeps_grid, pad_values
@@ -49,7 +46,7 @@ class ActivationThresholds(ThresholdSearch):
             tensors=[replace(graph[name], quantizer=grids[leaders[name]]) for name in leaders]
         )
         for problem in filter(None, (_coarse_parts(graph, node) for node in graph.nodes)):
-            warnings.warn(problem, HptqWarning, stacklevel=1)
+            warn(problem)
         return graph
 
     def _leaders(self, graph: Graph) -> dict[str, str]:

@@ -1,7 +1,5 @@
 """Statistics collection."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from hptq_tvm.calibration import collect_statistics

@@ -1,7 +1,5 @@
 """Bias correction."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Max channel equalization."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Batch-normalization folding."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, fields, replace
 
 import numpy as np

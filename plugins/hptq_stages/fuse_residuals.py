@@ -1,7 +1,5 @@
 """Residual fusion."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 from hptq_tvm.ir import Conv, Graph, Layer, Node

@@ -1,7 +1,5 @@
 """Which tensors need no grid of their own, and what a grid has to hold."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from hptq_tvm.ir import Array, Graph, Node, Rearrangement

@@ -1,7 +1,5 @@
 """Outlier removal."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

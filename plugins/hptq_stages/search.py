@@ -1,8 +1,7 @@
-"""The search for a power-of-two threshold, on a histogram or on weights."""
-
-from __future__ import annotations
+"""The search for a power-of-two threshold on a histogram or on weights, and what it minimizes."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,12 +12,61 @@ from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Array, Quantizer, Statistics
 from hptq_tvm.pipeline import Pass
 
-from .errors import ErrorMetric, mse
+ErrorMetric = Callable[[Array, Array, Array], Array]
+
+#: As many as an 8-bit grid has codes.
+_KL_BINS = 256
 
 #: Thresholds stop here, so that every step is a normal float32.
 _LEAST_POWER = -100
 #: Weights are searched this many at a time, so that the passes over them stay in a level-2 cache.
 _CACHED_VALUES = 1 << 15
+
+
+def mse(values: Array, rounded: Array, counts: Array) -> Array:
+    error = rounded - values
+    return np.einsum("...i,...i,...i->...", error, error, counts) / counts.sum(axis=-1)
+
+
+def mae(values: Array, rounded: Array, counts: Array) -> Array:
+    return lp(values, rounded, counts, p=1)
+
+
+def lp(values: Array, rounded: Array, counts: Array, p: float = 3) -> Array:
+    error = np.abs(rounded - values)
+    # Taking the largest error out keeps a high power from underflowing to a tie.
+    unit = np.maximum(error.max(axis=-1), np.finfo(float).tiny)
+    return unit * np.average((error / unit[..., None]) ** p, axis=-1, weights=counts) ** (1 / p)
+
+
+def kl(values: Array, rounded: Array, counts: Array) -> Array:
+    """The Kullback-Leibler divergence of the rounded values' histogram from the values' own."""
+    reach = np.maximum(np.abs(values).max(axis=-1, keepdims=True), np.finfo(float).tiny)
+    rows = np.arange(reach.size).reshape(reach.shape)
+
+    def shares(x: Array) -> Array:
+        bins = np.floor((np.clip(x / reach, -1, 1) + 1) * (_KL_BINS - 2) / 2 + 0.5).astype(int)
+        totals = np.bincount((rows * _KL_BINS + bins).ravel(), counts.ravel(), rows.size * _KL_BINS)
+        # Half a count in every bin keeps the divergence finite.
+        smoothed = totals.reshape(*reach.shape[:-1], _KL_BINS) + 0.5
+        return smoothed / smoothed.sum(axis=-1, keepdims=True)
+
+    exact = shares(values)
+    return (exact * np.log(exact / shares(rounded))).sum(axis=-1)
+
+
+def no_clipping(values: Array, rounded: Array, counts: Array) -> Array:
+    """The largest error, which is least on the finest grid that reaches every value."""
+    return np.abs(rounded - values).max(axis=-1)
+
+
+ERROR_METRICS: dict[str, ErrorMetric] = {
+    "mse": mse,
+    "mae": mae,
+    "lp": lp,
+    "kl": kl,
+    "no-clipping": no_clipping,
+}
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """Shift negative correction."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 
@@ -116,8 +114,14 @@ def _adding(node: Node, shift: float, output: ir.Tensor) -> Node | None:
 
 def _subtracting(graph: Graph, node: Node, shifts: list[float]) -> Node | None:
     """The node that computes the same from inputs that are greater by `shifts`."""
-    if isinstance(node, ir.Conv):
-        return _subtracting_conv(node, shifts, graph[node.input].channels)
+    if isinstance(node, ir.Linear):
+        if not shifts[0]:
+            return replace(node, bias=(node.bias - np.float64(sum(shifts))).astype(np.float32))
+        if not node.has_float_weights:
+            return None  # Its codes would answer the shift differently from its weights.
+        ones = [np.ones(graph[name].channels) for name in (*node.inputs, node.output)]
+        units = [ir.Units(one, -shift * one) for one, shift in zip(ones, shifts, strict=False)]
+        return node.rescaled(units, ones[-1], 0.0)
     if node.ignores_common_offset:
         return node
     if isinstance(node, ir.Sliding) and (any(node.window.pads) or not node.averages):
@@ -128,15 +132,6 @@ def _subtracting(graph: Graph, node: Node, shifts: list[float]) -> Node | None:
         return None
     offset = _plus(node.activation.offset, -np.dot(gains, shifts), graph[node.output].channels)
     return replace(node, activation=replace(node.activation, offset=offset))
-
-
-def _subtracting_conv(conv: ir.Conv, shifts: list[float], channels: int) -> ir.Conv | None:
-    if conv.quantization and shifts[0]:
-        return None  # its codes would answer the shift differently from its weights
-    bias = conv.bias - conv.response_to(np.full(channels, shifts[0])) - sum(shifts[1:])
-    padded = shifts[0] and any(conv.window.pads)
-    pad_value = _plus(conv.pad_value, shifts[0], channels) if padded else conv.pad_value
-    return replace(conv, bias=bias.astype(np.float32), pad_value=pad_value)
 
 
 def _reading(port: ir.Port, tensor: ir.Tensor, shift: float) -> ir.Port:

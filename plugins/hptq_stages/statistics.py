@@ -1,7 +1,5 @@
 """Keeps a tensor's statistics true when a pass shifts or rescales it."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Threshold selection for weights."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Literal
 

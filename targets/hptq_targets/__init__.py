@@ -1,7 +1,5 @@
 """The built-in targets: their descriptors, kernels and boards."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from pathlib import Path
 

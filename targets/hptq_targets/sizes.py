@@ -1,7 +1,5 @@
 """The arithmetic of sizes and offsets, which all kernel sets share."""
 
-from __future__ import annotations
-
 from itertools import accumulate
 
 import numpy as np

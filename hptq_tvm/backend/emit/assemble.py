@@ -1,15 +1,12 @@
 """Puts the kernels, the constants, the driver and the header together."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from ...progress import track
-from ..layers import CompiledLayer, Network
+from ..layers import CompiledLayer, LayerFacts, Network, Program
 from ..memory import Plan, round_up
-from ..program import LayerFacts, Program
 from .c_support import support
 from .constants import ConstantPool
 from .driver import CallSite, Driver, is_shared

@@ -1,7 +1,5 @@
 """Prints TIR expressions as C99 that has no undefined behaviour and draws no warning."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Prints a traced kernel as a C99 function."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The macros and small functions that generated C relies on. Only those in use are emitted."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from string import Template

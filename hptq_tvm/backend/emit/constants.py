@@ -1,7 +1,5 @@
 """The constants of all layers, each stored once."""
 
-from __future__ import annotations
-
 import hashlib
 import textwrap
 

@@ -1,7 +1,5 @@
 """Writes the functions that call the kernels in the order of the plan."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass

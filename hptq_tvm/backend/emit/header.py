@@ -1,7 +1,5 @@
 """Writes the header: the model's whole C API."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from string import Template
 

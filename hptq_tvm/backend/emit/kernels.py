@@ -1,7 +1,5 @@
 """Traces each layer's kernel, and keeps one function for all the layers that come out equal."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Compiles TIR functions to object files that need no TVM runtime."""
 
-from __future__ import annotations
-
 import multiprocessing
 import os
 import signal

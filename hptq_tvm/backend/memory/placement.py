@@ -1,7 +1,5 @@
 """Gives blocks of memory their offsets, so that no two that are live together share a byte."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 

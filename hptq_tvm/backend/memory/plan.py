@@ -1,16 +1,13 @@
 """Tries schedules for ever smaller budgets, places each, and keeps the best."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from ..layers import CompiledLayer, Network
-from .live_ranges import LiveRanges, round_up
 from .placement import Block, Cluster, place
 from .schedule import Choice, schedule
-from .stages import Stage, streamed, whole
+from .stages import LiveRanges, Stage, round_up, streamed, whole
 
 #: Each budget is this much of the last that held. After one that fails, the next step is taken.
 _BUDGET_STEPS = (0.92, 0.97, 0.99)

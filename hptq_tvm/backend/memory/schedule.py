@@ -6,8 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from ..layers import Network
-from .live_ranges import LiveRanges
-from .stages import Overlap, Stage
+from .stages import LiveRanges, Overlap, Stage
 
 #: A stage, and the overlap that it uses.
 Choice = tuple[Stage, Overlap | None]

@@ -5,14 +5,12 @@ which takes every layer a few rows further. A tensor that no layer after the cha
 just a window of rows. Either way the stage's output may be laid over an input that dies in it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import accumulate
 
 from ...ir import Tensor
 from ..layers import CompiledLayer, Network, Read
-from .live_ranges import LiveRanges, round_up
 
 #: These bound the search: the layers in a chain, and the rows that its last layer makes in a pass.
 _LONGEST_CHAIN = 12
@@ -20,6 +18,37 @@ _BANDS = (1, 2, 3, 4, 6, 8, 16, 32)
 
 # What streaming adds, in instructions, as counted on Cortex-M.
 _PER_CALL, _PER_CALL_AND_CHANNEL, _PER_SLID_BYTE = 80, 1, 0.7
+
+
+def round_up(size: int, alignment: int) -> int:
+    return size + -size % alignment
+
+
+class LiveRanges:
+    """Of the tensors that own memory. Inputs are born at -1; outputs die after the last layer."""
+
+    def __init__(self, network: Network) -> None:
+        graph, count = network.graph, len(network.layers)
+        self.born = {port.tensor: -1 for port in graph.inputs}
+        self.born |= {
+            x.name: time for time, layer in enumerate(network.layers) for x in layer.request.outputs
+        }
+        self.dies = dict(self.born)
+        #: Bytes past its end that a kernel may read.
+        self.overread = dict.fromkeys(self.born, 0)
+        for time, layer in enumerate(network.layers):
+            for owner in (read.place.owner for read in layer.reads):
+                if owner in self.born:
+                    self.dies[owner] = time
+                    self.overread[owner] = max(self.overread[owner], layer.kernel.overread)
+        self.dies |= {network.places[port.tensor].owner: count for port in graph.outputs}
+        self.size = {name: round_up(graph[name].nbytes, network.alignment) for name in self.born}
+        changes = [0] * (count + 2)
+        for name, size in self.size.items():
+            changes[self.born[name] + 1] += size
+            changes[self.dies[name] + 1] -= size
+        #: For each layer, the bytes that are written before it and still needed when it starts.
+        self.waiting = list(accumulate(changes))
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """The epilogue of any integer layer, for one channel or for a vector of consecutive channels."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import numpy as np

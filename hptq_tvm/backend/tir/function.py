@@ -1,7 +1,5 @@
 """Turns the body of a kernel into a TIR function."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 

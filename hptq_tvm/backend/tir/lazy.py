@@ -1,7 +1,5 @@
 """TVM's modules, imported when first used. So an operator's module loads without TVM."""
 
-from __future__ import annotations
-
 from importlib import import_module
 from typing import Any
 

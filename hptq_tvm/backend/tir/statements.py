@@ -1,7 +1,5 @@
 """Control flow, and the blocks of statements that it nests."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar

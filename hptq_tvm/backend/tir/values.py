@@ -1,7 +1,5 @@
 """Expressions. Where all arguments are Python ints, so is the result."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from functools import lru_cache, reduce
 from numbers import Integral

@@ -1,7 +1,5 @@
 """Walks the bindings of a Relax function."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -12,8 +10,7 @@ from tvm.ir import GenericConst, IRModule
 
 from ...errors import HptqError
 from ..limits import Unsupported
-from .call import RelaxCall, Writer, shape_of
-from .rules import RULES
+from .rules import RULES, RelaxCall, Writer, shape_of
 
 _OPSET = 20
 

@@ -1,25 +1,18 @@
 """The float kernel of dense and grouped convolutions, in register tiles."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ... import ir
 from ...backend import tir
 from ...calibration import Buffer
-from ...calibration.elementwise import (
-    chunks,
-    once,
-)
+from ...calibration.elementwise import chunks, once
 from ...calibration.program import aligned
 from ...calibration.windows import WindowPlan, clipped, lanes_for, load
-from ...ir import (
-    Array,
-    Window,
-)
+from ...ir import Array
 
 #: The floats of input that a band of pixels may read: a part of any level-2 cache.
 _BAND_FLOATS = 32 * 1024
@@ -27,7 +20,7 @@ _BAND_FLOATS = 32 * 1024
 
 def emit_dense(
     plan: WindowPlan,
-    window: Window,
+    window: ir.Window,
     weight: Array,
     ends: Array,
     residual: Sequence[Buffer],

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ... import ir
 from ...frontend import Converter, SourceNode, Unsupported
 from ...frontend.builder import GraphBuilder, Site, View
 from ...frontend.layout import as_pixels, channel_order, from_pixels
@@ -26,10 +27,7 @@ from ...frontend.windows import (
     pictures,
     sliding_window,
 )
-from ...ir import (
-    Array,
-    Window,
-)
+from ...ir import Array
 from ..binary import combine
 from .nodes import Conv
 
@@ -68,7 +66,7 @@ def _bias(node: SourceNode, channels: int) -> Array:
 
 
 def _convolve(
-    builder: GraphBuilder, images: Array, site: Site | None, kernel: _Filter, window: Window
+    builder: GraphBuilder, images: Array, site: Site | None, kernel: _Filter, window: ir.Window
 ) -> Array:
     channels, wanted = images.shape[3], kernel.weight.shape[3] * kernel.groups
     if channels != wanted or len(kernel.weight) % kernel.groups:
@@ -88,7 +86,7 @@ def _convolve(
 
 
 def _convolve_one(
-    builder: GraphBuilder, image: Array, site: Site | None, kernel: _Filter, window: Window
+    builder: GraphBuilder, image: Array, site: Site | None, kernel: _Filter, window: ir.Window
 ) -> Array:
     output_size(window, image)  # It refuses a window that is larger than the image.
     image, window = absorb_border(builder, image, window, lambda value: value == 0)
@@ -139,7 +137,7 @@ class _Phases:
 
 
 def _transposed_geometry(
-    node: SourceNode, window: Window, extent: tuple[int, ...]
+    node: SourceNode, window: ir.Window, extent: tuple[int, ...]
 ) -> list[tuple[int, int]]:
     """For rows and for columns: what is cut from the front of the full result, and the length."""
     mode, asked = node.attribute("auto_pad", ""), node.attribute("output_shape")
@@ -160,7 +158,9 @@ def _transposed_geometry(
     return geometry
 
 
-def _phase_filter(node: SourceNode, weight: Array, window: Window, axes: list[_Phases]) -> _Filter:
+def _phase_filter(
+    node: SourceNode, weight: Array, window: ir.Window, axes: list[_Phases]
+) -> _Filter:
     groups, (rows, columns) = node.attribute("group", 1), axes
     inputs, outputs = len(weight) // groups, weight.shape[1]
     shape = (groups, *window.strides, outputs, rows.size, columns.size, inputs)
@@ -189,7 +189,7 @@ def _conv_transpose(node: SourceNode) -> SourceValue:
     (top, bottom), (left, right) = rows.pads(images.shape[1]), columns.pads(images.shape[2])
     images = images[:, max(-top, 0) : min(bottom, 0) or None, max(-left, 0) : min(right, 0) or None]
     pads = max(top, 0), max(left, 0), max(bottom, 0), max(right, 0)
-    phased = Window(size=(rows.size, columns.size), pads=pads)
+    phased = ir.Window(size=(rows.size, columns.size), pads=pads)
     result = _convolve(node.builder, images, x.site, kernel, phased)
     result = result.reshape(*result.shape[:3], kernel.groups, *window.strides, -1)
     result = result.transpose(0, 1, 4, 2, 5, 3, 6).reshape(

@@ -10,20 +10,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...backend import Kernel, KernelRequest, Operands, tir
-from ...backend.loops import (
-    Patch,
-    blocks,
-    load,
-    pixels,
-    store,
-    taps,
-    vector_lanes,
-)
+from ...backend.loops import Patch, blocks, load, pixels, store, taps, vector_lanes
 from ...backend.tir import Pointer, Value
 from ...backend.tir.values import vector_type
-from ...ir import (
-    Array,
-)
+from ...ir import Array
 
 if TYPE_CHECKING:
     from .nodes import IntConv

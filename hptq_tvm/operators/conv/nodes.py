@@ -1,38 +1,19 @@
 """The float and the integer convolution."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
+from ... import ir
 from ...backend import Kernel, KernelRequest
 from ...calibration import Buffer, FloatProgram
-from ...calibration.elementwise import (
-    channel_rows,
-    floats,
-)
+from ...calibration.elementwise import channel_rows, floats
 from ...calibration.windows import WindowPlan
 from ...export import OnnxWriter
 from ...export.epilogue import accumulator_step, bias_codes
-from ...ir import (
-    INT32_MAX,
-    MAX_SHIFT,
-    Array,
-    Graph,
-    IntLayer,
-    Linear,
-    Reach,
-    Shape,
-    Sliding,
-    Tensor,
-    Units,
-    WeightQuantization,
-    shift_left,
-    shifted_bound,
-)
+from ...ir import Array, Graph, Shape, Tensor
 from ...lowering import fit_accumulator
 from .calibration import emit_dense
 from .kernels import dense, depthwise
@@ -41,7 +22,7 @@ from .kernels import dense, depthwise
 _IDLE_SHIFT = 8
 
 
-class _Convolution(Sliding):
+class _Convolution(ir.Sliding):
     #: (output channel, tap row, tap column, input channel within the group)
     weight: Array
     groups: int = 1
@@ -73,7 +54,7 @@ class _Convolution(Sliding):
         return sums.transpose(1, 0, 2).reshape(rows, columns, -1)
 
 
-class Conv(_Convolution, Linear):
+class Conv(_Convolution, ir.Linear):
     """Dense, grouped or depthwise convolution, and so every matrix product with a constant.
 
     A second input is a residual of the output's shape, added before the activation.
@@ -83,7 +64,7 @@ class Conv(_Convolution, Linear):
 
     #: What the padding holds, for each input channel; None is zero.
     pad_value: Array | None = None
-    quantization: WeightQuantization | None = None
+    quantization: ir.WeightQuantization | None = None
 
     @property
     def residual(self) -> str | None:
@@ -175,7 +156,7 @@ class Conv(_Convolution, Linear):
             (zeros if self.pad_value is None else self.pad_value) if any(self.window.pads) else None
         )
 
-    def rescaled(self, inputs: Sequence[Units], divisor: Array, addend: Array | float) -> Self:
+    def rescaled(self, inputs: Sequence[ir.Units], divisor: Array, addend: Array | float) -> Self:
         x, *residual = inputs
         bias = self.bias + self.response_to(x.offset) + sum(units.offset for units in residual)
         factor = self.spread(x.scale) / divisor.reshape(-1, 1, 1, 1)
@@ -199,7 +180,7 @@ class Conv(_Convolution, Linear):
     def quantized(self) -> Self:
         return replace(self, weight=self.quantized_weight, bias=self.corrected_bias)
 
-    def lower(self, graph: Graph) -> IntLayer:
+    def lower(self, graph: Graph) -> ir.IntLayer:
         """Keep the chosen weight codes, but for channels that need a coarser step to fit."""
         x, chosen = graph[self.input], self.quantization
         assert chosen is not None
@@ -209,10 +190,10 @@ class Conv(_Convolution, Linear):
         )
         natural = np.where(idle, free, chosen.exponents.astype(np.int64) + x.grid.exponent)
 
-        def rounded(exponents: Array) -> WeightQuantization:
+        def rounded(exponents: Array) -> ir.WeightQuantization:
             if not (coarser := (exponents > natural) & ~idle).any():
                 return chosen
-            nearest = WeightQuantization.nearest(
+            nearest = ir.WeightQuantization.nearest(
                 self.weight, exponents - x.grid.exponent, chosen.bits
             )
             return replace(
@@ -226,10 +207,10 @@ class Conv(_Convolution, Linear):
                 return bias
             return bias + self.response_to(x.statistics.mean, chosen.values - now.values)
 
-        def build(exponents: Array) -> IntLayer:
+        def build(exponents: Array) -> ir.IntLayer:
             lift = None
             if self.residual:
-                lift = np.maximum(graph[self.residual].grid.exponent - exponents, -MAX_SHIFT)
+                lift = np.maximum(graph[self.residual].grid.exponent - exponents, -ir.MAX_SHIFT)
             return IntConv(
                 weight=rounded(exponents).codes,
                 weight_bits=chosen.bits,
@@ -250,7 +231,7 @@ def _code_problems(codes: Array, bits: int) -> Iterator[str]:
         yield f"its codes are not int8 values of 4 or 8 bits, within the {bits} that it states"
 
 
-class IntConv(_Convolution, IntLayer):
+class IntConv(_Convolution, ir.IntLayer):
     """Accumulates int8 weights times inputs, and a second input shifted by `residual_lift`."""
 
     op = "int_conv"
@@ -296,20 +277,20 @@ class IntConv(_Convolution, IntLayer):
                 total += patches[:, :, i, j] * self.weight[:, i, j, 0].astype(np.int32)
         else:
             total = self._products(x, self.pad_value).astype(np.int64)
-        return sum(map(shift_left, residual, self.operand_shifts), total)
+        return sum(map(ir.shift_left, residual, self.operand_shifts), total)
 
     def bound(self, x: Tensor, *residual: Tensor) -> Array:
         total = float(x.grid.magnitude) * np.abs(self.weight, dtype=np.int16).sum(axis=(1, 2, 3))
         return sum(
-            map(shifted_bound, (r.grid.magnitude for r in residual), self.operand_shifts), total
+            map(ir.shifted_bound, (r.grid.magnitude for r in residual), self.operand_shifts), total
         )
 
     @property
     def operand_shifts(self) -> list[Array]:
         return [] if self.residual_lift is None else [self.residual_lift]
 
-    def rows_needed(self, number: int, source: Tensor, output: Tensor) -> Reach:
-        return Reach() if number else self.window.rows_needed
+    def rows_needed(self, number: int, source: Tensor, output: Tensor) -> ir.Reach:
+        return ir.Reach() if number else self.window.rows_needed
 
     def reads_in_place(self, number: int) -> bool:
         return number == 1
@@ -327,7 +308,7 @@ class IntConv(_Convolution, IntLayer):
         if any(pads) and self.pad_value.any():
             x = writer.rounded(writer.padded(x, pads, grid.decode(self.pad_value)), grid)
             pads = (0, 0, 0, 0)
-        bias = np.clip(np.round(bias_codes(self)), -INT32_MAX, INT32_MAX).astype(np.int32)
+        bias = np.clip(np.round(bias_codes(self)), -ir.INT32_MAX, ir.INT32_MAX).astype(np.int32)
         x = writer.op(
             "Conv",
             x,

@@ -1,7 +1,5 @@
 """ONNX's operators that only move elements. Each is a numpy call, on addresses or on constants."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,9 +9,7 @@ import numpy as np
 from ...frontend import Converter, SourceNode, Unsupported
 from ...frontend.builder import View
 from ...frontend.source_node import SourceValue, axis_within
-from ...ir import (
-    Array,
-)
+from ...ir import Array
 
 _Shuffle = Callable[[SourceNode, Array], Array | list[Array]]
 

@@ -10,18 +10,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ... import ir
 from ...backend import Kernel, KernelRequest, Operands, tir
-from ...backend.loops import (
-    blocks,
-    load,
-    store,
-    vector_lanes,
-)
+from ...backend.loops import blocks, load, store, vector_lanes
 from ...backend.tir import Pointer, Value
-from ...ir import (
-    Piece,
-    Tensor,
-)
+from ...ir import Tensor
 
 if TYPE_CHECKING:
     from .nodes import IntMove
@@ -31,14 +24,14 @@ _MOST_SEPARATE_PIECES = 4
 #: In C, a shorter run costs less as a loop than as a call of memcpy.
 _LEAST_COPIED_RUN = 16
 #: A piece, and its source's step from one output row to the next.
-_Part = tuple[Piece, int]
+_Part = tuple[ir.Piece, int]
 
 
 def row_size(tensor: Tensor) -> int:
     return tensor.shape[1] * tensor.shape[2]
 
 
-def first_row(piece: Piece, output: Tensor) -> tuple[Piece, int] | None:
+def first_row(piece: ir.Piece, output: Tensor) -> tuple[ir.Piece, int] | None:
     """If a piece does the same in every output row: its part in the first, and its source's step
     from one row to the next."""
     piece = piece.simplified()
@@ -88,7 +81,7 @@ def _fill(operands: Operands, fill: tir.ChannelValues, to: Pointer, size: int, p
         to[start + i] = fill(operands.constants, i)
 
 
-def _ends_in_a_run(piece: Piece) -> bool:
+def _ends_in_a_run(piece: ir.Piece) -> bool:
     return piece.source_strides[-1] == piece.strides[-1] == 1
 
 

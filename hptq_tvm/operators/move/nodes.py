@@ -1,36 +1,25 @@
 """The float and the integer move."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from ... import ir
 from ...backend import Kernel, KernelRequest, tir
 from ...backend.tir import Pointer, Value
 from ...calibration import Buffer, FloatProgram
-from ...calibration.elementwise import (
-    channel_rows,
-)
+from ...calibration.elementwise import channel_rows
 from ...export import OnnxWriter
 from ...export.moves import OnnxValue, channels_first, exported, exported_places, rearrange
-from ...ir import (
-    Array,
-    Graph,
-    IntNode,
-    Reach,
-    Rearrangement,
-    Tensor,
-    shift_left,
-)
+from ...ir import Array, Graph, Tensor
 from .kernel import first_row, move_kernel, row_size
 
 #: Past these shifts every 16-bit code saturates, or rounds to zero, just as it does at them.
 _LEAST_SHIFT, _MOST_SHIFT = -15, 17
 
 
-class Move(Rearrangement):
+class Move(ir.Rearrangement):
     """Any rearrangement: concat, slice, transpose, reshape, pad, gather."""
 
     op = "move"
@@ -65,7 +54,7 @@ class Move(Rearrangement):
             np.add.at(parts[piece.source].ravel(), read, flat[written])
         return parts
 
-    def lower(self, graph: Graph) -> IntNode:
+    def lower(self, graph: Graph) -> ir.IntNode:
         output, fill = graph[self.output], None
         if self.has_gaps(output):
             fill = output.grid.encode(np.zeros(output.channels) if self.fill is None else self.fill)
@@ -81,7 +70,7 @@ def _copy_runs(x: Pointer, y: Pointer, reads: Pointer, writes: Pointer, *sizes: 
         y[writes[run] + i * write_step] = x[reads[run] + i * read_step]
 
 
-class IntMove(Rearrangement, IntNode):
+class IntMove(ir.Rearrangement, ir.IntNode):
     """A rearrangement. Each input is shifted right, half up, and clamped to the output's type.
 
     Its `fill` holds codes, and is None only if the pieces cover the output.
@@ -104,7 +93,7 @@ class IntMove(Rearrangement, IntNode):
 
     def run(self, inputs: Sequence[Array], outputs: Sequence[Tensor]) -> list[Array]:
         aligned = [
-            shift_left(x.astype(np.int64) + (1 << max(shift, 0) >> 1), -shift) if shift else x
+            ir.shift_left(x.astype(np.int64) + (1 << max(shift, 0) >> 1), -shift) if shift else x
             for x, shift in zip(inputs, self.shifts, strict=True)
         ]
         grid = outputs[0].grid
@@ -113,7 +102,7 @@ class IntMove(Rearrangement, IntNode):
     def kernel(self, request: KernelRequest) -> Kernel:
         return move_kernel(self, request)
 
-    def rows_needed(self, number: int, source: Tensor, output: Tensor) -> Reach | None:
+    def rows_needed(self, number: int, source: Tensor, output: Tensor) -> ir.Reach | None:
         pieces = [piece for piece in self.pieces if piece.source == number]
         splits = [split for piece in pieces if (split := first_row(piece, output))]
         steps = {step for _, step in splits}
@@ -123,7 +112,7 @@ class IntMove(Rearrangement, IntNode):
         if stride < 1 or rest:
             return None
         rows = np.array([part.ends()[0] for part, _ in splits]) // row_size(source)
-        return Reach(stride, int(rows.min()), int(np.ptp(rows)) + 1)
+        return ir.Reach(stride, int(rows.min()), int(np.ptp(rows)) + 1)
 
     def view(self, inputs: Sequence[Tensor], output: Tensor) -> tuple[int, int] | None:
         if len(self.pieces) != 1:

@@ -3,8 +3,6 @@
 Each output row is cut into runs of pixels. A microkernel computes a run from a strip of the input.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

@@ -4,8 +4,6 @@ A tile's patches are staged before any of its outputs is written, so the output 
 behind the input in memory. A grouped convolution is one such pass for each group.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Emulated boards that run a package and count its instructions."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """Short unrolled loops over memory, in TIR. All pointers here count bytes."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from hptq_tvm.backend import tir

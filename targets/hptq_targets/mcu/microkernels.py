@@ -3,8 +3,6 @@
 A microkernel is a layer's innermost loops, written for its exact shapes. Strides count bytes.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Finds the input under a window, and puts the padding in its place."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Hands each node to its loop nest."""
 
-from __future__ import annotations
-
 from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest
 

@@ -1,7 +1,5 @@
 """Copies the input under a run of windows, with its padding, so microkernels need no edge cases."""
 
-from __future__ import annotations
-
 from itertools import groupby, product
 
 from hptq_tvm import ir

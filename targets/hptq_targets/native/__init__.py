@@ -1,7 +1,5 @@
 """Runs a package as a POSIX program on this machine."""
 
-from __future__ import annotations
-
 import sys
 from pathlib import Path
 

@@ -7,8 +7,6 @@
 There is no im2col copy: each pixel of a tile has its own address, and reads its window in place.
 """
 
-from __future__ import annotations
-
 import math
 
 from hptq_tvm import ir

@@ -1,7 +1,5 @@
 """Chooses the tile of a dense convolution, and lays out its weights."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

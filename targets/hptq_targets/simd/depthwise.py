@@ -7,8 +7,6 @@
 Every lane is another channel, and the dot product runs down the taps of one column.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from hptq_tvm import ir

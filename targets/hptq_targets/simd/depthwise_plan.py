@@ -1,7 +1,5 @@
 """Chooses the tile of a depthwise convolution, and lays out its weights."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """Maps and binary operators, over the flat tensor: any number of channels fills every lane."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable
 

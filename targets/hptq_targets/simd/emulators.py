@@ -1,7 +1,5 @@
 """Runs Cortex-A packages on QEMU's `virt` machine, where instructions can be counted."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from hptq_tvm.errors import HptqError

@@ -4,8 +4,6 @@ Four registers of accumulators narrow into one of bytes. Narrowing saturates, so
 no clamp, and the others clamp a quarter as many registers.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import groupby
 

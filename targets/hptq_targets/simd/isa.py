@@ -4,8 +4,6 @@ A *step* is one multiply-accumulate on a register. Counts of cycles here and in 
 estimates. They only rank tiles against each other, and no output depends on them.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

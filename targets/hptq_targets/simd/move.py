@@ -4,8 +4,6 @@ The compiler knows where each code of the pattern comes from, so each register o
 constant shuffle of a few loads.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The instructions of NEON, and of its dot-product and matrix extensions."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 

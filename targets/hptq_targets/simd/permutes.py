@@ -1,7 +1,5 @@
 """Reads short tables with byte permutes, a register of entries at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Pools, in two passes for each output row: down the window's rows, then along its columns."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable
 

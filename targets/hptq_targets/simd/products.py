@@ -1,7 +1,5 @@
 """The inner loop's body of a matrix product: a few codes of each pixel, times their weights."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from hptq_tvm.backend import tir

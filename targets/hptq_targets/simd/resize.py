@@ -1,7 +1,5 @@
 """Resizes, in two passes for each output row: between input rows, then between columns."""
 
-from __future__ import annotations
-
 import operator
 from functools import reduce
 

@@ -1,7 +1,5 @@
 """Picks the loop nest for a node."""
 
-from __future__ import annotations
-
 from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest
 

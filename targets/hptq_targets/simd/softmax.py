@@ -1,7 +1,5 @@
 """Softmax, with a pixel's channels in the lanes. `ir.IntSoftmax` defines the bit counts here."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from hptq_tvm import ir

@@ -1,7 +1,5 @@
 """Gives a dense convolution its input with the padding in place, in the type that it multiplies."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from hptq_tvm import ir

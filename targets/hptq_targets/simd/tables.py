@@ -1,7 +1,5 @@
 """Reads a table for all the vectors of a tile at once."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 

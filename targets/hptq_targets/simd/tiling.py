@@ -1,7 +1,5 @@
 """What the plans of dense and of depthwise convolutions have in common."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

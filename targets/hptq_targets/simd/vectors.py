@@ -1,7 +1,5 @@
 """Vectors of any length. LLVM cuts them into registers."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 

@@ -1,7 +1,5 @@
 """The weights of a dense convolution, as the package stores them."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from hptq_tvm.backend import Operands, tir

@@ -11,8 +11,6 @@ Both factors need 16 bits, so this pays where the step takes 16-bit operands any
 holds the plain taps, which are transformed a block at a time.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """How a layer's work is numbered, so that threads can share it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from hptq_tvm.backend import Operands, tir

@@ -1,7 +1,5 @@
 """The instructions of AVX2 and AVX-512."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 

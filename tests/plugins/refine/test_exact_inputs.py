@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hptq_refine.lattice import find_lattice
+from hptq_refine.exact_inputs import find_lattice
 from hptq_tvm import ir, reference
 from hptq_tvm.testing import Builder, assert_keeps_float_function
 from tests.plugins.refine.running import preset, run

@@ -3,8 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hptq_refine.components import components
-from hptq_refine.copies import copied_channels
+from hptq_refine.copies import components, copied_channels
 from hptq_refine.scale_tables import cluster
 from hptq_tvm import ir
 from hptq_tvm.errors import HptqError

@@ -4,8 +4,6 @@ Tiles fill every register. A compiler would spill some, and at -O0 it could not 
 inline statement that many operands; a naked function is the same with any compiler and flags.
 """
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """The DSP extension of Cortex-M4, M7 and M33."""
 
-from __future__ import annotations
-
 from hptq_tvm.backend import KernelRequest
 from hptq_tvm.backend.tir import Pointer
 

@@ -3,8 +3,6 @@
 r0 walks the input, r1 the records and lr the output. r2 to r5 hold the sums.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -9,8 +9,6 @@ channel's sum then leaves 256 times the odd channel's. Such a half wraps where `
 r0 walks the input and r1 the records. The sums start at r2.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

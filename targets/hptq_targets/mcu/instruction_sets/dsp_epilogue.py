@@ -1,7 +1,5 @@
 """The epilogue in Thumb-2, on sums in registers that already hold their bias."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from hptq_tvm.ir import Array

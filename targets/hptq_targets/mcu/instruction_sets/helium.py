@@ -1,7 +1,5 @@
 """Helium, the vector extension of Cortex-M55 and M85."""
 
-from __future__ import annotations
-
 from hptq_tvm import ir
 from hptq_tvm.backend import KernelRequest, tir
 from hptq_tvm.backend.tir import Pointer

@@ -5,8 +5,6 @@ a second pixel's are in q2 and q3. r0 walks the input, r1 the records, r2 the ou
 second input of a binary operator.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from hptq_tvm import ir

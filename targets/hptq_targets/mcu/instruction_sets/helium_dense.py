@@ -8,8 +8,6 @@ vectors of four channels, for the epilogue.
 The even registers hold the sums. r1 walks the records, r3 the output and r5 the residual.
 """
 
-from __future__ import annotations
-
 from itertools import product
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Helium's loads and stores, and its epilogue on vectors of four sums."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Microkernels in plain C, for cores without SIMD. A product is a multiplication and an add."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import partial, reduce

@@ -1,7 +1,5 @@
 """Armv6-M, as in Cortex-M0+. It leaves 16-bit inputs and all but convolutions to a scalar set."""
 
-from __future__ import annotations
-
 from hptq_tvm import ir
 from hptq_tvm.backend import KernelRequest
 

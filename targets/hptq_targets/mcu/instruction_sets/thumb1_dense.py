@@ -8,8 +8,6 @@ start at -128 times the sum of the inputs, which takes the 128 out again.
 r0 walks the input and r1 the records; r2 to r5 are temporaries, and r12 ends the inner loop.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -4,8 +4,6 @@ A signed byte can be loaded only at an offset that is in a register, so r4 to r7
 r0 walks the input, which waits in r12 during the epilogue, and r1 the records.
 """
 
-from __future__ import annotations
-
 from ..microkernels import Channelwise, Microkernel, Reads
 from ..records import Records, as_words
 from .assembly import BaseRegister

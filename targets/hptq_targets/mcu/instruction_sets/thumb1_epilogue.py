@@ -1,7 +1,5 @@
 """Armv6-M's loads and constants, and its epilogue. Both use r0 and r2 to r5 freely."""
 
-from __future__ import annotations
-
 from hptq_tvm.ir import Array
 
 from ...sizes import bytes_of, ceil_div
