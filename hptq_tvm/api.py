@@ -7,43 +7,28 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from . import driver
 from . import package as packages
 from .data import PictureRecipe, SampleSource
-from .driver import (
-    Options,
-    build_package,
-    dump,
-    plan_passes,
-    read_source,
-    samples_for,
-    with_settings,
-    within_flash,
-)
+from .driver import Options
+from .evaluation import Evaluation, compare
+from .export import to_onnx
 from .files import replacing
+from .frontend import read_model
 from .ir import Graph
 from .package import Package, RunResult
 from .pipeline import Instruments, calibrating_on, run_passes
+from .report import render
 from .target import Target, load_target
 
 if TYPE_CHECKING:
     from onnx import ModelProto
 
-    from .evaluation import Evaluation
 
 __all__ = [
-    "Instruments",
-    "Options",
-    "Package",
-    "PictureRecipe",
-    "RunResult",
-    "compile",
-    "dump_code",
-    "evaluate",
-    "export",
-    "load",
-    "optimize",
-    "run",
-]
+    "Instruments", "Options", "Package", "PictureRecipe", "RunResult", "compile", "dump_code",
+    "evaluate", "export", "load", "optimize", "run",
+]  # fmt: skip
 
 _Path = str | os.PathLike[str]
 
@@ -64,14 +49,14 @@ def compile(
     reads samples. `name` starts every name of the C API, and comes from the model's file name.
     """
     resolved = load_target(target)
-    options = within_flash(options or Options(), resolved)
+    options = driver.within_flash(options or Options(), resolved)
     resolved = replace(resolved, flash=options.max_flash)
     packages.check_destination(output)
-    graph, samples = read_source(model, calibration, options)
-    passes = plan_passes(graph, options, samples is not None, finish=True)
-    graph = with_settings(graph, options, passes)
+    graph, samples = driver.read_source(model, calibration, options)
+    passes = driver.plan_passes(graph, options, samples is not None, finish=True)
+    graph = driver.with_settings(graph, options, passes)
     with calibrating_on(samples):
-        return build_package(graph, passes, resolved, name, output, instruments)
+        return driver.build_package(graph, passes, resolved, name, output, instruments)
 
 
 def optimize(
@@ -87,11 +72,11 @@ def optimize(
     Of the `target`, only its flash matters here. `hptq_tvm.ir` prints the result, saves it, or
     makes a Relax module of it.
     """
-    options = within_flash(options or Options(), load_target(target))
-    graph, samples = read_source(model, calibration, options)
-    passes = plan_passes(graph, options, samples is not None, finish=False)
+    options = driver.within_flash(options or Options(), load_target(target))
+    graph, samples = driver.read_source(model, calibration, options)
+    passes = driver.plan_passes(graph, options, samples is not None, finish=False)
     with calibrating_on(samples):
-        return run_passes(with_settings(graph, options, passes), passes, instruments)
+        return run_passes(driver.with_settings(graph, options, passes), passes, instruments)
 
 
 def load(folder: _Path) -> Package:
@@ -113,7 +98,7 @@ def run(
     Code for another instruction set runs under QEMU. `reference` runs the numpy definition instead.
     """
     opened = _opened(package)
-    samples = samples_for(opened.graph, inputs)
+    samples = driver.samples_for(opened.graph, inputs)
     return opened.run(samples, reference=reference, threads=threads, repeat=repeat, profile=profile)
 
 
@@ -135,23 +120,18 @@ def evaluate(
     model's answers serve. `report` is where to write the HTML report. Repeat here the
     `input_shapes` that replaced fixed ones of the model.
     """
-    from .evaluation import compare
-    from .frontend import read_model
-
     opened = _opened(package)
     source = read_model(model, [port.name for port in opened.graph.outputs], input_shapes)
     result = compare(
         opened.graph,
         source,
-        samples_for(opened.graph, inputs),
+        driver.samples_for(opened.graph, inputs),
         lambda samples: opened.run(samples, reference=reference).outputs,
         labels,
         metrics,
         decoder,
     )
     if report is not None:
-        from .report import render
-
         with replacing(report) as file:
             file.write_text(render(opened.graph, opened.manifest, result), "utf-8")
     return result
@@ -159,8 +139,6 @@ def evaluate(
 
 def export(package: _Path | Package, output: _Path) -> None:
     """Write a package's quantized model as standard QDQ ONNX."""
-    from .export import to_onnx
-
     model = to_onnx(_opened(package).graph)
     with replacing(output) as file:
         file.write_bytes(model.SerializeToString())
@@ -168,7 +146,7 @@ def export(package: _Path | Package, output: _Path) -> None:
 
 def dump_code(graph: Graph, form: str, target: _Path | Target = "host") -> str:
     """A graph as "ir" or "relax", or the code of an integer graph as "tir", "c", "ll" or "asm"."""
-    return dump(graph, form, load_target(target))
+    return driver.dump(graph, form, load_target(target))
 
 
 def _opened(package: _Path | Package) -> Package:

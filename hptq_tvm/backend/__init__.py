@@ -1,6 +1,6 @@
 """From an integer graph to code. TVM is loaded only when code is generated."""
 
-from .compiler import build, listing
+from .compiler import build
 from .kernel import Kernel, KernelFactory, KernelRequest, Operands
 from .layers import LayerFacts, Program
 

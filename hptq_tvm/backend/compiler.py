@@ -24,13 +24,6 @@ def build(graph: ir.Graph, target: Target, name: str) -> Program:
     return emit(network, plan, name)
 
 
-def listing(program: Program, form: str) -> str:
-    """A program's kernels as "tir", or for an LLVM target as "ll" or "asm"."""
-    from . import emit
-
-    return emit.listing(program.functions, program.target.llvm, form)
-
-
 def _check_fit(network: Network, plan: Plan) -> None:
     target = network.target
     allowed = _LARGEST_ARENA if target.ram is None else min(target.ram, _LARGEST_ARENA)

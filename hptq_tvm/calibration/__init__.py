@@ -6,12 +6,6 @@ from .program import Buffer, FloatProgram
 from .statistics import collect_statistics
 
 __all__ = [
-    "Buffer",
-    "Executor",
-    "FloatProgram",
-    "Sqnr",
-    "collect_statistics",
-    "run_float",
-    "run_node",
+    "Buffer", "Executor", "FloatProgram", "Sqnr", "collect_statistics", "run_float", "run_node",
     "sqnr",
-]
+]  # fmt: skip

@@ -35,7 +35,7 @@ class Executor:
         values = self._compute(self._runner, self.graph.feed(sample), self._outputs)
         return {port.name: port.from_tensor(values[port.tensor]) for port in self.graph.outputs}
 
-    @property
+    @cached_property
     def _outputs(self) -> list[str]:
         return list(dict.fromkeys(port.tensor for port in self.graph.outputs))
 

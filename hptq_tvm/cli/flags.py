@@ -4,6 +4,7 @@ import os
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 
 from .. import plugins
@@ -40,23 +41,12 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def _add_model_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
-    add(
-        "--input-shapes",
-        type=values.input_shapes,
-        action="append",
-        metavar="SHAPES",
-        help="in place of the model's: 'x:[1,3,224,224] y:[1,8]'",
-    )
-    add(
-        "--outputs",
-        nargs="+",
-        action="extend",
-        metavar="TENSOR",
-        help="cut the model at these tensors",
-    )
-    add = parser.add_argument_group(
-        "pictures, which become (pixel * scale - mean) / std"
-    ).add_argument
+    shapes = partial(add, type=values.input_shapes, action="append", metavar="SHAPES")
+    shapes("--input-shapes", help="in place of the model's: 'x:[1,3,224,224] y:[1,8]'")
+    tensors = partial(add, nargs="+", action="extend", metavar="TENSOR")
+    tensors("--outputs", help="cut the model at these tensors")
+    title = "pictures, which become (pixel * scale - mean) / std"
+    add = parser.add_argument_group(title).add_argument
     add("--resize", choices=["crop", "stretch"], help="crop the centre, or stretch (default)")
     add("--scale", type=values.number, metavar="S", help="default: 1/255")
     add("--mean", type=values.numbers, metavar="R,G,B", help="in the model's order; default: 0")
@@ -68,63 +58,27 @@ def _add_pipeline_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("pipeline").add_argument
     add("--preset", metavar="NAME", help="best (the default of `compile`) or paper")
     add("--pass-pipeline", metavar="TEXT", help="passes in place of a preset: 'a,b{option=value}'")
-    add(
-        "--disabled-pass",
-        dest="disabled_passes",
-        type=values.names,
-        action="extend",
-        metavar="PASS",
-        help="leave passes out; commas part them",
-    )
-    add(
-        "--pass-config",
-        type=values.assignment,
-        action="append",
-        metavar="PASS.OPTION=VALUE",
-        help="set an option of a pass",
-    )
-    add(
-        "--layer-config",
-        type=values.layer_assignment,
-        action="append",
-        metavar="LAYERS:PASS.OPTION=VALUE",
-        help="the same, for the layers that an ONNX name or a glob matches",
-    )
-    add(
-        "--min-sqnr",
-        type=values.number,
-        metavar="DB",
-        help="widen tensors to 16 bits until the outputs reach this",
-    )
-    add(
-        "--max-flash",
-        type=parse_bytes,
-        metavar="BYTES",
-        help="narrow weights to 4 bits until the model fits, such as 256K",
-    )
+    names = partial(add, type=values.names, action="extend", metavar="PASS")
+    names("--disabled-pass", dest="disabled_passes", help="leave passes out; commas part them")
+    setting = partial(add, type=values.assignment, action="append", metavar="PASS.OPTION=VALUE")
+    setting("--pass-config", help="set an option of a pass")
+    by_layer = partial(setting, type=values.layer_assignment, metavar="LAYERS:PASS.OPTION=VALUE")
+    by_layer("--layer-config", help="the same, for the layers that an ONNX name or a glob matches")
+    decibels = partial(add, type=values.number, metavar="DB")
+    decibels("--min-sqnr", help="widen tensors to 16 bits until the outputs reach this")
+    size = partial(add, type=parse_bytes, metavar="BYTES")
+    size("--max-flash", help="narrow weights to 4 bits until the model fits, such as 256K")
 
 
 def _add_instrument_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("instruments").add_argument
+    names = partial(add, type=values.names, action="extend", default=[], metavar="PASS")
     for when in ("before", "after"):
-        add(
-            f"--print-ir-{when}",
-            type=values.names,
-            action="extend",
-            default=[],
-            metavar="PASS",
-            help=f"print the IR {when} these passes",
-        )
+        names(f"--print-ir-{when}", help=f"print the IR {when} these passes")
     add("--print-ir-after-all", action="store_true", help="print the IR after every pass")
     add("--print-pass-times", action="store_true", help="print how long each pass took")
-    add(
-        "--dump-code",
-        type=_dump_formats,
-        action="extend",
-        default=[],
-        metavar="FORMATS",
-        help=f"write OUTPUT.FORMAT for each of: {', '.join(DUMP_FORMATS)}",
-    )
+    formats = partial(names, type=_dump_formats, metavar="FORMATS")
+    formats("--dump-code", help=f"write OUTPUT.FORMAT for each of: {', '.join(DUMP_FORMATS)}")
 
 
 def _dump_formats(text: str) -> list[str]:

@@ -6,7 +6,7 @@ from pathlib import Path
 from .. import api, ir
 from ..errors import HptqError
 from ..files import replacing
-from . import flags as flags
+from . import flags
 from .terminal import say
 
 _TEXT_SUFFIXES = (".txt", ".mlir")

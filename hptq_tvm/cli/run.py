@@ -2,7 +2,6 @@
 
 import json
 import sys
-import zipfile
 from argparse import ArgumentParser, Namespace
 from collections.abc import Mapping
 from typing import Any, TextIO
@@ -11,7 +10,7 @@ import numpy as np
 
 from .. import api
 from ..errors import HptqError
-from ..files import replacing
+from ..files import replacing, write_arrays
 from ..ir import Array, Graph
 from . import values
 from .terminal import console, printable, say, table
@@ -60,7 +59,9 @@ def _run(arguments: Namespace) -> None:
         profile=arguments.profile,
     )
     if arguments.outputs:
-        _save(result.outputs, arguments.outputs)
+        with replacing(arguments.outputs) as file:
+            write_arrays(file, result.outputs, {})
+        say("", "", f"Wrote {arguments.outputs}")
     stream = sys.stderr if arguments.json else sys.stdout
     if arguments.print_top:
         _print_top(result.outputs, arguments.print_top, stream)
@@ -86,15 +87,6 @@ def _synthetic_sample(graph: Graph, mode: str | None) -> list[dict[str, Array]]:
         random = port.from_tensor(tensor.grid.decode(codes))
         sample[port.name] = random if mode == "random" else np.full_like(random, mode == "ones")
     return [sample]
-
-
-def _save(outputs: Mapping[str, Array], path: str) -> None:
-    # This does the work of np.savez, which would take an output named "file" for its own argument.
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
-        for name, array in outputs.items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
-                np.save(member, array)
-    say("", "", f"Wrote {path}")
 
 
 def _print_top(outputs: Mapping[str, Array], count: int, stream: TextIO) -> None:

@@ -1,21 +1,14 @@
 """Samples, labels and text, read from files as people keep them."""
 
 from .labels import find_labels, load_labels
-from .loader import SampleSource, load_samples
+from .loader import SampleSource, check_calibration, load_samples
 from .pictures import PictureRecipe, channel_axis, open_picture
-from .plausibility import check_calibration
 from .samples import Samples
 from .schema import Bytes, Schema, parse_bytes
 from .shapes import ArrayShape
 from .text import line_of_key, printable, read_text, read_toml
 
 __all__ = [
-    "PictureRecipe",
-    "SampleSource",
-    "Samples",
-    "channel_axis",
-    "load_labels",
-    "load_samples",
-    "open_picture",
-    "read_text",
-]
+    "PictureRecipe", "SampleSource", "Samples", "channel_axis", "load_labels", "load_samples",
+    "open_picture", "read_text",
+]  # fmt: skip

@@ -25,16 +25,9 @@ BLOCK_ELEMENTS = 2**18  # 1 MiB of float32: larger blocks take fewer calls and m
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
 _READ_ERRORS = (
-    EOFError,
-    OSError,
-    RuntimeError,
-    SyntaxError,
-    TypeError,
-    ValueError,
-    tokenize.TokenError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
+    EOFError, OSError, RuntimeError, SyntaxError, TypeError, ValueError, tokenize.TokenError,
+    zipfile.BadZipFile, zlib.error,
+)  # fmt: skip
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,7 @@
 
 from ..hookspecs import hookimpl
 from ..pipeline import Pass
-from .build import build_package
-from .listings import DUMP_FORMATS, check_dump, dump
+from .build import DUMP_FORMATS, build_package, check_dump, dump
 from .passes import Decompose, ImportRelax, Lower, MeasureFidelity
 from .plan import Options, plan_passes, whole_preset, with_settings, within_flash
 from .source import read_source, samples_for

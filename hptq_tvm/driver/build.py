@@ -1,12 +1,12 @@
-"""Runs the passes and writes the package, again with a tighter budget if it is over its flash."""
+"""From the passes to a package that fits its flash, or to the code as text."""
 
 import bisect
 import os
 import warnings
 from collections.abc import Sequence
 
-from .. import backend, package, report
-from ..errors import HptqWarning
+from .. import backend, ir, package, report
+from ..errors import HptqError, HptqWarning, suggestion
 from ..ir import Graph
 from ..pipeline import Instruments, Pass, check_order, options_of, run_passes
 from ..target import Target
@@ -15,6 +15,8 @@ from .plan import with_goal
 _GOAL = "max-flash"
 #: Each build that is over the budget tightens it by the measured excess, so few are ever needed.
 _RETRIES = 3
+
+DUMP_FORMATS = ("ir", "relax", "tir", "c", "ll", "asm")
 
 
 def build_package(
@@ -64,3 +66,22 @@ def _tightened(graph: Graph, fitting: Pass, budget: int, excess: int) -> int:
     limits = range(budget - excess - step, 0, -step)
     index = bisect.bisect_left(limits, True, key=lambda limit: packed(limit) <= wanted)
     return limits[index] if index < len(limits) else 0
+
+
+def check_dump(form: str, target: Target) -> None:
+    if form not in DUMP_FORMATS:
+        raise HptqError(f"There is no code format {form!r}. {suggestion(form, DUMP_FORMATS)}")
+    if form in ("ll", "asm") and not target.llvm:
+        raise HptqError(f"Target {target.name!r} gets C source, and so no {form!r}. Dump 'c'.")
+
+
+def dump(graph: ir.Graph, form: str, target: Target) -> str:
+    check_dump(form, target)
+    if form == "ir":
+        return ir.to_text(graph)
+    if form == "relax":
+        return str(ir.to_module(graph).script())
+    from ..backend.emit import listing
+
+    program = backend.build(graph, target, graph.name)
+    return program.source if form == "c" else listing(program.functions, target.llvm, form)

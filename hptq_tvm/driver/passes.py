@@ -10,7 +10,7 @@ from ..calibration import Executor, Sqnr, run_node, sqnr
 from ..data import Samples
 from ..errors import HptqError, warn
 from ..frontend import decompose
-from ..ir import Array, Fidelity, Graph, Level, from_module
+from ..ir import Array, Fidelity, Graph, Level
 from ..lowering import lower
 from ..pipeline import Pass, calibration_samples
 from ..progress import track
@@ -40,7 +40,7 @@ class ImportRelax(Pass):
 
     def read(self, module: IRModule) -> Graph:
         from ..frontend.onnx_model import import_relax
-        from ..ir.relax import in_dialect
+        from ..ir.relax import from_module, in_dialect
 
         return from_module(module) if in_dialect(module) else import_relax(module)
 

@@ -1,25 +1,21 @@
 """Runs the float model beside the integer one, and scores both."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..calibration import Sqnr
 from ..data import ArrayShape, Samples, find_labels
 from ..errors import HptqError, warn
+from ..frontend import SourceModel
 from ..ir import Graph
 from ..progress import track
 from .tasks import Decoder, Metric, choose
-
-if TYPE_CHECKING:
-    from ..frontend import SourceModel
 
 Arrays = Mapping[str, np.ndarray]
 

@@ -6,11 +6,5 @@ from .model import Frontend, SourceModel, check_import, read_model
 from .source_node import Composer, Converter, SourceNode, Symbol
 
 __all__ = [
-    "Composer",
-    "Converter",
-    "Frontend",
-    "SourceModel",
-    "SourceNode",
-    "Symbol",
-    "Unsupported",
-]
+    "Composer", "Converter", "Frontend", "SourceModel", "SourceNode", "Symbol", "Unsupported",
+]  # fmt: skip

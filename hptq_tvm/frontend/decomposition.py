@@ -8,7 +8,7 @@ from ..errors import HptqError
 from ..ir import IDENTITY, Graph, Layer, Node, Port, as_list, operator
 from ..names import Names
 from .builder import GraphBuilder, Site, View
-from .fusion import fuse
+from .canonical import fuse
 from .limits import Unsupported
 from .source_node import Composer, Symbol
 

@@ -15,12 +15,11 @@ from ..errors import HptqError
 from ..ir import Graph, Port, verify
 from ..names import Names
 from .builder import GraphBuilder, Site, View, three_axes
+from .canonical import fuse, regroup
 from .channelwise import Chain
-from .fusion import fuse
 from .inputs import absorb_first_moves, storage_axes
 from .limits import MAX_TENSOR_ELEMENTS, MAX_WEIGHTS, Unsupported, check_size
 from .refusal import obstacles, refusal
-from .regrouping import regroup
 from .runtime import fold, type_of
 from .source_node import Converter, SourceNode, SourceValue, converter_for
 from .topology import SHAPE_READERS, consumers, reads

@@ -17,11 +17,10 @@ from .. import plugins
 from ..ir import Array, Graph, Node, Port, verify
 from ..names import Names
 from .builder import GraphBuilder, Site, View, three_axes
+from .canonical import fuse, regroup
 from .channelwise import Chain
-from .fusion import fuse
 from .layout import as_pixels, from_pixels
 from .limits import Unsupported
-from .regrouping import regroup
 
 #: An array is a constant.
 SourceValue = View | Chain | np.ndarray

@@ -4,12 +4,9 @@ The classes of the built-in operators can be had from here too, but are loaded o
 the functions that deal in Relax modules load TVM.
 """
 
-from __future__ import annotations
-
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .. import plugins
 from .activation import IDENTITY, PRIMITIVES, Activation, Function, Slot
 from .epilogue import (
     INT32_MAX,
@@ -34,9 +31,8 @@ from .text import to_text
 from .verifier import InvalidIr, verify
 
 if TYPE_CHECKING:
-    from tvm.ir import IRModule
-
     from ..operators.classes import *  # noqa: F403
+    from .relax import from_module, operators, read_call, to_module
 
 _PUBLIC = """
     IDENTITY Activation Array ChannelScaling Epilogue Fidelity Function Graph Histogram IntLayer
@@ -49,39 +45,11 @@ _PUBLIC = """
 
 
 def __getattr__(name: str) -> Any:
-    """The public names are those above and the built-in operators, which stand on this package."""
+    """Find what is loaded only on demand."""
+    if name in ("from_module", "operators", "read_call", "to_module"):
+        return getattr(import_module("hptq_tvm.ir.relax"), name)
     if name == "__all__" or name[0].isupper():
         built_in = import_module("hptq_tvm.operators.classes").CLASSES
         if name == "__all__" or name in built_in:
             return built_in.get(name) or sorted([*_PUBLIC.split(), *built_in])
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def to_module(graph: Graph) -> IRModule:
-    """The graph as a Relax module."""
-    from . import relax
-
-    return relax.to_module(graph)
-
-
-def from_module(module: IRModule) -> Graph:
-    """The graph that a Relax module in the dialect holds, wired as the module's edges say."""
-    from . import relax
-
-    return relax.from_module(module)
-
-
-def operators() -> list[str]:
-    """The names of the Relax operators of all loaded plugins, which this registers."""
-    from . import relax
-
-    names = [relax.INPUT, relax.OUTPUT, *plugins.offers("hptq_operators")]
-    return [str(relax.register(name).name) for name in names]
-
-
-def read_call(call: Any) -> tuple[Any, Any]:
-    """The node or port that a Relax call stands for, and the first tensor it writes, if any."""
-    from . import relax
-
-    record, tensors = relax.read_records(call)
-    return record, next(iter(tensors), None)

@@ -2,20 +2,12 @@
 
 from __future__ import annotations
 
+import typing
 from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, fields
 from functools import cache
 from types import NoneType, UnionType
-from typing import (
-    Any,
-    Literal,
-    Union,
-    cast,
-    dataclass_transform,
-    get_args,
-    get_origin,
-    get_type_hints,
-)
+from typing import Any, Literal, cast, get_args, get_origin
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,7 +21,7 @@ Shape = tuple[int, int, int]
 OPERATOR = "@"
 
 
-@dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False)
+@typing.dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False)
 class Record:
     """A frozen, keyword-only dataclass. Change one with `dataclasses.replace`.
 
@@ -64,7 +56,7 @@ def _defaults(kind: Any) -> dict[str, Any]:
 
 @cache
 def _annotations(kind: Any) -> dict[str, Any]:
-    hints = get_type_hints(kind, localns={"Array": Array, "Shape": Shape})
+    hints = typing.get_type_hints(kind, localns={"Array": Array, "Shape": Shape})
     return {name: hints[name] for name in _defaults(kind)}
 
 
@@ -106,7 +98,7 @@ def from_plain(data: Any, kind: Any, strict: bool = False, name: str = "it") -> 
 
 
 def _options(kind: Any) -> tuple[Any, ...]:
-    return get_args(kind) if get_origin(kind) in (Union, UnionType) else (kind,)
+    return get_args(kind) if get_origin(kind) in (typing.Union, UnionType) else (kind,)
 
 
 def _is_record(kind: Any) -> bool:

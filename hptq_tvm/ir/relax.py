@@ -21,6 +21,7 @@ import tvm
 from tvm import relax
 from tvm.ir import DictAttrs, GenericConst, IRModule, Op, register_op_attr
 
+from .. import plugins
 from ..errors import HptqError
 from ..names import Names
 from .graph import Graph, Level
@@ -49,6 +50,11 @@ def register(name: str) -> Op:
     register_op_attr(name, "FInferType", lambda call, _builder: _type_of(call.attrs))
     register_op_attr(name, "FLegalize", legalize)
     return Op.get(name)
+
+
+def operators() -> list[str]:
+    """The names of the Relax operators of all loaded plugins, which this registers."""
+    return [str(register(name).name) for name in (INPUT, OUTPUT, *plugins.offers("hptq_operators"))]
 
 
 def _type_of(attributes: Any) -> Any:
@@ -110,6 +116,12 @@ def _join(data: Any, arrays: Mapping[str, Array], path: str = "") -> Any:
 def inputs_of(call: relax.Call) -> list[Any]:
     """A call's arguments, less the constants that are its arrays."""
     return list(call.args)[: len(call.args) - len(call.attrs["array_fields"])]
+
+
+def read_call(call: relax.Call) -> tuple[Any, Any]:
+    """The node or port that a call stands for, and the first tensor that it writes, if any."""
+    record, tensors = read_records(call)
+    return record, next(iter(tensors), None)
 
 
 def read_records(call: relax.Call, reads: Sequence[str] | None = None) -> tuple[Any, list[Tensor]]:
@@ -211,6 +223,7 @@ def _write(graph: Graph, op: str, record: Any, operands: list[Any], old: _Call |
 
 
 def to_module(graph: Graph) -> IRModule:
+    """The graph as a Relax module."""
     global _latest
     known, calls, variables = _latest.calls, dict[str, _Call](), dict[str, relax.Var]()
     parameters = [relax.Var(p.name, relax.TensorType(p.shape, "float32")) for p in graph.inputs]
@@ -250,6 +263,7 @@ def in_dialect(module: IRModule) -> bool:
 
 
 def from_module(module: IRModule) -> Graph:
+    """The graph that a module in the dialect holds, wired as the module's edges say."""
     if not in_dialect(module):
         raise HptqError("The module's `main` is not in the hptq dialect. Run `import-relax` first.")
     latest = _latest

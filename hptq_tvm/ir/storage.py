@@ -19,7 +19,7 @@ import numpy as np
 
 from .. import plugins
 from ..errors import HptqError
-from ..files import replacing
+from ..files import replacing, write_arrays
 from .graph import Graph
 from .node import DEFINED, UnknownOperator
 from .parser import Parser
@@ -46,7 +46,7 @@ def save(graph: Graph, path: str | os.PathLike[str]) -> None:
 
     data = to_plain(graph) | {"tensors": to_plain([graph[name] for name in graph.tensor_order])}
     index = json.dumps({"format": FORMAT, "version": VERSION, "graph": data}, default=store)
-    _write_zip(path, arrays, index)
+    write_arrays(path, arrays, {_INDEX: index})
 
 
 def _save_text(graph: Graph, path: Path) -> None:
@@ -65,17 +65,7 @@ def _save_text(graph: Graph, path: Path) -> None:
         file.write_text(text, "utf-8")
         if arrays:
             with replacing(beside) as other:
-                _write_zip(other, arrays)
-
-
-def _write_zip(path: str | os.PathLike[str], arrays: Mapping[str, Array], index: str = "") -> None:
-    with zipfile.ZipFile(path, "w") as archive:  # A bare ZipInfo carries a fixed date.
-        if index:
-            archive.writestr(zipfile.ZipInfo(_INDEX), index)
-        for name, array in arrays.items():
-            content = io.BytesIO()
-            np.save(content, np.asarray(array, order="C"), allow_pickle=False)
-            archive.writestr(zipfile.ZipInfo(f"{name}.npy"), content.getbuffer())
+                write_arrays(other, arrays, {})
 
 
 def is_saved(path: str | os.PathLike[str]) -> bool:

@@ -8,27 +8,23 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from ..frontend import Converter
 from ..hookspecs import hookimpl
-
-if TYPE_CHECKING:
-    from ..frontend import Converter
-    from ..ir import Node
+from ..ir import Node
+from . import affine, argmax, binary, map, pool, resize, softmax
+from .classes import CLASSES
+from .conv import converters as conv
+from .move import converters as move
 
 __all__: list[str] = []
 
 
 @hookimpl
 def hptq_operators() -> list[type[Node]]:
-    from .classes import CLASSES
-
     return list(CLASSES.values())
 
 
 @hookimpl
 def hptq_converters() -> dict[str, Converter]:
-    from . import affine, argmax, binary, map, pool, resize, softmax
-    from .conv import converters as conv
-    from .move import converters as move
-
     modules = (affine, argmax, binary, conv, map, move, pool, resize, softmax)
     return {kind: one for module in modules for kind, one in module.CONVERTERS.items()}

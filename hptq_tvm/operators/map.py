@@ -156,22 +156,9 @@ def _shrink(node: SourceNode, x: Expression) -> Expression:
     return call("if_positive", x - reach, x - bias, below)
 
 
+_PRIMITIVE_KINDS = ("Abs", "Cos", "Erf", "Exp", "Log", "Sigmoid", "Sin", "Softplus", "Sqrt", "Tanh")
 _FORMULAS: dict[str, Formula] = {
-    **{
-        kind: partial(_primitive, kind.lower())
-        for kind in (
-            "Abs",
-            "Cos",
-            "Erf",
-            "Exp",
-            "Log",
-            "Sigmoid",
-            "Sin",
-            "Softplus",
-            "Sqrt",
-            "Tanh",
-        )
-    },
+    **{kind: partial(_primitive, kind.lower()) for kind in _PRIMITIVE_KINDS},
     "Celu": _celu,
     "Clip": _clip,
     "Elu": lambda node, x: _elu(x, node.attribute("alpha", 1.0)),

@@ -1,19 +1,37 @@
-"""Writes a package."""
+"""Compiles a program, and writes it as a package."""
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
+from string import Template
 
 from .. import ir
 from ..backend import Program
-from ..errors import HptqError
+from ..errors import HptqError, warn
 from ..target import Target
 from . import manifest as manifests
 from .destination import check_destination, staging
+from .elf import ObjectSizes, is_elf
 from .manifest import Manifest
-from .objects import compile_program
 from .package import Package
 from .project import project_files
+from .tools import MissingProgram, Tools, workspace
+
+_CONSTANTS = Template("""\
+	.section $section,"a"
+	.balign $alignment
+	.globl $symbol
+	.hidden $symbol
+	.type $symbol, %object
+$symbol:
+	.incbin "constants.bin"
+	.size $symbol, . - $symbol
+	.section .note.GNU-stack,"",%progbits
+""")
+
+#: TVM adds debugging data, and conversions of float16 that no kernel calls.
+_UNUSED = ("--strip-debug", "--remove-section=*.text.tvm.fp16.conv")
 
 
 class FlashExceeded(HptqError):
@@ -61,3 +79,66 @@ def _check_flash(manifest: Manifest, target: Target) -> None:
         " Use fewer or narrower weights, or allow more flash."
     )
     raise FlashExceeded(message, needed, target.flash)
+
+
+@dataclass(frozen=True)
+class CompiledProgram:
+    #: None where nothing could be measured.
+    sizes: ObjectSizes | None
+    #: A C target has an object file, which saves `run` from compiling the source again.
+    object_file: bytes | None = None
+    #: An LLVM target has a static library.
+    library: bytes | None = None
+
+
+def compile_program(program: Program) -> CompiledProgram:
+    with workspace() as folder:
+        try:
+            tools = Tools(program.target, folder)
+        except MissingProgram as error:
+            if program.target.llvm:
+                raise
+            message = f"The flash size counts the constants alone, and not the code. {error}"
+            warn(message)
+            return CompiledProgram(None)
+        (folder / f"{program.name}.h").write_text(program.header)
+        (folder / f"{program.name}.c").write_text(program.source)
+        # Link-time optimization leaves no code to measure, and debugging data names the folder.
+        flags = ["-fno-lto", "-g0", *(["-fPIC"] if program.target.llvm else [])]
+        tools.cc("-c", f"{program.name}.c", *flags)
+        if program.target.llvm:
+            return _library(program, tools)
+        data = (folder / f"{program.name}.o").read_bytes()
+        return CompiledProgram(_measured([data]), object_file=data)
+
+
+def _library(program: Program, tools: Tools) -> CompiledProgram:
+    name, sections = program.name, program.target.sections
+    members = [f"{name}.o", f"{name}_constants.o"]
+    (tools.folder / "constants.bin").write_bytes(program.constants)
+    assembly = _CONSTANTS.substitute(
+        section=sections.constants or ".rodata",
+        alignment=max(program.target.alignment, 8),  # enough for a 64-bit constant
+        symbol=f"{name}_constants",
+    )
+    (tools.folder / "constants.s").write_text(assembly)
+    tools.cc("-c", "constants.s", "-o", members[-1], "-g0")
+    moved = [f"--rename-section=.text={sections.code}"] if sections.code else []
+    for number, data in enumerate(program.objects):
+        members.append(f"{name}_kernels{number}.o")
+        (tools.folder / members[-1]).write_bytes(data)
+        tools.binutil("objcopy", *_UNUSED, *moved, members[-1])
+    tools.binutil("ar", "rcsD", "library.a", *members)
+    sizes = _measured([(tools.folder / member).read_bytes() for member in members])
+    return CompiledProgram(sizes, library=(tools.folder / "library.a").read_bytes())
+
+
+def _measured(objects: list[bytes]) -> ObjectSizes | None:
+    if not all(map(is_elf, objects)):
+        message = "The flash size counts the constants alone: the compiler does not write ELF."
+        warn(message)
+        return None
+    sizes = ObjectSizes()
+    for data in objects:
+        sizes.add(data)
+    return sizes

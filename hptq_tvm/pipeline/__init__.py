@@ -1,21 +1,13 @@
 """Passes, pipeline text, and the machinery that runs them."""
 
-from .base import Pass, check_order
+from .base import Pass, check_order, format_value, options_of
 from .instruments import Instruments
-from .options import format_value, options_of
 from .presets import Placement, float_part, preset_passes
 from .run import PassFailure, run_passes
 from .samples import calibrating_on, calibration_samples, has_calibration_samples
 from .text import configured, find_pass, parse_pipeline
 
 __all__ = [
-    "Instruments",
-    "Pass",
-    "PassFailure",
-    "Placement",
-    "calibrating_on",
-    "calibration_samples",
-    "parse_pipeline",
-    "preset_passes",
-    "run_passes",
-]
+    "Instruments", "Pass", "PassFailure", "Placement", "calibrating_on", "calibration_samples",
+    "parse_pipeline", "preset_passes", "run_passes",
+]  # fmt: skip

@@ -42,38 +42,22 @@ class Watcher:
         self.seconds: list[tuple[str, float]] = []
         #: The module that the running pass was given.
         self.before: IRModule | None = None
-        self._open: list[Any] = []
-        self._start = 0.0
+        self._depth, self._start = 0, 0.0
 
-    def to_tvm(self) -> Any:
-        from tvm.ir.instrument import pass_instrument
+    def run_before_pass(self, module: IRModule, info: Any) -> None:
+        self._depth += 1
+        if self._depth == 2:
+            self.before = module
+            if info.name in self.instruments.print_ir_before:
+                self._print(f"before {info.name}", module)
+            self._start = time.perf_counter()
 
-        watcher = self
-
-        @pass_instrument
-        class Instrument:
-            def run_before_pass(self, module: IRModule, info: Any) -> None:
-                watcher._open.append(info)
-                if len(watcher._open) == 2:
-                    watcher._enter(module, str(info.name))
-
-            def run_after_pass(self, module: IRModule, info: Any) -> None:
-                if len(watcher._open) == 2:
-                    watcher._leave(module, str(info.name))
-                watcher._open.pop()
-
-        return Instrument()
-
-    def _enter(self, module: IRModule, name: str) -> None:
-        self.before = module
-        if name in self.instruments.print_ir_before:
-            self._print(f"before {name}", module)
-        self._start = time.perf_counter()
-
-    def _leave(self, module: IRModule, name: str) -> None:
-        self.seconds.append((name, time.perf_counter() - self._start))
-        if self.instruments.print_ir_after_all or name in self.instruments.print_ir_after:
-            self._print(f"after {name}", module)
+    def run_after_pass(self, module: IRModule, info: Any) -> None:
+        if self._depth == 2:
+            self.seconds.append((str(info.name), time.perf_counter() - self._start))
+            if self.instruments.print_ir_after_all or info.name in self.instruments.print_ir_after:
+                self._print(f"after {info.name}", module)
+        self._depth -= 1
 
     def _print(self, when: str, module: IRModule) -> None:
         self.instruments.write(f"// ----- IR {when} -----\n{ir.to_text(ir.from_module(module))}")

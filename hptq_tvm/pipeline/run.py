@@ -25,14 +25,15 @@ def run_passes(
     check_order(steps, graph.level)
     if not steps:
         return graph
+    from tvm.ir.instrument import pass_instrument
     from tvm.ir.transform import PassContext, Sequential
 
     from .module_passes import module_pass
 
-    watcher, errors = Watcher(instruments or Instruments()), list[BaseException]()
+    watcher, errors = pass_instrument(Watcher)(instruments or Instruments()), list[BaseException]()
     sequence = Sequential([module_pass(step, errors.append) for step in steps], name="hptq")
     try:
-        with PassContext(instruments=[watcher.to_tvm()]):
+        with PassContext(instruments=[watcher]):
             module = sequence(ir.to_module(graph))
     except Exception:
         if not errors:

@@ -1,16 +1,11 @@
 """The calibration samples, which reach passes the way TVM's `PassContext` does: by a `with`."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING
 
+from ..data import Samples
 from ..errors import HptqError
-
-if TYPE_CHECKING:
-    from ..data import Samples
 
 _current: ContextVar[Samples | None] = ContextVar("samples", default=None)
 

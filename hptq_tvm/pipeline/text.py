@@ -7,8 +7,7 @@ from dataclasses import replace
 
 from .. import plugins
 from ..errors import HptqError
-from .base import Pass
-from .options import find_option, parse_value
+from .base import Pass, find_option, parse_value
 
 _NAME = re.compile(r"\s*([\w.-]+)\s*")
 # A comma belongs to a value unless another `option=` follows it.

@@ -1,9 +1,11 @@
-"""Builds HTML, and escapes all content that is not marked as `Html`."""
+"""The pieces that a page is written in: safe HTML, and figures with their units."""
 
 import html
 from collections.abc import Iterable, Sequence
 
 from ..data import printable
+
+EXACT_DB = 100  # an error of 1e-5 of the signal, which float32's own rounding can add up to
 
 
 class Html(str):
@@ -49,3 +51,27 @@ def table(
 def section(title: str, explanation: str | None, *content: object) -> Html:
     lead = tag("p", explanation, class_="aside") if explanation else None
     return join(tag("section", tag("h2", title), lead, *content), "\n")
+
+
+def size(count: float) -> str:
+    return _scaled(count, {"MiB": 2**20, "KiB": 2**10}) or f"{count:.0f} B"
+
+
+def amount(count: float) -> str:
+    return _scaled(count, {"G": 10**9, "M": 10**6, "k": 10**3}) or f"{count:.0f}"
+
+
+def decibels(value: float) -> str:
+    return "exact" if value >= EXACT_DB else f"{value:.1f} dB"
+
+
+def dimensions(shape: Sequence[int]) -> str:
+    return "\N{MULTIPLICATION SIGN}".join(map(str, shape)) or "scalar"
+
+
+def _scaled(count: float, units: dict[str, int]) -> str | None:
+    """Write `count` to three digits or more in the first unit that it reaches, if there is one."""
+    for unit, factor in units.items():
+        if (value := count / factor) >= 1:
+            return f"{value:.3g} {unit}" if value < 100 else f"{value:.0f} {unit}"
+    return None

@@ -1,22 +1,16 @@
 """The report's sections, from the integer graph and the package's manifest."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping, Sequence
 from importlib.resources import files
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from ..evaluation import Evaluation
 from ..ir import Fidelity, Graph, IntNode, Tensor
 from ..package.manifest import Manifest
 from .advice import worst_layers
 from .charts import Chart, histogram, round_step, ticks
-from .figures import EXACT_DB, amount, decibels, dimensions, size
-from .html import Html, join, section, table, tag
-
-if TYPE_CHECKING:
-    from ..evaluation import Evaluation
-
+from .html import EXACT_DB, Html, amount, decibels, dimensions, join, section, size, table, tag
 
 _HIGHEST_DB, _LOWEST_DB = 60, -10
 _DOT = " \N{MIDDLE DOT} "

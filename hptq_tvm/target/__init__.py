@@ -5,12 +5,5 @@ from .descriptor import from_dict, load_target, target_names
 from .target import Board, Llvm, Runner, Sections, Target, Toolchain
 
 __all__ = [
-    "Board",
-    "Llvm",
-    "Runner",
-    "Sections",
-    "Target",
-    "Toolchain",
-    "load_target",
-    "target_names",
-]
+    "Board", "Llvm", "Runner", "Sections", "Target", "Toolchain", "load_target", "target_names",
+]  # fmt: skip

@@ -1,4 +1,4 @@
-"""The checks that hptq holds its own passes and kernels to."""
+"""A float graph in plain numpy, and the checks that hptq holds its own passes and kernels to."""
 
 import os
 import tempfile

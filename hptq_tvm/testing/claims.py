@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import ir
 from ..calibration import run_node
-from ..frontend.regrouping import only_channels
+from ..frontend.canonical import only_channels
 from ..ir import Array
 
 #: An operator may hold its constants in float32, and its fast kernel computes in that.

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from .. import ir
+from ..calibration import collect_statistics
 from ..frontend import decompose
 from ..ir import Array
 from ..lowering import lower
 from .builder import random_samples
-from .checks import float_trace
 
 _TINY = 2.0**-40
 
@@ -26,26 +26,14 @@ def quantized(
     `types` sets tensors to "int8", "uint8" or "int16"; the rest have 8 bits, and a sign if they
     need one. `weight_bits` is for all convolutions, or by the name of their output.
     """
-    graph = decompose(graph)
-    traces = [float_trace(graph, sample) for sample in samples or random_samples(graph, 2)]
+    graph = collect_statistics(decompose(graph), samples or random_samples(graph, 2))
 
     def measure(tensor: ir.Tensor) -> ir.Tensor:
-        values = np.stack([trace[tensor.name] for trace in traces]).reshape(-1, tensor.channels)
-        dtype = np.dtype((types or {}).get(tensor.name, "int8" if values.min() < 0 else "uint8"))
-        threshold = max(np.abs(values).max() * 1.01, _TINY)
+        least, greatest = tensor.observed.minimum.min(), tensor.observed.maximum.max()
+        dtype = np.dtype((types or {}).get(tensor.name, "int8" if least < 0 else "uint8"))
+        threshold = max(float(max(-least, greatest)) * 1.01, _TINY)
         grid = ir.Quantizer.for_threshold(threshold, 8 * dtype.itemsize, dtype.kind == "i")
-        counts, _ = np.histogram(values, 256, (-grid.threshold, grid.threshold))
-        bins = ir.Histogram(exponent=int(np.log2(grid.threshold)) - 7, first=-128, counts=counts)
-        statistics = ir.Statistics(
-            samples=len(traces),
-            histogram=bins,
-            minimum=values.min(axis=0),
-            maximum=values.max(axis=0),
-            mean=values.mean(axis=0),
-            variance=values.var(axis=0),
-            domain=_domain(graph, tensor, traces),
-        )
-        return replace(tensor, quantizer=grid, statistics=statistics)
+        return replace(tensor, quantizer=grid)
 
     def round_weights(conv: ir.Conv) -> ir.Conv:
         bits = weight_bits if isinstance(weight_bits, int) else weight_bits.get(conv.output, 8)
@@ -58,16 +46,6 @@ def quantized(
     return graph.update(tensors=map(measure, graph.tensors.values())).rewrite(
         ir.Conv, round_weights
     )
-
-
-def _domain(
-    graph: ir.Graph, tensor: ir.Tensor, traces: Sequence[Mapping[str, Array]]
-) -> Array | None:
-    node = graph.producer(tensor.name)
-    if not isinstance(node, ir.Layer) or node.activation.function is None:
-        return None
-    values = np.stack([node.evaluate(*(t[n] for n in node.inputs)) for t in traces])
-    return np.stack([values.min(axis=(0, 1, 2)), values.max(axis=(0, 1, 2))])
 
 
 def integer(

@@ -1,4 +1,4 @@
-"""The `balance-channels` pass."""
+"""The passes that trade a channel's own resolution for that of the weights round it."""
 
 from dataclasses import dataclass
 
@@ -15,6 +15,9 @@ from .step_sizes import TOP_CODE, class_noise, exposure, variances
 
 #: A weight errs alike at neighbouring pixels, so its noise averages out less than a value's.
 _COHERENCE = 2
+
+#: Neighbouring pixels of a picture are alike, so weight errors there do not average out.
+_PICTURE_GAIN = 8
 
 
 @dataclass(frozen=True)
@@ -58,3 +61,45 @@ def _columns(graph: Graph, conv: Conv) -> tuple[Array, Array]:
     by_output = exposure(graph[conv.output]) * (ranges[:, 0] / TOP_CODE) ** 2 / 12
     by_input = by_output.reshape(conv.groups, -1).sum(axis=1).repeat(peaks.shape[1])
     return by_input * conv.window.taps * variances(graph[conv.input]), shares.max(axis=1).ravel()
+
+
+@dataclass(frozen=True)
+class FillWeights(Pass):
+    """Widen a channel's range a little, where that lets its weights take the next finer step.
+
+    A channel has one free scale, so either its values or its weights can fill their range exactly.
+    Each channel takes whichever leaves less noise.
+    """
+
+    name = "fill-weights"
+
+    def apply(self, graph: Graph) -> Graph:
+        scaling = ScaleGroups(graph := with_spans(graph))
+        root = scaling.scales.root
+        # These three go by scale group. The first layer that reads or writes a group settles it.
+        rounding = class_noise(scaling)
+        factors, unsettled = np.ones(scaling.count), scaling.scales.free
+        for conv in graph.of_type(Conv):
+            own, read = root[scaling.of(conv.output)], root[scaling.of(conv.input)]
+            unsettled[read] = False
+            factor, noise = _finer_step(graph, conv, factors[read])
+            pays = (rounding[own] + noise / 4) * factor**2 < rounding[own] + noise
+            if conv.activation.high is not None:  # a bound inside the grid costs instructions
+                pays &= factor * span_of(graph[conv.output])[1] <= conv.activation.high
+            chosen = pays & unsettled[own]
+            factors[own[chosen]], unsettled[own] = factor[chosen], False
+        return rescale(scaling, scale=factors[root])
+
+
+def _finer_step(graph: Graph, conv: Conv, input_factors: Array) -> tuple[Array, Array]:
+    """By channel: the factor, from 1 to 2, at which the weights fit half their present step, and
+    the noise that they cause at the present one."""
+    x, y = graph[conv.input], graph[conv.output]
+    peaks = (np.abs(conv.weight).max(axis=(1, 2), keepdims=True) * conv.spread(input_factors)).max(
+        3
+    )
+    needed = np.maximum(peaks.ravel(), 1e-30) / TOP_CODE
+    step = 2 ** np.ceil(np.log2(needed))
+    variance = conv.spread(variances(x) / input_factors**2).sum(axis=(1, 2, 3)) * conv.window.taps
+    gain = exposure(y) * (_PICTURE_GAIN if x.exact else 1)
+    return 2 * needed / step, gain * variance * step**2 / 12

@@ -12,7 +12,7 @@ from hptq_tvm.pipeline import Pass
 
 from .ranges import MOST_SAMPLES, envelope, estimate_spans, sensitivity_of
 from .sampling import Selection, check_positive
-from .tails import Tails
+from .widths import Tails
 
 #: The candidates for how far a channel's range is drawn toward the typical one of its tensor.
 _SHRINKAGES = (1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2)

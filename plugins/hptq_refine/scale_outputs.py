@@ -13,7 +13,7 @@ from .ranges import span_of, with_spans
 from .rescale import rescale
 from .scale_groups import ScaleGroups
 from .step_sizes import covering_exponent, exposure, needed_steps, noise_weights, spans
-from .tails import Tails
+from .widths import Tails
 
 #: A plain output is rescaled if its rounding would add this share to the noise of the rest.
 _LEAST_SHARE = 0.25

@@ -10,18 +10,11 @@ from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Array, Graph
 from hptq_tvm.pipeline import Pass
 
+from . import step_sizes
 from .copies import components
 from .ranges import with_spans
 from .rescale import rescale
 from .scale_groups import ScaleGroups
-from .step_sizes import (
-    class_scales,
-    group_exponents,
-    needed_steps,
-    noise_weights,
-    signed_groups,
-    spans,
-)
 
 #: Each class is a table of about 1 KiB.
 _MOST_CLASSES = 16
@@ -91,22 +84,24 @@ class _Needs:
 
     def __init__(self, scaling: ScaleGroups) -> None:
         self.scaling = scaling
-        self.low, self.high = low, high = spans(scaling)
-        self.signed = signed_groups(scaling, (low < 0) & scaling.offsets.fixed)
+        self.low, self.high = low, high = step_sizes.spans(scaling)
+        self.signed = step_sizes.signed_groups(scaling, (low < 0) & scaling.offsets.fixed)
         self.shifts = (
             scaling.offsets.tabled & ~scaling.offsets.fixed & ~scaling.offsets.greatest(self.signed)
         )
         self.unshiftable = scaling.scales.greatest(scaling.offsets.tabled & ~self.shifts)
         self.shifts &= ~self.unshiftable
         movable = scaling.offsets.free | self.shifts
-        steps = np.where(movable, (high - low) / 255, needed_steps(low, high, self.signed))
-        self.exponents = group_exponents(scaling, steps, scaling.scales.fixed)
-        self.scales = np.where(
-            scaling.scales.fixed, 1, class_scales(scaling, steps, self.exponents)
+        steps = np.where(
+            movable, (high - low) / 255, step_sizes.needed_steps(low, high, self.signed)
         )
-        self.costs = noise_weights(scaling) * 4**self.exponents
+        self.exponents = step_sizes.group_exponents(scaling, steps, scaling.scales.fixed)
+        self.scales = np.where(
+            scaling.scales.fixed, 1, step_sizes.class_scales(scaling, steps, self.exponents)
+        )
+        self.costs = step_sizes.noise_weights(scaling) * 4**self.exponents
         self.least_noise = float(
-            noise_weights(scaling) @ np.where(scaling.scales.fixed, 0, steps) ** 2
+            step_sizes.noise_weights(scaling) @ np.where(scaling.scales.fixed, 0, steps) ** 2
         )
 
     def best_units(self, channels: Array, most: int, price: float) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Widening tensors to 16 bits: what it gains, what it costs, and how users are told."""
+"""Widening tensors to 16 bits: which are tails, what it gains and costs, and how users are told."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hptq_tvm import ir
 from hptq_tvm.ir import Graph, Quantizer
 
 from .copies import is_copy
@@ -16,6 +17,10 @@ from .step_sizes import exposure
 _HEADROOM, TAIL_HEADROOM = 8.0, 1.25
 #: A note names this many layers, and counts the rest.
 _NAMED = 4
+
+#: A tensor is large if it has more than this share of the largest tensor's elements. At 16 bits
+#: a smaller one, and another beside it, take no more RAM than the largest does at 8.
+_SMALL = 1 / 4
 
 
 def requested_bits(graph: Graph, tensor: str) -> int | None:
@@ -128,3 +133,32 @@ def live_bytes(graph: Graph) -> int:
 
 def decibels(noise: float) -> float:
     return -10 * math.log10(max(noise, 1e-20))
+
+
+class Tails:
+    """The tensors after the last layers that average, whose noise reaches the outputs in full."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        self._small = _SMALL * max(tensor.size for tensor in graph.tensors.values())
+        self._body = {port.tensor for port in graph.inputs}
+        for node in reversed(graph.nodes):
+            if node.output in self._body or node.averages:
+                self._body.update(node.inputs)
+
+    def include(self, group: Sequence[str]) -> bool:
+        """Whether these tensors are no inputs, and no linear layer or average follows them."""
+        return self._body.isdisjoint(group)
+
+    def is_large_and_plain(self, group: Sequence[str]) -> bool:
+        """Whether they are one linear layer's result, which 16 bits would make costly to hold."""
+        graph = self._graph
+        sources = [node for node in map(graph.producer, group) if not is_copy(node)]
+        if len(sources) != 1 or not isinstance(source := sources[0], ir.Layer):
+            return False
+        if not (source.interpolates or (isinstance(source, ir.Linear) and source.averages)):
+            return False
+        readers = [node for name in group for node in graph.consumers(name)]
+        passed_on = all(node.copies or node.interpolates for node in readers)
+        large = any(graph[name].size > self._small for name in group)
+        return large and passed_on and source.activation.function is None

@@ -9,41 +9,22 @@ from .correct_bias import CorrectBias
 from .equalize import Equalize
 from .fold_batch_norm import FoldBatchNorm
 from .fuse_residuals import FuseResiduals
-from .grids import keeps_grid
 from .remove_outliers import RemoveOutliers
 from .search import ERROR_METRICS, ErrorMetric, search_activation, search_weights
 from .shift_negative import ShiftNegative
-from .statistics import rescaled, shifted
+from .statistics import keeps_grid, rescaled, shifted
 from .weight_thresholds import WeightThresholds
 
 __all__ = [
-    "ActivationThresholds",
-    "CollectStatistics",
-    "CorrectBias",
-    "Equalize",
-    "FoldBatchNorm",
-    "FuseResiduals",
-    "RemoveOutliers",
-    "ShiftNegative",
-    "WeightThresholds",
-    "keeps_grid",
-    "rescaled",
-    "search_activation",
-    "search_weights",
-    "shifted",
-]
+    "ActivationThresholds", "CollectStatistics", "CorrectBias", "Equalize", "FoldBatchNorm",
+    "FuseResiduals", "RemoveOutliers", "ShiftNegative", "WeightThresholds", "keeps_grid",
+    "rescaled", "search_activation", "search_weights", "shifted",
+]  # fmt: skip
 
 _PAPER = (
-    FoldBatchNorm,
-    FuseResiduals,
-    CollectStatistics,
-    RemoveOutliers,
-    ActivationThresholds,
-    ShiftNegative,
-    Equalize,
-    WeightThresholds,
-    CorrectBias,
-)
+    FoldBatchNorm, FuseResiduals, CollectStatistics, RemoveOutliers, ActivationThresholds,
+    ShiftNegative, Equalize, WeightThresholds, CorrectBias,
+)  # fmt: skip
 
 
 @hookimpl

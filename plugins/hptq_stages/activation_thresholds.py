@@ -8,8 +8,8 @@ import numpy as np
 from hptq_tvm.errors import warn
 from hptq_tvm.ir import Graph, Level, Node, Quantizer, Rearrangement, Tensor
 
-from .grids import keeps_grid, pad_values
 from .search import ThresholdSearch, search_activation
+from .statistics import keeps_grid, pad_values
 
 #: A part of a concat whose values span no more steps than this has lost its resolution.
 _TOO_FEW_STEPS = 8

@@ -7,8 +7,7 @@ import numpy as np
 from hptq_tvm.ir import Array, Conv, Graph, Level
 from hptq_tvm.pipeline import Pass
 
-from .grids import pad_values
-from .statistics import rescaled
+from .statistics import pad_values, rescaled
 
 #: A channel this far below the threshold is as good as dead, and is not stretched further.
 _LEAST_SCALE = 2.0**-20

@@ -10,9 +10,8 @@ from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Graph, Level, Node
 from hptq_tvm.pipeline import Pass
 
-from .grids import pad_values
 from .search import histogram_points
-from .statistics import shifted
+from .statistics import pad_values, shifted
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,34 @@
-"""Keeps a tensor's statistics true when a pass shifts or rescales it."""
+"""What a tensor's grid must hold, and its statistics when a pass shifts or rescales it."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from hptq_tvm.ir import Array, Histogram, Statistics
+from hptq_tvm.ir import Array, Graph, Histogram, Node, Rearrangement, Statistics
 
 #: A rescaled histogram has four bins for each step of an unsigned 8-bit grid.
 _RESCALED_BIN_BITS = 10
+
+
+def keeps_grid(graph: Graph, node: Node) -> bool:
+    """Whether a node only picks values of one tensor, so that the same grid serves its output."""
+    if not node.copies or len(set(node.inputs)) != 1:
+        return False
+    added = [*pad_values(graph, node.output)]
+    if isinstance(node, Rearrangement) and node.fill is not None:
+        added.append(node.fill)
+    if not any(map(np.any, added)):
+        return True
+    seen, values = graph[node.input].observed, np.concatenate(added)
+    within = (seen.minimum.min() <= values) & (values <= seen.maximum.max())
+    return bool(np.all(within | (values == 0)))
+
+
+def pad_values(graph: Graph, tensor: str) -> list[Array]:
+    """What its readers pad a tensor with. No sample shows these, but its grid must hold them."""
+    paddings = (node.input_padding for node in graph.consumers(tensor) if node.input == tensor)
+    return [values for values in paddings if values is not None]
 
 
 def shifted(statistics: Statistics, shift: float) -> Statistics:

@@ -1,13 +1,15 @@
 """The built-in targets: their descriptors, kernels and boards."""
 
-from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 from hptq_tvm.backend import KernelFactory
 from hptq_tvm.hookspecs import hookimpl
 from hptq_tvm.target import Runner
 
-from . import mcu, native, simd
+from .mcu.emulators import cortex_m, riscv32
+from .native import native_board
+from .simd.emulators import virt_board
 
 __all__: list[str] = []
 
@@ -18,10 +20,16 @@ def hptq_targets() -> list[Path]:
 
 
 @hookimpl
-def hptq_kernels() -> Mapping[str, KernelFactory]:
-    return simd.KERNELS | mcu.KERNELS
+def hptq_kernels() -> dict[str, KernelFactory]:
+    from .mcu import select as mcu
+    from .simd import select as simd
+
+    vector = {name: partial(simd.select_kernel, isa) for name, isa in simd.ISAS.items()}
+    scalar = {name: partial(mcu.select_kernel, isa) for name, isa in mcu.INSTRUCTION_SETS.items()}
+    return {**vector, **scalar}
 
 
 @hookimpl
-def hptq_runners() -> Mapping[str, Runner]:
-    return native.RUNNERS | simd.RUNNERS | mcu.RUNNERS
+def hptq_runners() -> dict[str, Runner]:
+    emulated = {"virt": virt_board, "qemu-cortex-m": cortex_m, "qemu-riscv32": riscv32}
+    return {"native": native_board, **emulated}

@@ -3,6 +3,7 @@
 A *stage* is one layer that runs whole, or a chain that is *streamed*: it runs in passes, each of
 which takes every layer a few rows further. A tensor that no layer after the chain reads then needs
 just a window of rows. Either way the stage's output may be laid over an input that dies in it.
+Time counts layers.
 """
 
 from collections.abc import Iterator, Mapping

@@ -13,20 +13,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ... import ir
-from ...frontend import Converter, SourceNode, Unsupported
+from ...frontend import Converter, SourceNode, Unsupported, windows
 from ...frontend.builder import GraphBuilder, Site, View
 from ...frontend.layout import as_pixels, channel_order, from_pixels
 from ...frontend.limits import MAX_WEIGHTS, check_size
 from ...frontend.source_node import SourceValue
-from ...frontend.windows import (
-    absorb_border,
-    declared_window,
-    from_pictures,
-    output_size,
-    pair,
-    pictures,
-    sliding_window,
-)
 from ...ir import Array
 from ..binary import combine
 from .nodes import Conv
@@ -45,12 +36,12 @@ class _Filter:
 
 def _conv(node: SourceNode) -> SourceValue:
     x = node.view()
-    images, weight = pictures(x), _four_axes(node.weight(1), len(x.shape))
-    window = sliding_window(node, weight.shape[2:], images.shape[1:3])
+    images, weight = windows.pictures(x), _four_axes(node.weight(1), len(x.shape))
+    window = windows.sliding_window(node, weight.shape[2:], images.shape[1:3])
     kernel = _Filter(
         weight.transpose(0, 2, 3, 1), _bias(node, len(weight)), node.attribute("group", 1)
     )
-    return from_pictures(_convolve(node.builder, images, x.site, kernel, window), x)
+    return windows.from_pictures(_convolve(node.builder, images, x.site, kernel, window), x)
 
 
 def _four_axes(weight: Array, rank: int) -> Array:
@@ -74,7 +65,7 @@ def _convolve(
     if len(images) == 1:
         return _convolve_one(builder, images[0], site, kernel, window)[None]
     # A batch is one tall picture, in which each member has its own padding and starts on a stride.
-    rows, _ = output_size(window, images[0])
+    rows, _ = windows.output_size(window, images[0])
     (top, left, bottom, right), stride = window.pads, window.strides[0]
     bottom += -(top + images.shape[1] + bottom) % stride
     zero = builder.constant(np.zeros(1))[0]
@@ -88,8 +79,8 @@ def _convolve(
 def _convolve_one(
     builder: GraphBuilder, image: Array, site: Site | None, kernel: _Filter, window: ir.Window
 ) -> Array:
-    output_size(window, image)  # It refuses a window that is larger than the image.
-    image, window = absorb_border(builder, image, window, lambda value: value == 0)
+    windows.output_size(window, image)  # It refuses a window that is larger than the image.
+    image, window = windows.absorb_border(builder, image, window, lambda value: value == 0)
     weight, bias = kernel.weight, kernel.bias
     order, restore = channel_order(image[len(image) // 2, image.shape[1] // 2]), None
     if (np.diff(order) < 0).any():
@@ -148,10 +139,12 @@ def _transposed_geometry(
         full = (
             (length - 1) * stride
             + window.span[axis]
-            + pair(node.attribute("output_padding"), 0)[axis]
+            + windows.pair(node.attribute("output_padding"), 0)[axis]
         )
         if asked or mode.startswith("SAME"):
-            wanted = pair(asked[-spatial:], 1)[axis] if asked else min(length * stride, full)
+            wanted = (
+                windows.pair(asked[-spatial:], 1)[axis] if asked else min(length * stride, full)
+            )
             geometry.append(((max(full - wanted, 0) + (mode != "SAME_UPPER")) // 2, wanted))
         else:
             geometry.append((window.pads[axis], full - window.pads[axis] - window.pads[axis + 2]))
@@ -176,8 +169,8 @@ def _phase_filter(
 
 def _conv_transpose(node: SourceNode) -> SourceValue:
     x = node.view()
-    images, weight = pictures(x), _four_axes(node.weight(1), len(x.shape))
-    window = declared_window(node, weight.shape[2:])
+    images, weight = windows.pictures(x), _four_axes(node.weight(1), len(x.shape))
+    window = windows.declared_window(node, weight.shape[2:])
     if max(window.strides) > _MAX_STRIDE:
         raise Unsupported(f"its stride passes the limit of {_MAX_STRIDE}")
     geometry = _transposed_geometry(node, window, images.shape[1:3])
@@ -196,7 +189,9 @@ def _conv_transpose(node: SourceNode) -> SourceValue:
         len(images), rows.steps * window.strides[0], columns.steps * window.strides[1], -1
     )
     result = result[:, rows.lead :, columns.lead :]
-    return from_pictures(node.builder.trim(result[:, : geometry[0][1], : geometry[1][1]]), x)
+    return windows.from_pictures(
+        node.builder.trim(result[:, : geometry[0][1], : geometry[1][1]]), x
+    )
 
 
 def _gemm(node: SourceNode) -> SourceValue:

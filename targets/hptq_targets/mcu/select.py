@@ -23,8 +23,8 @@ INSTRUCTION_SETS: dict[str, InstructionSet] = {
 }
 
 
-def select_kernel(instruction_set: str, request: KernelRequest) -> Kernel | None:
-    isa, node = INSTRUCTION_SETS[instruction_set], request.node
+def select_kernel(isa: InstructionSet, request: KernelRequest) -> Kernel | None:
+    node = request.node
     if request.target.llvm is not None or request.target.alignment % 4:
         return None  # microkernels are C and assembly, and read their constants by the word
     if isinstance(node, ir.IntConv) and (node.groups == 1 or not node.is_depthwise):

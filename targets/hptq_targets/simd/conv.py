@@ -17,10 +17,9 @@ from ..sizes import bytes_of, ceil_div, round_up
 from .conv_plan import ConvPlan, plan_conv
 from .epilogue import VectorEpilogue
 from .isa import Isa
-from .products import Products
+from .products import Products, Weights
 from .staging import Staging
 from .vectors import cover, load
-from .weights import Weights
 from .winograd import winograd_kernel
 from .work import FEWEST_TASKS, Work, piece_start, stepping_back
 

@@ -1,13 +1,16 @@
-"""The inner loop's body of a matrix product: a few codes of each pixel, times their weights."""
+"""The weights of a matrix product as a package stores them, and the inner step that reads them."""
 
 from collections.abc import Sequence
 
-from hptq_tvm.backend import tir
+import numpy as np
+
+from hptq_tvm.backend import Operands, tir
 from hptq_tvm.backend.tir import Pointer, Value
+from hptq_tvm.ir import Array
 
 from ..sizes import bytes_of
 from .isa import Accumulators, Dot
-from .vectors import load, load_parts, view
+from .vectors import load, load_parts, shifted, view
 
 
 class Products:
@@ -67,3 +70,31 @@ class Products:
 def _in_pairs(items: Sequence[Value]) -> list[tuple[Value, Value]]:
     """An odd last item is paired with itself."""
     return [(items[i], items[min(i + 1, len(items) - 1)]) for i in range(0, len(items), 2)]
+
+
+class Weights:
+    """Blocks of int8. Those of 4 bits are stored two to a byte, and unpacked a block at a time."""
+
+    def __init__(self, blocks: Array, bits: int, width: int) -> None:
+        self._width, self.scratch = width, 0
+        if bits <= 4:
+            blocks = np.pad(blocks, ((0, 0), (0, -blocks.shape[1] % (2 * width))))
+            self.scratch = blocks.shape[1]
+            low, high = blocks.reshape(len(blocks), -1, 2, width).transpose(2, 0, 1, 3)
+            blocks = (low & 15 | high << 4).reshape(len(blocks), -1)
+        self.block_bytes = blocks.shape[1]
+        self.constants = {"weights": blocks.ravel()}
+
+    def stored(self, operands: Operands, block: Value) -> Pointer:
+        return operands.constants["weights"] + block * self.block_bytes
+
+    def block(self, operands: Operands, block: Value) -> Pointer:
+        stored = tir.let("stored", self.stored(operands, block))
+        if not self.scratch:
+            return stored
+        unpacked = operands.scratch.view("int8", "unpacked")
+        with tir.loop(0, self.block_bytes, self._width) as at:
+            both = load(stored, at, self._width)
+            unpacked.store(2 * at, shifted(shifted(both, 4), -4))
+            unpacked.store(2 * at + self._width, shifted(both, -4))
+        return unpacked

@@ -2,6 +2,7 @@
 
 from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest
+from hptq_tvm.errors import HptqError
 
 from .conv import conv_kernel
 from .depthwise import DepthwiseNest
@@ -20,6 +21,11 @@ ISAS: dict[str, Isa] = {
 
 
 def select_kernel(isa: Isa, request: KernelRequest) -> Kernel | None:
+    if request.target.llvm is None or request.target.alignment < 8:
+        raise HptqError(
+            f"target {request.target.name}: the kernel set {isa.name!r} needs an [llvm] table and"
+            " an `alignment` of at least 8. Extend a built-in target, and keep those."
+        )
     match request.node:
         case ir.IntConv() if request.node.is_depthwise:
             return DepthwiseNest(isa, request).kernel()

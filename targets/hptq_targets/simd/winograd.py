@@ -25,10 +25,9 @@ from hptq_tvm.backend.tir import Pointer, Value
 from ..sizes import ceil_div, lay_out, round_up
 from .conv_plan import ConvPlan
 from .epilogue import VectorEpilogue
-from .products import Products
+from .products import Products, Weights
 from .staging import Staging
 from .vectors import cover, load, type_of
-from .weights import Weights
 from .work import FEWEST_TASKS, piece_start, stepping_back
 
 _POINTS = 16  # A transformed patch is 4 x 4.

@@ -5,7 +5,7 @@ from importlib.resources import files
 
 import pytest
 
-from hptq_targets.mcu import RUNNERS
+from hptq_targets import hptq_runners
 from hptq_tvm.errors import HptqError
 from hptq_tvm.target import load_target
 from tests.targets.mcu.cores import EVERY_CORE, core
@@ -50,7 +50,7 @@ int hptq_harness(void) { return (int)*(volatile uint32_t *)((uintptr_t)words + o
 
 def execute(name, source, folder, given=b""):
     target = load_target(name)
-    board = RUNNERS[target.runner["kind"]](target)
+    board = hptq_runners()[target.runner["kind"]](target)
     (folder / "harness.c").write_text(source)
     (folder / "input.bin").write_bytes(given)
     compiler = [target.toolchain.cc, *target.toolchain.flags, f"-I{files('hptq_tvm.target')}"]
@@ -91,4 +91,4 @@ def test_an_unaligned_word_faults_on_cortex_m0plus_and_not_on_cortex_m3(tmp_path
 def test_an_unknown_board_is_refused_with_the_known_ones():
     target = replace(load_target("cortex-m4"), runner={"kind": "qemu-cortex-m", "board": "nucleo"})
     with pytest.raises(HptqError, match=r"'nucleo'.*mps2-an386"):
-        RUNNERS["qemu-cortex-m"](target)
+        hptq_runners()["qemu-cortex-m"](target)

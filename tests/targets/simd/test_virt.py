@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import hptq_tvm.target
-from hptq_targets.simd import RUNNERS
+from hptq_targets import hptq_runners
 from hptq_tvm.target import load_target
 
 HARNESS = r"""
@@ -40,7 +40,7 @@ TARGETS = [
 
 def run(name, folder, number):
     target = load_target(name)
-    board = RUNNERS["virt"](target)
+    board = hptq_runners()["virt"](target)
     (folder / "harness.c").write_text(HARNESS)
     np.uint64(number).tofile(folder / "input.bin")
     include = f"-I{Path(hptq_tvm.target.__file__).parent}"

@@ -1,18 +1,19 @@
-"""Fits a dense layer's output channels to the moves that take them apart."""
+"""Tidies what the converters emit: regroups a dense layer's channels, and fuses neighbours."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 
-from ..ir import Activation, Array, Graph, Layer, Node, Piece, Rearrangement, Tensor, operator
+from .. import ir
+from ..ir import Array, Graph, Layer, Node, Tensor
 from ..names import Names
 from .limits import MAX_PARTS
 from .pieces import factor
 
-R = TypeVar("R", Layer, Activation)
+R = TypeVar("R", Layer, ir.Activation)
 
 
 def regroup(graph: Graph) -> Graph:
@@ -47,7 +48,7 @@ class _Regrouper:
             layers.append(reader)
         tensor = graph[layers[-1].output]
         readers = [self.nodes.get(n.output, [n])[0] for n in graph.consumers(tensor.name)]
-        moves = [reader for reader in readers if isinstance(reader, Rearrangement)]
+        moves = [reader for reader in readers if isinstance(reader, ir.Rearrangement)]
         if len(moves) < len(readers) or graph.is_output(tensor.name):
             return
         groups = _groups(tensor, moves)
@@ -58,7 +59,7 @@ class _Regrouper:
             self.divide(layers, moves, [order])
 
     def divide(
-        self, layers: Sequence[Layer], moves: Sequence[Rearrangement], parts: list[Array]
+        self, layers: Sequence[Layer], moves: Sequence[ir.Rearrangement], parts: list[Array]
     ) -> None:
         old = self.graph[layers[-1].output]
         sources = [layers[0].input] * len(parts)
@@ -78,25 +79,27 @@ class _Regrouper:
             rewired = _rewire(move, old, dict(zip(sources, parts, strict=True)), self.graph)
             self.nodes[move.output] = [self.simplify(rewired)]
 
-    def simplify(self, move: Rearrangement) -> Node:
+    def simplify(self, move: ir.Rearrangement) -> Node:
         """A move that has become a plain copy is an empty map, which its layer can absorb."""
         source, output = self.tensors[move.input], self.tensors[move.output]
         if source.shape == output.shape and move.is_reshape(source, output):
-            return operator("hptq.map")(
+            return ir.operator("hptq.map")(
                 name=move.name, inputs=move.inputs, output=move.output, fused=move.fused
             )
         return move
 
 
-def _elements(move: Rearrangement, tensor: Tensor) -> tuple[Array, Array]:
+def _elements(move: ir.Rearrangement, tensor: Tensor) -> tuple[Array, Array]:
     """The elements that a move reads from a tensor, and those that it writes them to."""
     pieces = [piece for piece in move.pieces if move.inputs[piece.source] == tensor.name]
-    read, written = (np.concatenate(side) for side in zip(*map(Piece.indices, pieces), strict=True))
+    read, written = (
+        np.concatenate(side) for side in zip(*map(ir.Piece.indices, pieces), strict=True)
+    )
     order = np.argsort(written)
     return read[order], written[order]
 
 
-def _groups(tensor: Tensor, moves: Sequence[Rearrangement]) -> list[Array]:
+def _groups(tensor: Tensor, moves: Sequence[ir.Rearrangement]) -> list[Array]:
     """The channels that are read at all, grouped by the moves that read them."""
     readers: dict[int, list[int]] = defaultdict(list)
     for number, move in enumerate(moves):
@@ -116,14 +119,14 @@ def only_channels(record: R, channels: Array) -> R:
         value = getattr(record, field.name)
         if isinstance(value, np.ndarray):
             changes[field.name] = value[channels]
-        elif isinstance(value, Activation):
+        elif isinstance(value, ir.Activation):
             changes[field.name] = only_channels(value, channels)
     return replace(record, **changes)
 
 
 def _rewire(
-    move: Rearrangement, old: Tensor, parts: Mapping[str, Array], graph: Graph
-) -> Rearrangement:
+    move: ir.Rearrangement, old: Tensor, parts: Mapping[str, Array], graph: Graph
+) -> ir.Rearrangement:
     """The move that reads from `parts`, which now hold these channels of `old`."""
     inputs = [name for name in move.inputs if name != old.name]
     pieces = [
@@ -142,3 +145,34 @@ def _rewire(
             inputs.append(name)
     pieces.sort(key=lambda piece: piece.offset)
     return replace(move, inputs=tuple(inputs), pieces=tuple(pieces))
+
+
+def fuse(graph: Graph) -> Graph:
+    """Give layers their biases and activations, where nothing else reads what lies between."""
+    readers = Counter(name for node in graph.nodes for name in node.inputs)
+    readers.update(port.tensor for port in graph.outputs)
+    nodes: dict[str, Node] = {}
+    places: dict[str, int] = {}
+    for place, node in enumerate(graph.nodes):
+        before = nodes.get(node.input) if node.inputs and readers[node.input] == 1 else None
+        if before and isinstance(node, Layer) and (joined := _join(before, node)):
+            names = tuple(dict.fromkeys((*before.fused, *node.fused, node.name)))
+            place = places[nodes.pop(node.input).output]
+            node = replace(joined, output=node.output, fused=names)
+        nodes[node.output], places[node.output] = node, place
+    return graph.with_nodes(sorted(nodes.values(), key=lambda node: places[node.output]))
+
+
+def _join(before: Node, layer: Layer) -> Node | None:
+    if isinstance(layer, ir.ChannelScaling) and np.all(layer.scale == 1):
+        if (
+            isinstance(before, ir.Linear)
+            and not before.elementwise
+            and before.activation.is_identity
+        ):
+            return replace(before, bias=before.bias + layer.bias, activation=layer.activation)
+    elif layer.only_activates and layer.activation.is_identity:
+        return before
+    elif layer.only_activates and isinstance(before, Layer):
+        return before.followed_by(layer.activation)
+    return None

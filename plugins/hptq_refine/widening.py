@@ -1,4 +1,4 @@
-"""The `widen-sensitive` pass."""
+"""The passes that choose tensors to widen to 16 bits."""
 
 from dataclasses import dataclass
 
@@ -6,8 +6,8 @@ from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Graph, Level, Linear
 from hptq_tvm.pipeline import Pass
 
+from . import widths
 from .ranges import with_spans
-from .widths import GridGroup, by_merit, decibels, describe, weighed_groups, widened
 
 #: A tensor is widened if it causes this share of the noise, and this many times its share of work.
 _LEAST_SHARE, _LEAST_MERIT = 0.02, 8
@@ -15,6 +15,32 @@ _LEAST_SHARE, _LEAST_MERIT = 0.02, 8
 _RUINED_DB = 22.0
 #: Below this share of the model's work, widening a tensor costs nothing that could be measured.
 _NEGLIGIBLE_WORK = 0.001
+
+
+@dataclass(frozen=True)
+class WidenTails(Pass):
+    """Run what follows the last linear layers at 16 bits: softmax, sigmoid, box decoding, concat.
+
+    So boxes and scores in one output both survive. A large tensor that is only averaged, or that
+    is a linear layer's plain result, stays at 8 bits: `widen-sensitive` takes it if it matters.
+    """
+
+    name = "widen-tails"
+    needs = Level.FLOAT | Level.ACTIVATIONS
+
+    def apply(self, graph: Graph) -> Graph:
+        graph = with_spans(graph)
+        tails = widths.Tails(graph)
+        chosen = [
+            group
+            for group in widths.weighed_groups(graph)
+            if group.may_widen and tails.include(group.tensors)
+            if not tails.is_large_and_plain(group.tensors)
+        ]
+        if not chosen:
+            return graph
+        result = widths.widened(graph, chosen, widths.TAIL_HEADROOM)
+        return result.with_note(f"Widened the tails {widths.describe(graph, result, chosen)}.")
 
 
 @dataclass(frozen=True)
@@ -49,19 +75,19 @@ class WidenSensitive(Pass):
         graph = with_spans(graph)
         if not (chosen := self._choose(graph)):
             return graph
-        result = widened(graph, chosen)
-        return result.with_note(f"Widened the sensitive {describe(graph, result, chosen)}.")
+        result = widths.widened(graph, chosen)
+        return result.with_note(f"Widened the sensitive {widths.describe(graph, result, chosen)}.")
 
-    def _choose(self, graph: Graph) -> list[GridGroup]:
-        groups, macs, chosen = weighed_groups(graph), graph.macs(), []
+    def _choose(self, graph: Graph) -> list[widths.GridGroup]:
+        groups, macs, chosen = widths.weighed_groups(graph), graph.macs(), []
         noise, largest = sum(f.noise for f in groups), max(f.size for f in groups)
         least = _LEAST_SHARE * noise
         spent = sum(f.macs for f in groups if graph[f.tensors[0]].grid.bits == 16)
-        for group in by_merit(groups):
-            if decibels(noise) >= self.enough:
+        for group in widths.by_merit(groups):
+            if widths.decibels(noise) >= self.enough:
                 break
             stands_out = group.noise >= max(least, noise * min(_LEAST_MERIT * group.work, 0.5))
-            fits = 2 * group.size <= largest or decibels(group.noise) < _RUINED_DB
+            fits = 2 * group.size <= largest or widths.decibels(group.noise) < _RUINED_DB
             worth = stands_out or _may_wake(graph, group)
             if worth and fits and spent + group.macs <= self.macs * macs:
                 chosen.append(group)
@@ -69,7 +95,7 @@ class WidenSensitive(Pass):
         return chosen
 
 
-def _may_wake(graph: Graph, group: GridGroup) -> bool:
+def _may_wake(graph: Graph, group: widths.GridGroup) -> bool:
     """Whether it is a cheap vector of ReLU units, which show only one value a sample."""
     tensor, layer = graph[group.tensors[0]], graph.producer(group.tensors[0])
     if not isinstance(layer, Linear) or layer.activation.low is None:
