@@ -64,9 +64,8 @@ def _call_tir(
     arguments = [builder.emit(relax.op.flatten(value)) for value in given]
     flat_types = [relax.TensorType([size], dtype) for dtype, size in flat[len(given) :]]
     result = builder.emit(relax.call_tir(callee, arguments, flat_types))
-    return [
-        relax.op.reshape(result[n] if made[1:] else result, t.shape) for n, t in enumerate(made)
-    ]
+    parts = [result[n] for n in range(len(made))] if made[1:] else [result]
+    return [relax.op.reshape(part, kind.shape) for part, kind in zip(parts, made, strict=True)]
 
 
 def _integer_node(

@@ -75,9 +75,8 @@ def choose_kernels(graph: ir.Graph, target: Target, sets: Sequence[KernelFactory
     for number, node in enumerate(graph.nodes):
         assert isinstance(node, ir.IntNode)
         inputs, output = tuple(graph[name] for name in node.inputs), graph[node.output]
-        request = KernelRequest(
-            node, inputs, output, target, tuple(graph[n] for n in node.more_outputs)
-        )
+        more = tuple(graph[name] for name in node.more_outputs)
+        request = KernelRequest(node, inputs, output, target, more)
         view = _view(request, places)
         # The caller finds each output in the arena, so there a constant has to be copied.
         if view and not (view.owner in constants and output.name in exposed):
@@ -90,10 +89,8 @@ def choose_kernels(graph: ir.Graph, target: Target, sets: Sequence[KernelFactory
         kernel = next(filter(None, (ask(request) for ask in sets)), None) or node.kernel(request)
         reads = []
         for i, x in enumerate(inputs):
-            in_place = node.reads_in_place(i) and (x.shape, x.nbytes) == (
-                output.shape,
-                output.nbytes,
-            )
+            alike = (x.shape, x.nbytes) == (output.shape, output.nbytes)
+            in_place = node.reads_in_place(i) and alike
             reads.append(Read(x, places[x.name], node.rows_needed(i, x, output), in_place))
         layers.append(CompiledLayer(number, request, kernel, tuple(reads)))
     return Network(graph, target, tuple(layers), places, constants)

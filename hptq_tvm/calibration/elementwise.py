@@ -109,9 +109,8 @@ def emit_activation(program: FloatProgram, activation: ir.Activation, y: Buffer)
         _emit_function(program, activation.function, y)
     if not replace(activation, function=None).is_identity:
         given = (activation.slope, activation.scale, activation.offset)
-        parts = channel_rows(
-            y, (*given, activation.low, activation.high), (1, 1, 0, -np.inf, np.inf)
-        )
+        bounds = (activation.low, activation.high)
+        parts = channel_rows(y, (*given, *bounds), (1, 1, 0, -np.inf, np.inf))
         program.call(_activate, y, np.tile(parts, y.period // y.shape[2]), y.size, y.period)
 
 

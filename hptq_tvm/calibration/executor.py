@@ -147,10 +147,8 @@ def schedule(
 
     def place(name: str) -> Buffer:
         if name not in buffers:
-            size = graph[name].size
-            buffers[name] = Buffer(
-                free[size].pop() if free[size] else aligned(size), graph[name].shape
-            )
+            size, shape = graph[name].size, graph[name].shape
+            buffers[name] = Buffer(free[size].pop() if free[size] else aligned(size), shape)
         return buffers[name]
 
     for port, given in zip(graph.inputs, program.parameters, strict=False):

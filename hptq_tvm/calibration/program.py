@@ -148,11 +148,8 @@ def _on_the_machine(
             ]
             builder.emit_call(registered(call.function, types, **(call.variant or {})), encoded)
         builder.emit_ret(builder.r(0))
-    machine, tensors = (
-        relax.VirtualMachine(builder.get(), tvm.cpu()),
-        list(map(tensor, own.values())),
-    )
-    main = machine["main"]
+    machine = relax.VirtualMachine(builder.get(), tvm.cpu())
+    main, tensors = machine["main"], list(map(tensor, own.values()))
 
     def step(arrays: Sequence[Array], _keep_alive: object = machine) -> None:
         main(*map(tensor, arrays), *tensors)

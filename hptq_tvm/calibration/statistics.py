@@ -46,10 +46,8 @@ class _Collector:
     """The float graph, with each tensor folded into running statistics as soon as it is made."""
 
     def __init__(self, graph: Graph) -> None:
-        self.graph, program = (
-            graph,
-            FloatProgram([graph[port.tensor].shape for port in graph.inputs]),
-        )
+        self.graph = graph
+        program = FloatProgram([graph[port.tensor].shape for port in graph.inputs])
         self.moments: dict[str, _RunningSums] = {}
         self.domains: dict[str, _RunningSums] = {}
         # By a tensor's place in `moments`: its bins, and the exponent field that sets their range.

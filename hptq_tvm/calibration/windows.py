@@ -5,6 +5,8 @@ input, and `taps` where each tap lies from there. There are no remainders: a las
 overlaps its neighbour, and writes the same values.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..backend import tir
@@ -28,9 +30,8 @@ class WindowPlan:
         if any(window.pads):
             self.x = program.scratch((height, width // channels, channels))
             row = np.full(self.x.shape[1:], fill, np.float32)
-            program.call(
-                _pad, x, row, self.x, rows, columns * channels, top, left * channels, height, width
-            )
+            sizes = (rows, columns * channels, top, left * channels, height, width)
+            program.call(_pad, x, row, self.x, *sizes)
         self.pixels = _offsets(window.output_size(x.shape), window.strides, width, channels)
         self.taps = _offsets(window.size, window.dilations, width, channels)
 
@@ -63,18 +64,9 @@ def clipped(value: Value, ends: Pointer, channels: Value, column: Value, lanes: 
     return at_most(at_least(value, low), high)
 
 
-def _pad(
-    x: Pointer,
-    fill: Pointer,
-    y: Pointer,
-    rows: Value,
-    row: Value,
-    top: Value,
-    left: Value,
-    height: Value,
-    width: Value,
-) -> None:
+def _pad(x: Pointer, fill: Pointer, y: Pointer, *sizes: Value) -> None:
     """Put `x` into `y`, amid copies of `fill`, which is one row of `y`. Widths count floats."""
+    rows, row, top, left, height, width = sizes
     with tir.loop(height) as i:
         inside = tir.all_of(i >= top, i < top + rows)
         begin, length = once(tir.select(inside, left, width)), once(tir.select(inside, row, 0))
@@ -86,22 +78,9 @@ def _pad(
             y[i * width + j] = fill[j]
 
 
-def _channelwise(
-    x: Pointer,
-    weight: Pointer,
-    ends: Pointer,
-    y: Pointer,
-    pixels: Pointer,
-    taps: Pointer,
-    count: Value,
-    steps: Value,
-    channels: Value,
-    *,
-    kind: str,
-    lanes: int,
-    rows: int,
-) -> None:
+def _channelwise(*arguments: Any, kind: str, lanes: int, rows: int) -> None:
     """The `max`, or the `sum` weighted by (tap, channel), of each channel's own window."""
+    x, weight, ends, y, pixels, taps, count, steps, channels = arguments
     with tir.loop(tir.divide(count + rows - 1, rows)) as tile:
         numbers = [once(tir.minimum(tile * rows + r, count - 1)) for r in range(rows)]
         corners = [once(pixels[number]) for number in numbers]
@@ -117,6 +96,5 @@ def _channelwise(
                         factor = load(weight, tap * channels + column, lanes)
                         total.value = value * factor + total.value
             for number, total in zip(numbers, totals, strict=True):
-                y.store(
-                    number * channels + column, clipped(total.value, ends, channels, column, lanes)
-                )
+                result = clipped(total.value, ends, channels, column, lanes)
+                y.store(number * channels + column, result)

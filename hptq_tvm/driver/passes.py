@@ -79,9 +79,8 @@ class MeasureFidelity(Pass):
             raise HptqError(f"{self.name}.samples must be at least 1, not {self.samples}.")
 
     def apply(self, graph: Graph) -> Graph:
-        work = graph.macs() + _WORK_PER_ELEMENT * sum(
-            tensor.size for tensor in graph.tensors.values()
-        )
+        elements = sum(tensor.size for tensor in graph.tensors.values())
+        work = graph.macs() + _WORK_PER_ELEMENT * elements
         count = self.samples or min(max(_MAC_BUDGET // work, _FEWEST), _MOST)
         samples = calibration_samples()
         spread = samples[:: max(len(samples) // count, 1)][:count]
@@ -120,10 +119,8 @@ def measure_fidelity(graph: Graph, samples: Samples) -> dict[str, Fidelity]:
     def fidelity(name: str) -> Fidelity:
         own = total = accumulated[name].decibels
         if node := graph.producer(name):
-            alone = (
-                run_node(graph, node, [t[n] for n in node.inputs], True, output=name)
-                for t in traces
-            )
+            inputs = ([trace[n] for n in node.inputs] for trace in traces)
+            alone = (run_node(graph, node, given, True, output=name) for given in inputs)
             own = sqnr((trace[name] for trace in traces), alone)
         return Fidelity(own=round(own, 2), accumulated=round(total, 2))
 

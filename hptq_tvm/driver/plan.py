@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from .. import ir, pipeline
 from ..data import PictureRecipe
 from ..errors import HptqError, suggestion, warn
-from ..pipeline import Pass
+from ..pipeline import Pass, configured, find_pass, float_part, options_of
 from ..target import Target
 from .passes import Decompose, Lower, MeasureFidelity
 
@@ -70,11 +70,11 @@ def plan_passes(graph: ir.Graph, options: Options, has_samples: bool, finish: bo
     if passes and Decompose() not in passes and any(node.decomposes for node in graph.nodes):
         passes = [Decompose(), *passes]
     passes = _configure(passes, options)
-    disabled = {pipeline.find_pass(name).name for name in options.disabled_passes}
+    disabled = {find_pass(name).name for name in options.disabled_passes}
     if Lower.name in disabled and not lowered:
         if finish:
             raise HptqError(f"A package cannot be built without the pass {Lower.name!r}.")
-        passes = passes[: pipeline.float_part(passes)]
+        passes = passes[: float_part(passes)]
     return _with_goals([step for step in passes if step.name not in disabled], options)
 
 
@@ -88,10 +88,7 @@ def _not_yet_run(passes: Sequence[Pass], graph: ir.Graph) -> list[Pass]:
 
 
 def _finished(passes: list[Pass], measure: bool) -> list[Pass]:
-    before, after = (
-        passes[: pipeline.float_part(passes)],
-        passes[pipeline.float_part(passes) :] or [Lower()],
-    )
+    before, after = (passes[: float_part(passes)], passes[float_part(passes) :] or [Lower()])
     if measure and not any(isinstance(step, MeasureFidelity) for step in before):
         before = [*before, MeasureFidelity()]
     return before + after
@@ -101,7 +98,7 @@ def _split(key: str) -> tuple[type[Pass], str]:
     name, dot, option = key.rpartition(".")
     if not dot:
         raise HptqError(f"{key!r} is not of the form pass.option. `hptq passes` lists both.")
-    return pipeline.find_pass(name), option.replace("_", "-")
+    return find_pass(name), option.replace("_", "-")
 
 
 def _text(value: object) -> str:
@@ -112,22 +109,18 @@ def _configure(passes: list[Pass], options: Options) -> list[Pass]:
     for key, value in options.pass_config.items():
         kind, option = _split(key)
         change = {option: _text(value)}
-        pipeline.configured(kind(), change)  # a misspelled option matters more than an absent pass
+        configured(kind(), change)  # a misspelled option matters more than an absent pass
         if not any(step.name == kind.name for step in passes):
             names = ", ".join(step.name for step in passes) or "nothing"
             raise HptqError(
                 f"{key} is set, but {kind.name!r} does not run. The pipeline runs {names}."
             )
-        passes = [
-            pipeline.configured(step, change) if step.name == kind.name else step for step in passes
-        ]
+        passes = [configured(step, change) if step.name == kind.name else step for step in passes]
     return passes
 
 
 def _with_goals(passes: list[Pass], options: Options) -> list[Pass]:
-    if options.min_sqnr is not None and not any(
-        "min-sqnr" in pipeline.options_of(type(s)) for s in passes
-    ):
+    if options.min_sqnr is not None and not any("min-sqnr" in options_of(type(s)) for s in passes):
         raise HptqError("No pass of this pipeline can reach a minimum SQNR. Use --preset best.")
     return with_goal(
         with_goal(passes, "min-sqnr", options.min_sqnr), "max-flash", options.max_flash
@@ -137,8 +130,8 @@ def _with_goals(passes: list[Pass], options: Options) -> list[Pass]:
 def with_goal(passes: Sequence[Pass], option: str, value: float | None) -> list[Pass]:
     """Give a goal to every pass that has an option of that name."""
     return [
-        pipeline.configured(step, {option: _text(value)})
-        if value is not None and option in pipeline.options_of(type(step))
+        configured(step, {option: _text(value)})
+        if value is not None and option in options_of(type(step))
         else step
         for step in passes
     ]
@@ -151,7 +144,7 @@ def with_settings(graph: ir.Graph, options: Options, passes: Sequence[Pass]) -> 
     for layers, entries in options.layers.items():
         for key, value in entries.items():
             kind, option = _split(key)
-            pipeline.configured(kind(), {option: _text(value)})
+            configured(kind(), {option: _text(value)})
             allowed = [field.replace("_", "-") for field in kind.layer_options]
             if option not in allowed:
                 raise HptqError(

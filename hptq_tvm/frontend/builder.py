@@ -117,10 +117,8 @@ class GraphBuilder:
     def output(self, name: str, view: View, earlier: Sequence[Port]) -> Port:
         """A model's output. It needs a tensor that a node writes, and no earlier output has."""
         self.site, tensor = Site(name, name), self.in_order(view.addresses)
-        inputs = {x.name for x in self.tensors} - {
-            x for n in self.nodes.values() for x in n.outputs
-        }
-        if tensor is None or tensor.name in inputs | {port.tensor for port in earlier}:
+        written = {name for node in self.nodes.values() for name in node.outputs}
+        if tensor is None or tensor.name not in written - {port.tensor for port in earlier}:
             tensor = self.move(view.addresses.reshape(three_axes(view.shape)), view.site)
         return Port(name=name, shape=view.shape, tensor=tensor.name)
 
@@ -208,9 +206,8 @@ class GraphBuilder:
         with self.at(site):
             pieces = self._pieces(addresses, sources)
             fill = fill if fill is not None and fill.any() else None
-            return self.emit(
-                operator("hptq.move")(pieces=pieces, fill=fill), sources, addresses.shape
-            )
+            move = operator("hptq.move")(pieces=pieces, fill=fill)
+            return self.emit(move, sources, addresses.shape)
 
     def _known(self, addresses: Array, owners: Sequence[Tensor]) -> tuple[Array, Array]:
         """Which elements are constants, and their values."""

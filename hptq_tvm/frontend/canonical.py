@@ -8,7 +8,7 @@ from typing import Any, TypeGuard, TypeVar
 import numpy as np
 
 from .. import ir
-from ..ir import Array, Graph, Layer, Node, Tensor
+from ..ir import Array, Graph, Layer, Linear, Node, Piece, Tensor
 from ..names import Names
 from .limits import MAX_PARTS
 from .pieces import factor
@@ -92,9 +92,7 @@ class _Regrouper:
 def _elements(move: ir.Rearrangement, tensor: Tensor) -> tuple[Array, Array]:
     """The elements that a move reads from a tensor, and those that it writes them to."""
     pieces = [piece for piece in move.pieces if move.inputs[piece.source] == tensor.name]
-    read, written = (
-        np.concatenate(side) for side in zip(*map(ir.Piece.indices, pieces), strict=True)
-    )
+    read, written = (np.concatenate(side) for side in zip(*map(Piece.indices, pieces), strict=True))
     order = np.argsort(written)
     return read[order], written[order]
 
@@ -165,11 +163,7 @@ def fuse(graph: Graph) -> Graph:
 
 def _join(before: Node, layer: Layer) -> Node | None:
     if isinstance(layer, ir.ChannelScaling) and np.all(layer.scale == 1):
-        if (
-            isinstance(before, ir.Linear)
-            and not before.elementwise
-            and before.activation.is_identity
-        ):
+        if isinstance(before, Linear) and before.activation.is_identity and not before.elementwise:
             return replace(before, bias=before.bias + layer.bias, activation=layer.activation)
     elif layer.only_activates and layer.activation.is_identity:
         return before

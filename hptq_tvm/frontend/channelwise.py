@@ -31,11 +31,8 @@ class Chain:
         if self.result is None:
             with builder.at(self.site):
                 line = self.expression.polyline
-                view = (
-                    _without_table(builder, self.root, line)
-                    if line and line.is_continuous
-                    else None
-                )
+                unbroken = line and line.is_continuous
+                view = _without_table(builder, self.root, line) if line and unbroken else None
                 view = view or activate(builder, self.root, {}, self.expression.function())
             self.result = View(view.addresses, self.site)
         return self.result

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import HptqError
-from ..ir import IDENTITY, Graph, Layer, Node, Port, as_list, operator
+from ..ir import IDENTITY, Graph, Layer, Node, as_list, operator
 from ..names import Names
 from .builder import GraphBuilder, Site, View
 from .canonical import fuse
@@ -21,17 +21,11 @@ def decompose(graph: Graph) -> Graph:
     for _ in range(_MOST_LEVELS):
         if not (pending := [node for node in graph.nodes if node.decomposes]):
             return graph
-        names = (
-            Names(taken=(n.name for n in graph.nodes if not n.decomposes)),
-            Names(taken=graph.tensors),
-        )
+        taken = [node.name for node in graph.nodes if not node.decomposes]
+        names = Names(taken=taken), Names(taken=graph.tensors)
         parts = {node: _parts(graph, node, GraphBuilder(*names)) for node in pending}
-        nodes = [
-            new for node in graph.nodes for new in (parts[node].nodes if node in parts else [node])
-        ]
-        graph = graph.with_nodes(
-            nodes, [x for part in parts.values() for x in part.tensors.values()]
-        )
+        nodes = [new for n in graph.nodes for new in (parts[n].nodes if n in parts else [n])]
+        graph = graph.with_nodes(nodes, [x for p in parts.values() for x in p.tensors.values()])
     raise HptqError(f"The operator {pending[0].full_name} decomposes into itself. Mend its plugin.")
 
 
@@ -43,9 +37,8 @@ def _parts(graph: Graph, node: Node, builder: GraphBuilder) -> Graph:
     activation = node.activation if isinstance(node, Layer) else IDENTITY
     try:
         with np.errstate(all="ignore"):
-            for name, result in zip(
-                node.outputs, as_list(node.decompose(build, *operands)), strict=True
-            ):
+            results = as_list(node.decompose(build, *operands))
+            for name, result in zip(node.outputs, results, strict=True):
                 last = builder.place(build._view(result).addresses.reshape(graph[name].shape), None)
                 # Fusion joins this map to the part before it, which then writes the node's tensor.
                 builder.nodes[name] = operator("hptq.map")(
@@ -53,12 +46,7 @@ def _parts(graph: Graph, node: Node, builder: GraphBuilder) -> Graph:
                 )
                 builder.adopt(graph[name])
     except (Unsupported, ValueError) as error:
-        raise HptqError(
-            f"Node {node.name!r}, a {node.full_name}, cannot be decomposed: {error}."
-        ) from None
-    inputs, outputs = (
-        [Port(name=name, shape=graph[name].shape, tensor=name) for name in names]
-        for names in (sources, node.outputs)
-    )
+        raise HptqError(f"{node.full_name} {node.name!r} cannot be decomposed: {error}.") from None
+    inputs, outputs = graph.ports_of(node)
     parts = fuse(builder.graph(inputs, outputs))
     return parts.update(replace(part, fused=(node.name, *node.fused)) for part in parts.nodes)

@@ -47,9 +47,8 @@ class _Importer:
         self.opset = next(entry.version for entry in model.opset_import if not entry.domain)
         self.readers = consumers(graph)
         self.outputs = dict.fromkeys(value.name for value in graph.output)
-        self.builder = GraphBuilder(
-            Names(node.name for node in graph.node), Names([*self.readers, *self.outputs])
-        )
+        node_names = Names(node.name for node in graph.node)
+        self.builder = GraphBuilder(node_names, Names([*self.readers, *self.outputs]))
         self.constants = {tensor.name: tensor for tensor in graph.initializer}
         #: A name is missing here where a refused node left even its shape unknown.
         self.values: dict[str, SourceValue] = {}

@@ -19,7 +19,7 @@ from ..names import Names
 from .builder import GraphBuilder, Site, View, three_axes
 from .canonical import fuse, regroup
 from .channelwise import Chain
-from .layout import as_pixels, from_pixels
+from .layout import as_pixels
 from .limits import Unsupported
 
 #: An array is a constant.
@@ -162,10 +162,8 @@ class Symbol:
     __sub__, __rsub__ = partialmethod(_apply, "Sub", 1), partialmethod(_apply, "Sub", -1)
     __mul__, __rmul__ = partialmethod(_apply, "Mul", 1), partialmethod(_apply, "Mul", -1)
     __truediv__, __rtruediv__ = partialmethod(_apply, "Div", 1), partialmethod(_apply, "Div", -1)
-    __matmul__, __rmatmul__ = (
-        partialmethod(_apply, "MatMul", 1),
-        partialmethod(_apply, "MatMul", -1),
-    )
+    __matmul__ = partialmethod(_apply, "MatMul", 1)
+    __rmatmul__ = partialmethod(_apply, "MatMul", -1)
     __pow__, __neg__ = partialmethod(_apply, "Pow", 1), partialmethod(_apply, "Neg", 1)
 
 
@@ -196,9 +194,8 @@ class Composer:
         """
         builder, views = self._builder, list(map(self._view, operands))
         if axis is None:
-            inputs = [
-                builder.place(x.addresses.reshape(three_axes(x.shape)), x.site) for x in views
-            ]
+            stored = (x.addresses.reshape(three_axes(x.shape)) for x in views)
+            inputs = list(map(builder.place, stored, (x.site for x in views)))
         else:
             axis = axis_within(axis, len(views[0].shape))
             first, *others = (View(np.moveaxis(x.addresses, axis, -1), x.site) for x in views)
@@ -208,12 +205,9 @@ class Composer:
                 vectors = x.addresses.reshape(order.size, x.shape[-1])[order]
                 inputs.append(builder.place(vectors.reshape(*tensor.shape[:2], -1), x.site))
         written = builder.nodes[builder.emit(node, inputs).name].outputs
-        results = [
-            builder.addresses(y)
-            if axis is None
-            else np.moveaxis(from_pixels(builder, y, pixels), -1, axis)
-            for y in builder.tensors[-len(written) :]
-        ]
+        results = [builder.addresses(y) for y in builder.tensors[-len(written) :]]
+        if axis is not None:
+            results = [np.moveaxis(y.reshape(-1, y.shape[2])[pixels], -1, axis) for y in results]
         symbols = [Symbol(self, View(addresses)) for addresses in results]
         return symbols if symbols[1:] else symbols[0]
 

@@ -117,8 +117,6 @@ class Epilogue(Record):
             yield "its negative side can pass 32 bits"
         if table := self.table:
             yield from ["its table index is negative"] if low < 0 else table.problems(high)
-            low, high = (
-                int(end) >> table.shift for end in (table.values.min(), table.values.max())
-            )
+            low, high = (int(end(table.values)) >> table.shift for end in (np.min, np.max))
         if low < grid.lowest or high > grid.highest:
             yield f"its results do not fit {grid.dtype}"

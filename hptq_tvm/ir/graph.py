@@ -131,6 +131,12 @@ class Graph(Record):
         """The names of the tensors, in the order in which they are written."""
         return [port.tensor for port in self.inputs] + list(self._producers)
 
+    def ports_of(self, node: Node) -> tuple[tuple[Port, ...], tuple[Port, ...]]:
+        """The inputs and the outputs of a graph that would hold this node alone."""
+        names = (*dict.fromkeys(node.inputs), *node.outputs)
+        ports = tuple(Port(name=name, shape=self[name].shape, tensor=name) for name in names)
+        return ports[: -len(node.outputs)], ports[-len(node.outputs) :]
+
     def index_count(self, tensor: str) -> int | None:
         """If a tensor or its producer says that it holds indices: how many different ones."""
         node = self.producer(tensor)

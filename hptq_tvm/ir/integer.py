@@ -42,9 +42,8 @@ class IntNode(Node):
 
     def rows_needed(self, number: int, source: Tensor, output: Tensor) -> Reach | None:
         """The rows of input `number` that an output row needs. With None, it cannot stream."""
-        return (
-            Reach() if self.reads_in_place(number) and source.shape[0] == output.shape[0] else None
-        )
+        same_rows = source.shape[0] == output.shape[0]
+        return Reach() if same_rows and self.reads_in_place(number) else None
 
     def reads_in_place(self, number: int) -> bool:
         """Whether each element of input `number` is needed only for the output at its own place."""

@@ -49,9 +49,8 @@ class Units:
 
 def uniform_gain(response: Array) -> list[float] | None:
     """For `offset_gains`: what a linear operator makes of all ones, if that is one number."""
-    return (
-        [response.flat[0]] if np.allclose(response, response.flat[0], rtol=1e-6, atol=0) else None
-    )
+    gain = response.flat[0]
+    return [gain] if np.allclose(response, gain, rtol=1e-6, atol=0) else None
 
 
 class Linear(Layer):

@@ -71,8 +71,7 @@ class Node(Record):
 
     def _lacks(self, what: str) -> HptqError:
         return HptqError(
-            f"Node {self.name!r} is a {self.full_name}, and that operator has no {what}."
-            " Its plugin must state one."
+            f"Node {self.name!r} is a {self.full_name}, whose plugin states no {what}."
         )
 
     # What the operator computes.

@@ -86,9 +86,8 @@ def _split(value: Any, arrays: dict[str, Array], path: str = "") -> tuple[Any, A
     named = field_values(value) if isinstance(value, Record) else value
     data, changes = dict[Any, Any](), dict[Any, Any]()
     for key, item in named.items() if isinstance(named, dict) else enumerate(named):
-        data[key], kept = (
-            (item, item) if type(item) in _SCALARS else _split(item, arrays, f"{path}.{key}")
-        )
+        plain = type(item) in _SCALARS
+        data[key], kept = (item, item) if plain else _split(item, arrays, f"{path}.{key}")
         if kept is not item:
             changes[key] = kept
     if isinstance(value, Record):
@@ -96,10 +95,8 @@ def _split(value: Any, arrays: dict[str, Array], path: str = "") -> tuple[Any, A
         return tag | data, replace(value, **changes) if changes else value  # type: ignore[type-var]
     if isinstance(value, dict):
         return data, value | changes
-    same = isinstance(value, tuple) and not changes
-    return list(data.values()), value if same else tuple(
-        changes.get(*pair) for pair in enumerate(value)
-    )
+    items = tuple(changes.get(number, item) for number, item in enumerate(value))
+    return list(data.values()), items if changes or isinstance(value, list) else value
 
 
 def _join(data: Any, arrays: Mapping[str, Array], path: str = "") -> Any:
@@ -132,9 +129,8 @@ def read_records(call: relax.Call, reads: Sequence[str] | None = None) -> tuple[
     inputs, op = inputs_of(call), str(call.op.name)
     reads = [str(getattr(x, "name", "")) for x in inputs] if reads is None else list(reads)
     constants = map(_view, list(call.args)[len(inputs) :])
-    data = _join(
-        call.attrs, dict(zip(map(str, call.attrs["array_fields"]), constants, strict=True))
-    )
+    arrays = dict(zip(map(str, call.attrs["array_fields"]), constants, strict=True))
+    data = _join(call.attrs, arrays)
     results = [{k: v for k, v in t.items() if k != "dtype"} for t in data.pop("out_tensors")]
     del data["array_fields"]
     if op == OUTPUT:
@@ -178,17 +174,13 @@ def _write(graph: Graph, op: str, record: Any, operands: list[Any], old: _Call |
     tensors, integer = [graph[name] for name in names], graph.level == Level.INTEGER
     types = [(t.name, t.shape, t.grid.dtype if integer else "float32") for t in tensors]
     old = old if old and old.types == types else None
-    if old and [*map(id, [record, *tensors, *operands])] == [
-        *map(id, [old.record, *old.tensors, *old.operands])
-    ]:
+    before = [old.record, *old.tensors, *old.operands] if old else []
+    if old and list(map(id, [record, *tensors, *operands])) == list(map(id, before)):
         return old
     arrays: dict[str, Array] = {}
     data, record = _split(record, arrays)
-    data = {
-        k: v
-        for k, v in data.items()
-        if k not in (_WIRING if isinstance(record, Node) else ["tensor"])
-    }
+    wiring = _WIRING if isinstance(record, Node) else ["tensor"]
+    data = {key: item for key, item in data.items() if key not in wiring}
     if op == OUTPUT:
         data["exponent"] = int(tensors[0].grid.exponent) if integer else 0
         described, tensors = [{"shape": data["shape"]}], []
@@ -197,29 +189,16 @@ def _write(graph: Graph, op: str, record: Any, operands: list[Any], old: _Call |
         described, tensors = map(list, _split(tensors, arrays, ".out_tensors"))
     data["out_tensors"] = [t | {"dtype": kind[2]} for t, kind in zip(described, types, strict=True)]
     kind, constants = _type_of(data), (_constants[id(array)] for array in arrays.values())
-    call = relax.Call(
-        register(op), [*operands, *constants], data | {"array_fields": list(arrays)}, ret_ty=kind
-    )
+    data["array_fields"] = list(arrays)
+    call = relax.Call(register(op), [*operands, *constants], data, ret_ty=kind)
     if old:  # It keeps its variables, so the calls that read them can stay as they are.
         bindings = [relax.VarBinding(old.bindings[0].var, call), *old.bindings[1:]]
         return _Call(record, tensors, operands, types, bindings, old.results)
     whole = (relax.Var if op == OUTPUT else relax.DataflowVar)(types[0][0], kind)
-    parts = (
-        [relax.DataflowVar(*pair) for pair in zip(names, kind.fields, strict=True)]
-        if names[1:]
-        else []
-    )
-    bindings = [
-        relax.VarBinding(part, relax.TupleGetItem(whole, n)) for n, part in enumerate(parts)
-    ]
-    return _Call(
-        record,
-        tensors,
-        operands,
-        types,
-        [relax.VarBinding(whole, call), *bindings],
-        parts or [whole],
-    )
+    parts = list(map(relax.DataflowVar, names, kind.fields)) if names[1:] else []
+    values = [call, *(relax.TupleGetItem(whole, number) for number in range(len(parts)))]
+    bindings = list(map(relax.VarBinding, [whole, *parts], values))
+    return _Call(record, tensors, operands, types, bindings, parts or [whole])
 
 
 def to_module(graph: Graph) -> IRModule:
@@ -315,9 +294,8 @@ class _Reader:
     def _call(self, call: relax.Call, op: str) -> Any:
         reads = [self._value(x) for x in inputs_of(call)]
         wanted, constants = int if op == INPUT else str, list(call.args)[len(reads) :]
-        fits = all(isinstance(x, wanted) for x in reads) and (
-            len(reads) == 1 or op not in (INPUT, OUTPUT)
-        )
+        count = 1 if op in (INPUT, OUTPUT) else len(reads)
+        fits = len(reads) == count and all(isinstance(x, wanted) for x in reads)
         if not fits or not all(isinstance(constant, GenericConst) for constant in constants):
             raise _refusal(f"gives {op} arguments that are not its tensors and then its constants")
         try:

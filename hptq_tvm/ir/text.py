@@ -16,6 +16,7 @@ from .tensor import Port, Tensor
 PLAIN_NAME = r"[\w./:-]*[\w./-]"
 _IN_THE_BODY = ("inputs", "outputs", "nodes", "tensors")
 _IN_THE_SYNTAX = ("name", "inputs", "output", "more_outputs", "tensor")
+_IN_THE_TYPE = ("name", "shape", "quantizer")
 #: These two keep most lines within a terminal's width or two.
 _MOST_VALUES, _MOST_ITEMS = 16, 6
 
@@ -50,17 +51,10 @@ class Printer:
         line = f"  {', '.join(f'{_reference(t.name)}: {_type(t)}' for t in tensors)} = {call}"
         if not self._store:
             seen = tensors[0].statistics
-            return (
-                f"{line}  // seen {seen.minimum.min():.4g} .. {seen.maximum.max():.4g}"
-                if seen
-                else line
-            )
+            span = seen and f"  // seen {seen.minimum.min():.4g} .. {seen.maximum.max():.4g}"
+            return line + (span or "")
         for tensor in tensors:
-            facts = {
-                k: v
-                for k, v in field_values(tensor).items()
-                if k not in ("name", "shape", "quantizer")
-            }
+            facts = {k: v for k, v in field_values(tensor).items() if k not in _IN_THE_TYPE}
             line += f"\n      with {_reference(tensor.name)} {self._show(facts)}" if facts else ""
         return line
 

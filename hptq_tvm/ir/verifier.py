@@ -103,9 +103,8 @@ def _node_problems(graph: Graph, node: Node) -> Iterator[str]:
     if isinstance(node, IntLayer):
         epilogue = node.epilogue
         yield from output.channel_problems(epilogue)
-        if not np.all(
-            accumulator_bound(node, inputs) + np.abs(epilogue.bias, dtype=float) <= INT32_MAX
-        ):
+        greatest = accumulator_bound(node, inputs) + np.abs(epilogue.bias, dtype=float)
+        if not np.all(greatest <= INT32_MAX):
             yield "its accumulator can pass 32 bits"
         if max(np.abs(shift).max() for shift in (epilogue.shift, *node.operand_shifts)) > MAX_SHIFT:
             yield f"a shift is beyond {MAX_SHIFT}"

@@ -39,9 +39,8 @@ class Affine(ir.ChannelScaling):
 
     def rescaled(self, inputs: Sequence[ir.Units], divisor: Array, addend: Array | float) -> Self:
         bias = (self.bias + self.scale * inputs[0].offset) / divisor + addend
-        return replace(
-            self, scale=floats(self.scale * inputs[0].scale / divisor), bias=floats(bias)
-        )
+        scale = self.scale * inputs[0].scale / divisor
+        return replace(self, scale=floats(scale), bias=floats(bias))
 
 
 def _batch_norm(node: SourceNode) -> SourceValue:

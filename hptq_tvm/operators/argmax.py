@@ -56,9 +56,8 @@ class IntArgMax(_GreatestChannel, ir.IntNode):
 
     def export(self, writer: OnnxWriter, x: str) -> str:
         index = writer.op("ArgMax", x, axis=1, select_last_index=int(self.last))
-        return writer.times(
-            writer.op("Cast", index, to=_ONNX_FLOAT), writer.graph[self.output].grid.step
-        )
+        step = writer.graph[self.output].grid.step
+        return writer.times(writer.op("Cast", index, to=_ONNX_FLOAT), step)
 
     def kernel(self, request: KernelRequest) -> Kernel:
         channels = request.inputs[0].channels
@@ -85,10 +84,8 @@ def _search(value_at: Callable[[Value], Value], channels: Value, last: bool) -> 
 
 
 def _from_onnx(node: SourceNode) -> Symbol:
-    axis = node.attribute("axis", 0)
-    result = node.build.add(
-        ArgMax(last=bool(node.attribute("select_last_index"))), node.value(), axis=axis
-    )
+    axis, last = node.attribute("axis", 0), bool(node.attribute("select_last_index"))
+    result = node.build.add(ArgMax(last=last), node.value(), axis=axis)
     return result if node.attribute("keepdims", 1) else node.build.onnx("Squeeze", result, [axis])
 
 

@@ -48,9 +48,7 @@ class Binary(_Arithmetic, ir.Layer):
 
     def gradient(self, inputs: Sequence[Array], gradient: Array) -> list[Array]:
         a, b = inputs
-        factors: Sequence[Array | int] = (
-            (b, a) if self.kind == "mul" else (1, 1 if self.kind == "add" else -1)
-        )
+        factors: Any = (b, a) if self.kind == "mul" else (1, 1 if self.kind == "add" else -1)
         if self.kind in ("min", "max"):
             first = a <= b if self.kind == "min" else a >= b
             factors = first, ~first
@@ -112,9 +110,8 @@ class IntBinary(_Arithmetic, ir.IntLayer):
         return writer.op(self.kind.capitalize(), a, writer.times(b, first / second)), first
 
     def kernel(self, request: KernelRequest) -> Kernel:
-        function = {"min": tir.minimum, "max": tir.maximum}.get(self.kind) or OPERATIONS[self.kind][
-            1
-        ]
+        extremes = {"min": tir.minimum, "max": tir.maximum}
+        function = extremes.get(self.kind) or OPERATIONS[self.kind][1]
         return elementwise_kernel(f"{self.kind}_portable", self, request, self.lifts, function)
 
 

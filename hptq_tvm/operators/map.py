@@ -48,10 +48,8 @@ class Map(ir.Layer):
         return [1]
 
     def lower(self, graph: Graph) -> ir.IntLayer:
-        exponent = graph[self.input].grid.exponent
-        return fit_accumulator(
-            graph, self, exponent, lambda e: IntMap(lift=left_shift(exponent, e))
-        )
+        start = graph[self.input].grid.exponent
+        return fit_accumulator(graph, self, start, lambda e: IntMap(lift=left_shift(start, e)))
 
 
 class IntMap(ir.IntLayer):
@@ -137,9 +135,8 @@ def _celu(node: SourceNode, x: Expression) -> Expression:
 
 
 def _selu(node: SourceNode, x: Expression) -> Expression:
-    return _elu(x, node.attribute("alpha", 1.6732632423543772)) * node.attribute(
-        "gamma", 1.0507009873554805
-    )
+    gamma = node.attribute("gamma", 1.0507009873554805)
+    return _elu(x, node.attribute("alpha", 1.6732632423543772)) * gamma
 
 
 def _gelu(node: SourceNode, x: Expression) -> Expression:

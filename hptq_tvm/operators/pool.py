@@ -1,6 +1,7 @@
 """The maximum or the sum of each window, which also serves ONNX's reductions."""
 
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -56,10 +57,8 @@ class Pool(_Pooling, ir.Layer):
     def fast_kernel(self, program: FloatProgram, x: Buffer, y: Buffer) -> None:
         neutral = -np.inf if self.weight is None else 0.0
         ends = channel_rows(y, (None, None, None), (neutral, -np.inf, np.inf))
-        plan, ones = (
-            WindowPlan(program, x, self.window, neutral),
-            np.ones((self.window.taps, y.shape[2]), np.float32),
-        )
+        plan = WindowPlan(program, x, self.window, neutral)
+        ones = np.ones((self.window.taps, y.shape[2]), np.float32)
         if self.weight is None:
             plan.channelwise("max", ends, ends, y)
         elif self.weight.size == 1:
@@ -101,14 +100,14 @@ class Pool(_Pooling, ir.Layer):
             # The weight takes 12 to 14 bits: as many as leave the product two bits below 2**31.
             room = 29 - math.ceil(math.log2(self.window.taps * x.magnitude))
             exponent = weight_exponent(self.weight, min(max(room, 12), 14))
-            weight, natural = (
-                np.round(self.weight / 2.0**exponent).astype(np.int32),
-                natural + exponent,
-            )
+            weight = np.round(self.weight / 2.0**exponent).astype(np.int32)
+            natural += exponent
         pool = IntPool(kind=self.kind, window=self.window, weight=weight)
-        return fit_accumulator(
-            graph, self, natural, lambda e: replace(pool, lift=left_shift(natural, e))
-        )
+
+        def build(exponent: Array) -> ir.IntLayer:
+            return replace(pool, lift=left_shift(natural, exponent))
+
+        return fit_accumulator(graph, self, natural, build)
 
 
 class IntPool(_Pooling, ir.IntLayer):
@@ -120,9 +119,8 @@ class IntPool(_Pooling, ir.IntLayer):
 
     def evaluate(self, x: Array) -> Array:
         if self.weight is None:
-            return ir.shift_left(
-                self.window.patches(x, np.iinfo(x.dtype).min).max(axis=(2, 3)), self.lift
-            )
+            greatest = self.window.patches(x, np.iinfo(x.dtype).min).max(axis=(2, 3))
+            return ir.shift_left(greatest, self.lift)
         total = self.window.patches(x, 0).sum(axis=(2, 3), dtype=np.int64)
         return ir.shift_left(total, self.lift) * self.weight[..., None]
 
@@ -144,15 +142,10 @@ class IntPool(_Pooling, ir.IntLayer):
         grid, wanted_step = tensor.grid, float(accumulator_step(self, writer.graph[self.output])[0])
         step, pads = grid.step / 2.0**self.lift, window.pads
         if any(pad >= size for pad, size in zip(pads, window.size * 2, strict=True)):
-            fill = (
-                grid.lowest * grid.step if self.weight is None else 0
-            )  # Runtimes refuse such pads.
+            # Runtimes refuse such pads.
+            fill = grid.lowest * grid.step if self.weight is None else 0
             x, pads = writer.padded(x, pads, np.array([fill])), (0, 0, 0, 0)
-        geometry: dict[str, Any] = {
-            "kernel_shape": window.size,
-            "strides": window.strides,
-            "pads": pads,
-        }
+        geometry: Any = {"kernel_shape": window.size, "strides": window.strides, "pads": pads}
         if window.dilations != (1, 1):
             writer.require_opset(19)
             geometry["dilations"] = window.dilations
@@ -173,18 +166,14 @@ class IntPool(_Pooling, ir.IntLayer):
         weights = np.ones((1, 1), np.int32) if self.weight is None else self.weight
         weight = tir.ChannelValues("weights", weights.ravel())
         rows, columns = weights.shape
+        start, step = (source.grid.lowest, tir.maximum) if self.kind == "max" else (0, operator.add)
 
-        def combine(
-            operands: Operands, patch: Patch, inside: bool, channel: Value, n: int
-        ) -> Value:
-            start = source.grid.lowest if self.kind == "max" else 0
+        def reduce(operands: Operands, patch: Patch, inside: bool, channel: Value, n: int) -> Value:
             total = tir.register("total", start, vector_type("int32", n))
             for i, j in taps(self.window, inside):
                 with tir.when(inside or patch.has(i, j)):
                     x = load(operands.inputs[0], patch.offset(i, j) + channel, n)
-                    total.value = (
-                        tir.maximum(total.value, x) if self.kind == "max" else total.value + x
-                    )
+                    total.value = step(total.value, x)
             return lift(operands.constants, total.value)
 
         def body(operands: Operands) -> None:
@@ -194,7 +183,7 @@ class IntPool(_Pooling, ir.IntLayer):
                 factor = tir.let("factor", weight(operands.constants, which))
                 for inside in patch.cases():
                     for channel, lanes in blocks(source.channels, vector_lanes(request)):
-                        total = combine(operands, patch, inside, channel, lanes) * factor
+                        total = reduce(operands, patch, inside, channel, lanes) * factor
                         codes = finish(operands.constants, total, channel)
                         store(operands.output, pixel * source.channels + channel, codes)
 
@@ -246,10 +235,9 @@ def _counts(window: ir.Window, image: Array, margins: tuple[int, ...]) -> Array:
     for axis, length in enumerate(output_size(window, image)):
         check_size((length, window.size[axis]))
         starts = np.arange(length) * window.strides[axis] - window.pads[axis]
+        end = image.shape[axis] + margins[axis + 2]
         places = np.add.outer(starts, np.arange(window.size[axis]) * window.dilations[axis])
-        count = ((places >= -margins[axis]) & (places < image.shape[axis] + margins[axis + 2])).sum(
-            1
-        )
+        count = ((places >= -margins[axis]) & (places < end)).sum(axis=1)
         counts.append(count if np.ptp(count) else count[:1])
     return np.outer(*counts)
 
@@ -264,11 +252,8 @@ def _absorb_minimum(
             writer = builder.nodes.get(tensor.name)
             low = writer.activation.low if isinstance(writer, ir.Layer) else None
             high = writer.activation.high if isinstance(writer, ir.Layer) else None
-            bounds = [
-                -UNBOUNDED if low is None else low.min(),
-                np.inf if high is None else high.min(),
-            ]
-            floor = min(floor, *map(float, bounds))
+            least = -UNBOUNDED if low is None else low.min()
+            floor = min(floor, float(least), np.inf if high is None else float(high.min()))
     inside, wider = absorb_border(builder, image, window, lambda value: value <= floor)
     return (inside, wider) if _counts(wider, inside, (0, 0, 0, 0)).all() else (image, window)
 
@@ -294,9 +279,8 @@ def _pool_axes(builder: GraphBuilder, kind: str, x: View, axes: Sequence[int]) -
     groups = np.sort(groups, axis=1)
     order = np.argsort(groups[:, 0])
     source, size = _windows(builder, groups[order], x)
-    weight = (
-        None if kind == "max" else np.full((1, 1), 1 / length if kind == "mean" else 1, np.float32)
-    )
+    gain = 1 / length if kind == "mean" else 1
+    weight = None if kind == "max" else np.full((1, 1), gain, np.float32)
     pool = Pool(kind="max" if weight is None else "sum", window=ir.Window(size=size), weight=weight)
     output = builder.emit(pool, [source])
     return builder.addresses(output).ravel()[np.argsort(order)]

@@ -64,9 +64,7 @@ class Resize(_Resizing, ir.Layer):
     def fast_kernel(self, program: FloatProgram, x: Buffer, y: Buffer) -> None:
         def along(axis: ir.Interpolation, source: Buffer, target: Buffer, *sizes: int) -> None:
             tables = (np.ascontiguousarray(axis.indices, np.int32), floats(axis.weights))
-            program.call(
-                _float_interpolation, source, target, *tables, axis.indices.shape[1], *sizes
-            )
+            program.call(_float_interpolation, source, target, *tables, tables[0].shape[1], *sizes)
 
         (rows, columns, channels), (height, width, _) = x.shape, y.shape
         wide = program.scratch((rows, width, channels))
@@ -80,9 +78,8 @@ class Resize(_Resizing, ir.Layer):
     @property
     def copies(self) -> bool:
         weights = (self.rows.weights, self.columns.weights)
-        return self.activation.is_identity and all(
-            w.shape[1] == 1 and (w == 1).all() for w in weights
-        )
+        nearest = all(w.shape[1] == 1 and (w == 1).all() for w in weights)
+        return nearest and self.activation.is_identity
 
     def scaled_inputs(self, graph: Graph) -> list[int]:
         return [0]
@@ -111,17 +108,10 @@ def _rounded(axis: ir.Interpolation, exponent: int) -> ir.Interpolation:
 
 
 def _float_interpolation(
-    x: Pointer,
-    y: Pointer,
-    indices: Pointer,
-    weights: Pointer,
-    taps: Value,
-    outer: Value,
-    given: Value,
-    made: Value,
-    inner: Value,
+    x: Pointer, y: Pointer, indices: Pointer, weights: Pointer, *sizes: Value
 ) -> None:
     """Turn (outer, given, inner) into (outer, made, inner)."""
+    taps, outer, given, made, inner = sizes
     with tir.loop(outer) as i, tir.loop(made) as j:
         row = once((i * made + j) * inner)
         with tir.loop(inner) as k:
@@ -152,13 +142,9 @@ class IntResize(_Resizing, ir.IntLayer):
     def export(self, writer: OnnxWriter, x: str) -> tuple[str, float]:
         """ONNX's Resize where one of its modes matches, and Gathers elsewhere."""
         axes, gains = (self.rows, self.columns), [gain or 1.0 for gain in self._gains()]
-        shape, unit = (
-            writer.graph[self.input].shape,
-            writer.graph[self.input].grid.step / math.prod(gains),
-        )
-        matrices = [
-            a.matrix(old).T / gain for a, old, gain in zip(axes, shape, gains, strict=False)
-        ]
+        source = writer.graph[self.input]
+        shape, unit = source.shape, source.grid.step / math.prod(gains)
+        matrices = [axis.matrix(shape[n]).T / gains[n] for n, axis in enumerate(axes)]
         for mode, coordinates in product(("nearest", "linear"), _COORDINATES):
             if all(_is_standard(matrix, mode, coordinates) for matrix in matrices):
                 sizes = writer.integers([1, shape[2], *map(len, matrices)])
@@ -175,10 +161,8 @@ class IntResize(_Resizing, ir.IntLayer):
 
     def kernel(self, request: KernelRequest) -> Kernel:
         _, width, channels = request.inputs[0].shape
-        rows, columns = (
-            _KernelAxis("row", self.rows, width * channels),
-            _KernelAxis("column", self.columns, channels),
-        )
+        rows = _KernelAxis("row", self.rows, width * channels)
+        columns = _KernelAxis("column", self.columns, channels)
         finish = tir.Finisher(self.epilogue)
 
         def body(operands: Operands) -> None:
@@ -192,9 +176,8 @@ class IntResize(_Resizing, ir.IntLayer):
                     codes = finish(operands.constants, total.value, channel)
                     store(operands.output, pixel * channels + channel, codes)
 
-        return Kernel(
-            "resize_portable", body, finish.constants | rows.constants | columns.constants
-        )
+        constants = finish.constants | rows.constants | columns.constants
+        return Kernel("resize_portable", body, constants)
 
 
 class _KernelAxis:
@@ -306,9 +289,7 @@ def _interpolation(node: SourceNode, axis: _OnnxAxis) -> ir.Interpolation:
         below = np.floor(at)
         indices = np.minimum(np.stack([below, below + 1], 1), axis.length - 1)
         weights = np.stack([1 - (at - below), at - below], 1)
-        return ir.Interpolation(
-            indices=indices.astype(np.int32), weights=weights.astype(np.float32)
-        )
+        return ir.Interpolation(indices=indices.astype(np.int32), weights=floats(weights))
     rounding = "floor" if axis.scale >= 1 else "ceil"
     if node.kind == "Resize" and node.opset >= 11:
         rounding = node.attribute("nearest_mode", "round_prefer_floor")
@@ -325,9 +306,8 @@ def _interpolation(node: SourceNode, axis: _OnnxAxis) -> ir.Interpolation:
 def _picking(indices: Array, taps: int = 1) -> ir.Interpolation:
     weights = np.zeros((len(indices), taps), np.float32)
     weights[:, 0] = 1
-    return ir.Interpolation(
-        indices=np.repeat(indices[:, None], taps, 1).astype(np.int32), weights=weights
-    )
+    repeated = np.repeat(indices[:, None], taps, 1).astype(np.int32)
+    return ir.Interpolation(indices=repeated, weights=weights)
 
 
 def _interpolate(builder: GraphBuilder, x: View, tables: dict[int, ir.Interpolation]) -> View:

@@ -144,9 +144,8 @@ class IntSoftmax(ir.IntLayer):
     def bound(self, x: Tensor) -> Array | float:
         if self.logarithm is None:
             return 2.0**-_PROBABILITY_EXPONENT
-        return (
-            ir.shifted_bound(2 * x.grid.magnitude, self.lift) + np.abs(self.logarithm.values).max()
-        )
+        distance = ir.shifted_bound(2 * x.grid.magnitude, self.lift)
+        return distance + np.abs(self.logarithm.values).max()
 
     @property
     def operand_shifts(self) -> list[int]:
@@ -163,9 +162,8 @@ class IntSoftmax(ir.IntLayer):
     def export(self, writer: OnnxWriter, x: str) -> tuple[str, float]:
         if self.logarithm is None:
             return writer.op("Softmax", x, axis=1), 2.0**_PROBABILITY_EXPONENT
-        return writer.op("LogSoftmax", x, axis=1), writer.graph[
-            self.input
-        ].grid.step / 2.0**self.lift
+        step = writer.graph[self.input].grid.step
+        return writer.op("LogSoftmax", x, axis=1), step / 2.0**self.lift
 
     def kernel(self, request: KernelRequest) -> Kernel:
         channels, finish = request.output.channels, tir.Finisher(self.epilogue)
@@ -182,9 +180,8 @@ class IntSoftmax(ir.IntLayer):
                 x = tir.let("x", operands.inputs[0] + pixel * channels)
                 top, total = _greatest(x, channels), tir.register("total", 0)
                 with tir.loop(channels, name="channel") as channel:
-                    total.value += (
-                        exponential(operands, top - load(x, channel, 1)) >> self.sum_shift
-                    )
+                    term = exponential(operands, top - load(x, channel, 1))
+                    total.value += term >> self.sum_shift
                 mantissa, octave = _normalized(total.value, self.sum_shift)
                 if self.logarithm:
                     index = (octave << 14) + mantissa - 2**14
@@ -225,9 +222,8 @@ def _from_onnx(node: SourceNode) -> Symbol:
     axis = axis_within(node.attribute("axis", -1 if node.opset >= 13 else 1), len(x.shape))
     # Before opset 13, the axis and all later ones count as one.
     vectors = x if node.opset >= 13 else x.reshape(*x.shape[:axis], -1)
-    return node.build.add(Softmax(log=node.kind == "LogSoftmax"), vectors, axis=axis).reshape(
-        x.shape
-    )
+    softmax = Softmax(log=node.kind == "LogSoftmax")
+    return node.build.add(softmax, vectors, axis=axis).reshape(x.shape)
 
 
 CONVERTERS = {"LogSoftmax": Converter(_from_onnx), "Softmax": Converter(_from_onnx)}

@@ -42,19 +42,16 @@ class Builder:
         **fields: Any,
     ) -> str:
         """Any node, from its fields. Any further outputs are `NAME:1`, `NAME:2` and so on."""
-        name, activation = (
-            fields.pop("name", f"{cls.op}{len(self._nodes)}"),
-            fields.pop("activation", None),
-        )
+        name = fields.pop("name", f"{cls.op}{len(self._nodes)}")
+        activation = fields.pop("activation", None)
         node = cls(name=name, inputs=inputs, output=name, **fields)
         shapes = ir.as_list(shape or node.output_shape(*map(self.shape, inputs)))
         node = replace(node, more_outputs=tuple(f"{name}:{n}" for n in range(1, len(shapes))))
         if activation:
             node = replace(node, activation=self._activation(activation, shapes[0][2]))  # type: ignore[call-arg]
         self._nodes.append(node)
-        self._tensors |= {
-            n: ir.Tensor(name=n, shape=s) for n, s in zip(node.outputs, shapes, strict=True)
-        }
+        for output, own in zip(node.outputs, shapes, strict=True):
+            self._tensors[output] = ir.Tensor(name=output, shape=own)
         return name
 
     def _add(self, op: str, *inputs: str, **fields: Any) -> str:
@@ -145,9 +142,7 @@ class Builder:
     def graph(self, *outputs: str) -> ir.Graph:
         """The verified graph. Without `outputs`, they are all the tensors that nothing reads."""
         read = {name for node in self._nodes for name in node.inputs}
-        names = outputs or [
-            name for node in self._nodes for name in node.outputs if name not in read
-        ]
+        names = outputs or [x for node in self._nodes for x in node.outputs if x not in read]
         ports = tuple(
             ir.Port(name=name, shape=(1, *self.shape(name)), tensor=name) for name in names
         )

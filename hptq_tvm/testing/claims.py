@@ -41,9 +41,7 @@ def false_claims(graph: ir.Graph, node: ir.Node, inputs: Sequence[Array]) -> Ite
         yield "`gradient` differs from finite differences of `evaluate`"
     y, x = value(*inputs), next(iter(inputs), np.zeros((1, 1, 1)))
     if numbers := node.scaled_inputs(graph):
-        scale = rng.uniform(
-            0.5, 2, min(each.shape[2] for each in (y, *(inputs[n] for n in numbers)))
-        )
+        scale = by_channel(min(y, *(inputs[n] for n in numbers), key=lambda a: a.shape[2]), 0.5)
         scaled = (each * scale if n in numbers else each for n, each in enumerate(inputs))
         if not agree(value(*scaled), y * scale):
             yield "`scaled_inputs` is false: it does not commute with a scale by channel"
@@ -52,10 +50,8 @@ def false_claims(graph: ir.Graph, node: ir.Node, inputs: Sequence[Array]) -> Ite
         moved = (each + offset if n == number else each for n, each in enumerate(inputs))
         if len(offset) not in (1, y.shape[2]) or not agree(value(*moved), y + gain * offset):
             yield "`offset_gains` is false: it does not commute with an offset by channel"
-    if node.ignores_common_offset and not all(
-        agree(value(*(each + 1.5 * (n == k) for n, each in enumerate(inputs))), y)
-        for k in range(len(inputs))
-    ):
+    raised = (value(*inputs[:n], each + 1.5, *inputs[n + 1 :]) for n, each in enumerate(inputs))
+    if node.ignores_common_offset and not all(agree(result, y) for result in raised):
         yield "`ignores_common_offset` is false"
     if node.only_activates and not agree(y, x):
         yield "`only_activates` is false"
@@ -63,17 +59,14 @@ def false_claims(graph: ir.Graph, node: ir.Node, inputs: Sequence[Array]) -> Ite
         yield "`adds_inputs` is false"
     if node.elementwise and not all(stays_in_place(value, inputs, n) for n in range(len(inputs))):
         yield "`elementwise` is false"
-    if node.interpolates and not agree(
-        value(np.ones_like(x) * (ramp := by_channel(x, -2))), 0 * y + ramp
-    ):
+    ramp = by_channel(x, -2)
+    if node.interpolates and not agree(value(0 * x + ramp), 0 * y + ramp):
         yield "`interpolates` is false: it does not keep a flat picture"
     if node.copies and not _copies(node, inputs, value(*inputs, of=node), outputs[0]):
         yield "`copies` is false: it writes values that it did not read"
     spread = [value(*(each * gain for each in inputs)) for gain in (1, 30, -30)]
-    if (
-        np.nanmin(spread) < node.value_range[0] - 1e-6
-        or np.nanmax(spread) > node.value_range[1] + 1e-6
-    ):
+    least, greatest = node.value_range
+    if np.nanmin(spread) < least - 1e-6 or np.nanmax(spread) > greatest + 1e-6:
         yield "`value_range` does not hold its values"
     if (count := node.index_count(graph)) and not np.isin(spread, np.arange(count)).all():
         yield "`index_count` is false: its values are no such indices"
@@ -84,21 +77,15 @@ def false_claims(graph: ir.Graph, node: ir.Node, inputs: Sequence[Array]) -> Ite
             yield "`splits_by_channel` is false"
     if isinstance(node, ir.ChannelScaling) and not agree(y, x * node.scale + node.bias):
         yield "it is a `ChannelScaling`, but its value is not `x * scale + bias`"
-    if isinstance(node, ir.Rearrangement) and not agree(
-        y, node.rearranged(inputs, outputs[0].shape)
-    ):
+    if isinstance(node, ir.Rearrangement) and not agree(y, node.rearranged(inputs, y.shape)):
         yield "it is a `Rearrangement`, but its value is not what its pieces say"
     if isinstance(bare, ir.Linear):
         divisor, addend = by_channel(y, 0.5), by_channel(y, -2)
         scales = [by_channel(x, 0.5), *[divisor] * (len(inputs) - 1)]
-        units = [
-            ir.Units(scale, by_channel(each, -2))
-            for scale, each in zip(scales, inputs, strict=True)
-        ]
+        units = list(map(ir.Units, scales, (by_channel(each, -2) for each in inputs)))
         converted = map(ir.Units.convert, units, inputs)
-        if not agree(
-            value(*converted, of=bare.rescaled(units, divisor, addend)), y / divisor + addend
-        ):
+        rescaled = bare.rescaled(units, divisor, addend)
+        if not agree(value(*converted, of=rescaled), y / divisor + addend):
             yield "`rescaled` changes its function"
 
 
@@ -135,8 +122,7 @@ def _gradient_holds(node: ir.Node, inputs: Sequence[Array], outputs: Sequence[ir
                 for move in (step, -step)
             )
             slopes.append(sum(map(np.vdot, seeds, map(np.subtract, up, down))) / (2 * nudge))
-        if gradient.shape != inputs[number].shape or not agree(
-            np.tensordot(directions, gradient, 3), np.array(slopes), 1e-2
-        ):
+        fits = gradient.shape == inputs[number].shape
+        if not fits or not agree(np.tensordot(directions, gradient, 3), np.array(slopes), 1e-2):
             return False
     return len(gradients) in (0, len(inputs))

@@ -48,12 +48,8 @@ def assert_conforms(
             _report(node, ["`decompose` differs from `evaluate`"])
     if parts.of_type(ir.ChannelScaling):  # These have no integer form of their own.
         parts = run_passes(parts, "fold-batch-norm")
-    for types in (
-        None,
-        dict.fromkeys(parts.tensors, "int8"),
-        dict.fromkeys(parts.tensors, "int16"),
-    ):
-        rounded = quantized(parts, types, samples=samples)
+    for dtype in (None, "int8", "int16"):
+        rounded = quantized(parts, {n: dtype for n in parts.tensors if dtype}, samples=samples)
         integer = lower(rounded)
         ir.verify(integer)
         _assert_reloads(integer)
@@ -100,9 +96,8 @@ def _false_integer_claims(graph: ir.Graph, node: ir.IntNode, codes: list[Array])
     inputs, outputs = ([graph[name] for name in names] for names in (node.inputs, node.outputs))
 
     def value(*given: Array) -> Array:
-        return (
-            node.evaluate(*given) if isinstance(node, ir.IntLayer) else node.run(given, outputs)[0]
-        )
+        is_layer = isinstance(node, ir.IntLayer)
+        return node.evaluate(*given) if is_layer else node.run(given, outputs)[0]
 
     y = value(*codes)
     if isinstance(node, ir.IntLayer):
@@ -119,13 +114,11 @@ def _false_integer_claims(graph: ir.Graph, node: ir.IntNode, codes: list[Array])
             other = np.where((distance >= 0) & (distance < reach.span), x, ~x)
             if np.any(value(*codes[:number], other, *codes[number + 1 :])[row] != y[row]):
                 yield f"`rows_needed` leaves out rows that row {row} reads"
-    if node.channels_alike and not np.array_equal(
-        value(*(x[..., :0:-1] for x in codes)), y[..., :0:-1]
-    ):
+    some = np.s_[..., :0:-1]
+    if node.channels_alike and not np.array_equal(value(*(x[some] for x in codes)), y[some]):
         yield "`channels_alike` is false"
-    if (run := node.view(inputs, outputs[0])) and np.any(
-        y.ravel() != codes[run[0]].ravel()[run[1] :][: y.size]
-    ):
+    run = node.view(inputs, outputs[0])
+    if run and np.any(y.ravel() != codes[run[0]].ravel()[run[1] :][: y.size]):
         yield "`view` is false"
 
 
@@ -162,17 +155,10 @@ def _export_faults(graph: ir.Graph, node: ir.IntNode, codes: Mapping[str, Array]
 
     if type(node).export is ir.IntNode.export or not node.inputs:
         return
-    inputs, outputs = (
-        tuple(
-            ir.Port(name=name, shape=graph[name].shape, tensor=name)
-            for name in dict.fromkeys(names)
-        )
-        for names in (node.inputs, node.outputs)
-    )
+    inputs, outputs = graph.ports_of(node)
     alone = replace(graph, inputs=inputs, outputs=outputs).with_nodes([node])
     feed = {name: graph[name].grid.decode(codes[name]) for name in node.inputs}
-    for name, result in zip(
-        node.outputs, open_session(to_onnx(alone)).run(None, feed), strict=True
-    ):
+    results = open_session(to_onnx(alone)).run(None, feed)
+    for name, result in zip(node.outputs, results, strict=True):
         if not _within(graph[name], codes[name], result):
             yield f"`export` differs from the reference, at {graph[name].grid.dtype}"

@@ -11,7 +11,7 @@ from hptq_tvm.pipeline import Pass
 from .ranges import span_of, with_spans
 from .rescale import rescale
 from .scale_groups import ScaleGroups
-from .step_sizes import TOP_CODE, class_noise, exposure, variances
+from .step_sizes import TOP_CODE, exposure, group_noise, variances
 
 #: A weight errs alike at neighbouring pixels, so its noise averages out less than a value's.
 _COHERENCE = 2
@@ -33,10 +33,7 @@ class BalanceChannels(Pass):
     def apply(self, graph: Graph) -> Graph:
         scaling = ScaleGroups(graph := with_spans(graph))
         root = scaling.scales.root
-        weight_noise, room = (
-            np.zeros(scaling.count),
-            np.full(scaling.count, np.inf),
-        )  # by scale group
+        weight_noise, room = np.zeros(scaling.count), np.full(scaling.count, np.inf)  # by group
         for conv in graph.of_type(Conv):
             read, (noise, largest) = root[scaling.of(conv.input)], _columns(graph, conv)
             np.add.at(weight_noise, read, noise * _COHERENCE)
@@ -47,7 +44,7 @@ class BalanceChannels(Pass):
             ) is not None:  # inside the grid it costs instructions
                 top = np.maximum(span_of(graph[layer.output])[1], 1e-30)
                 np.minimum.at(room, root[scaling.of(layer.output)], bound / top)
-        rounding = class_noise(scaling)
+        rounding = group_noise(scaling)
         ratio = np.divide(weight_noise, rounding, out=np.ones(scaling.count), where=rounding > 0)
         factors = np.maximum(np.minimum(ratio**0.25, room), 1)
         return rescale(scaling, scale=np.where(scaling.scales.free, factors[root], 1))
@@ -77,7 +74,7 @@ class FillWeights(Pass):
         scaling = ScaleGroups(graph := with_spans(graph))
         root = scaling.scales.root
         # These three go by scale group. The first layer that reads or writes a group settles it.
-        rounding = class_noise(scaling)
+        rounding = group_noise(scaling)
         factors, unsettled = np.ones(scaling.count), scaling.scales.free
         for conv in graph.of_type(Conv):
             own, read = root[scaling.of(conv.output)], root[scaling.of(conv.input)]

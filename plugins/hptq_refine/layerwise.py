@@ -100,11 +100,8 @@ def layerwise_samples(graph: Graph, most: int) -> Selection:
 
 def fit_layerwise(graph: Graph, samples: Selection, fit: Fit, description: str) -> Graph:
     """Fit each convolution in turn, on inputs that carry the errors of all layers before it."""
-    exact, rounded, fitted = (
-        _PartialRun(graph, samples, False),
-        _PartialRun(graph, samples, True),
-        [],
-    )
+    exact, rounded = _PartialRun(graph, samples, False), _PartialRun(graph, samples, True)
+    fitted = []
 
     def operands(conv: ir.Conv) -> Iterator[LayerInputs]:
         for batch in exact.batches(conv):

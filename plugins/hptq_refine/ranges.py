@@ -38,13 +38,9 @@ def estimate_spans(graph: Graph, samples: Selection, estimate: Estimate) -> Grap
     A tensor that the estimate leaves out gets its extremes.
     """
     extremes, spans = _extremes(graph, samples), dict[str, Array]()
-    estimated = estimate(
-        {
-            name: seen
-            for name, seen in extremes.items()
-            if not isinstance(graph.producer(name), ir.KnownValue) and not graph.index_count(name)
-        }
-    )
+    known = {node.output for node in graph.of_type(ir.KnownValue)}
+    measured = [name for name in extremes if name not in known and not graph.index_count(name)]
+    estimated = estimate({name: extremes[name] for name in measured})
     for name in graph.tensor_order:
         tensor, node = graph[name], graph.producer(name)
         if grid := tensor.quantizer:

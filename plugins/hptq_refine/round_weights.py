@@ -161,6 +161,5 @@ class CorrectDrift(Pass):
                 conv.quantization, bias_correction=means.correction(conv.quantized_weight)
             )
 
-        return fit_layerwise(
-            graph, layerwise_samples(graph, self.samples), correct, "Correcting biases"
-        )
+        samples = layerwise_samples(graph, self.samples)
+        return fit_layerwise(graph, samples, correct, "Correcting biases")

@@ -10,7 +10,7 @@ from hptq_tvm.pipeline import Pass
 from .ranges import with_spans
 from .rescale import rescale
 from .scale_groups import ScaleGroups
-from .step_sizes import class_scales, group_exponents, needed_steps, signed_groups, spans
+from .step_sizes import fitting_scales, group_exponents, needed_steps, signed_groups, spans
 
 
 @dataclass(frozen=True)
@@ -46,5 +46,7 @@ class ScaleChannels(Pass):
         scaling = ScaleGroups(with_spans(graph))
         low, high = spans(scaling)
         steps = needed_steps(low, high, signed_groups(scaling, low < 0))
-        scales = class_scales(scaling, steps, group_exponents(scaling, steps, ~scaling.scales.free))
+        scales = fitting_scales(
+            scaling, steps, group_exponents(scaling, steps, ~scaling.scales.free)
+        )
         return rescale(scaling, scale=np.where(scaling.scales.free, scales, 1))

@@ -15,6 +15,7 @@ from .copies import components
 from .ranges import with_spans
 from .rescale import rescale
 from .scale_groups import ScaleGroups
+from .step_sizes import fitting_scales, needed_steps, noise_weights
 
 #: Each class is a table of about 1 KiB.
 _MOST_CLASSES = 16
@@ -68,9 +69,7 @@ def _table_sets(scaling: ScaleGroups, tables: list[str]) -> Iterator[tuple[Array
     """The channels of each set of table layers that share scales, and the number of layers."""
     firsts = np.array([scaling.of(name)[0] for name in tables])
     links = [(np.arange(scaling.count), scaling.scales.root)]
-    links += [
-        (channels, np.full_like(channels, channels[0])) for channels in map(scaling.of, tables)
-    ]
+    links += [(own, np.full_like(own, own[0])) for own in map(scaling.of, tables)]
     group = components(scaling.count, links)
     order = np.argsort(group, kind="stable")
     roots, layers = np.unique(group[firsts], return_counts=True)
@@ -86,22 +85,19 @@ class _Needs:
         self.scaling = scaling
         self.low, self.high = low, high = step_sizes.spans(scaling)
         self.signed = step_sizes.signed_groups(scaling, (low < 0) & scaling.offsets.fixed)
-        self.shifts = (
-            scaling.offsets.tabled & ~scaling.offsets.fixed & ~scaling.offsets.greatest(self.signed)
-        )
+        offsets = scaling.offsets
+        self.shifts = offsets.tabled & ~offsets.fixed & ~offsets.greatest(self.signed)
         self.unshiftable = scaling.scales.greatest(scaling.offsets.tabled & ~self.shifts)
         self.shifts &= ~self.unshiftable
         movable = scaling.offsets.free | self.shifts
-        steps = np.where(
-            movable, (high - low) / 255, step_sizes.needed_steps(low, high, self.signed)
-        )
+        steps = np.where(movable, (high - low) / 255, needed_steps(low, high, self.signed))
         self.exponents = step_sizes.group_exponents(scaling, steps, scaling.scales.fixed)
         self.scales = np.where(
-            scaling.scales.fixed, 1, step_sizes.class_scales(scaling, steps, self.exponents)
+            scaling.scales.fixed, 1, fitting_scales(scaling, steps, self.exponents)
         )
-        self.costs = step_sizes.noise_weights(scaling) * 4**self.exponents
+        self.costs = noise_weights(scaling) * 4**self.exponents
         self.least_noise = float(
-            step_sizes.noise_weights(scaling) @ np.where(scaling.scales.fixed, 0, steps) ** 2
+            noise_weights(scaling) @ np.where(scaling.scales.fixed, 0, steps) ** 2
         )
 
     def best_units(self, channels: Array, most: int, price: float) -> tuple[Array, Array]:

@@ -62,9 +62,8 @@ def group_exponents(scaling: ScaleGroups, steps: Array, fixed: Array) -> Array:
     takes the exponent that adds the least noise, to itself and to those before it.
     """
     weights, exponents = noise_weights(scaling), np.zeros(scaling.count)
-    scales, costs = np.zeros(
-        (2, scaling.count)
-    )  # by scale group; the noise so far is cost * scale**2
+    # These go by scale group. The noise so far is `cost * scale**2`.
+    scales, costs = np.zeros((2, scaling.count))
     for group in scaling.grid_groups:
         channels = scaling.of(*group)
         classes, member = np.unique(scaling.scales.root[channels], return_inverse=True)
@@ -90,7 +89,7 @@ def _cheapest_exponent(step: Array, weight: Array, scale: Array, cost: Array) ->
     return int(candidates[noise.sum(axis=1).argmin(), 0])
 
 
-def class_scales(scaling: ScaleGroups, steps: Array, exponents: Array) -> Array:
+def fitting_scales(scaling: ScaleGroups, steps: Array, exponents: Array) -> Array:
     """For every channel, the least scale at which its whole scale group fits."""
     steps = steps.copy()
     for group in scaling.grid_groups:
@@ -109,7 +108,7 @@ def variances(tensor: Tensor) -> Array:
     return (np.ptp(span_of(tensor), axis=0) / _DEVIATIONS_A_SPAN) ** 2
 
 
-def class_noise(scaling: ScaleGroups) -> Array:
+def group_noise(scaling: ScaleGroups) -> Array:
     """At the first channel of each scale group, the noise that rounding the scale group causes."""
     low, high = spans(scaling)
     steps = needed_steps(low, high, signed_groups(scaling, low < 0))

@@ -64,14 +64,10 @@ class ActivationThresholds(ThresholdSearch):
                 return may_follow(node.output, name)
             # A part takes a concat's grid only if nothing else reads it, or what it is a copy of.
             reader: Node | None = node
-            while (
-                _is_concat(node)
-                and graph.sole_consumer(name) is reader
-                and may_follow(name, node.output)
-            ):
+            while graph.sole_consumer(name) is reader and may_follow(name, node.output):
                 reader = graph.producer(name)
                 if reader is None or not keeps_grid(graph, reader):
-                    return True
+                    return _is_concat(node)
                 name = reader.input
             return False
 

@@ -29,9 +29,8 @@ def emit(network: Network, plan: Plan, name: str) -> Program:
         for time in range(stage.start, stage.stop):
             layer, before = network.layers[time], constants.size
             function = functions.add(layer, banded=shared or streamed)
-            calls[layer] = CallSite(
-                function, _constant_arguments(network, layer, function, constants)
-            )
+            arguments = _constant_arguments(network, layer, function, constants)
+            calls[layer] = CallSite(function, arguments)
             sizes = constants.size - before, plan.in_use[time]
             facts[layer.number] = LayerFacts(layer.kernel.name, function.symbol, *sizes, streamed)
             thread_bytes = max(thread_bytes, layer.kernel.scratch if shared else 0)
@@ -65,9 +64,8 @@ def _public_names(name: str, network: Network) -> Iterator[str]:
 def _constant_arguments(
     network: Network, layer: CompiledLayer, function: KernelFunction, constants: ConstantPool
 ) -> dict[int, str]:
-    arrays = dict(
-        enumerate(layer.kernel.constants.items(), len(layer.reads) + len(layer.request.outputs))
-    )
+    first = len(layer.reads) + len(layer.request.outputs)
+    arrays = dict(enumerate(layer.kernel.constants.items(), first))
     for position, read in enumerate(layer.reads):
         if read.place.owner in network.constants:
             whole = network.constants[read.place.owner].ravel()

@@ -162,9 +162,8 @@ class Driver:
         scratch: str | None = None,
     ) -> str:
         call = self._calls[layer]
-        places = [read.place for read in layer.reads] + [
-            Place(x.name) for x in layer.request.outputs
-        ]
+        places = [read.place for read in layer.reads]
+        places += [Place(tensor.name) for tensor in layer.request.outputs]
         last = len(places) + len(layer.kernel.constants)
         scratch = scratch or f"hptq_at(arena, {self._plan.scratch.get(layer, 0)})"
         arguments = {**call.constants, **dict(enumerate([scratch, *bounds], last))}

@@ -31,9 +31,8 @@ class LiveRanges:
     def __init__(self, network: Network) -> None:
         graph, count = network.graph, len(network.layers)
         self.born = {port.tensor: -1 for port in graph.inputs}
-        self.born |= {
-            x.name: time for time, layer in enumerate(network.layers) for x in layer.request.outputs
-        }
+        for time, layer in enumerate(network.layers):
+            self.born |= {tensor.name: time for tensor in layer.request.outputs}
         self.dies = dict(self.born)
         #: Bytes past its end that a kernel may read.
         self.overread = dict.fromkeys(self.born, 0)

@@ -5,9 +5,9 @@ from typing import Any
 
 from ..kernel import Kernel, KernelRequest, Operands
 from .lazy import tirx, tvm_ir
-from .memory import Pointer, declare
+from .memory import Pointer, declare, new_buffer
 from .statements import Trace, current, emit, sequence
-from .values import Value, expression, size_of
+from .values import Value, expression
 
 
 def trace(kernel: Kernel, request: KernelRequest, *, banded: bool = False) -> Any:
@@ -63,10 +63,7 @@ def packed_function(
     for number, kind in enumerate(parameters):
         variable = tvm_ir.Var(f"n{number}", "int32")
         if kind:
-            shape, alignment = (kind[1] or variable,), size_of(kind[0])
-            variable = tirx.decl_buffer(
-                shape, kind[0], f"p{number}", data_alignment=alignment, layout=None
-            )
+            variable = new_buffer(f"p{number}", kind[0], kind[1] or variable)
         variables.append(variable)
         arguments.append(Pointer(variable, kind[0]) if kind else variable)
     statements = _traced(lambda: body(*arguments), Trace(is_c=False, is_packed=True))

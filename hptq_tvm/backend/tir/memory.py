@@ -26,7 +26,7 @@ from .values import (
 _UNBOUNDED = 2**31 - 1
 
 
-def _buffer(name: str, dtype: str, length: int = _UNBOUNDED, scope: str = "global") -> Any:
+def new_buffer(name: str, dtype: str, length: Value = _UNBOUNDED, scope: str = "global") -> Any:
     alignment = size_of(dtype) if scope == "global" else -1
     return tirx.decl_buffer(
         (length,), dtype, name, scope=scope, data_alignment=alignment, layout=None
@@ -39,7 +39,7 @@ def _plus(a: Value, b: Value) -> Value:
 
 def declare(name: str, dtype: str, address: Any) -> Pointer:
     """A named pointer to the elements at an address."""
-    buffer, wanted = _buffer(name, dtype), tvm_ir.PointerType(tvm_ir.PrimType(dtype), "global")
+    buffer, wanted = new_buffer(name, dtype), tvm_ir.PointerType(tvm_ir.PrimType(dtype), "global")
     if address.ty != wanted:
         address = tirx.reinterpret(wanted, address)
     emit(tirx.DeclBuffer(buffer, data=address))
@@ -127,7 +127,7 @@ class Register:
     """A mutable scalar or vector: read, and assign to, its `value`."""
 
     def __init__(self, name: str, dtype: str) -> None:
-        self._buffer = _buffer(name, dtype, 1, "local")
+        self._buffer = new_buffer(name, dtype, 1, "local")
         self.dtype = dtype
         emit(tirx.AllocBuffer(self._buffer))
 
@@ -182,7 +182,7 @@ def let(name: str, value: Value) -> Any:
 
 def array(name: str, dtype: str, length: int) -> Pointer:
     """A small array of scalars on the stack, with no initial values."""
-    buffer = _buffer(name, dtype, max(length, 2), "local")  # one element would make a register
+    buffer = new_buffer(name, dtype, max(length, 2), "local")  # one element would make a register
     emit(tirx.AllocBuffer(buffer))
     return Pointer(buffer, dtype)
 

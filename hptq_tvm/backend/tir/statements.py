@@ -92,11 +92,8 @@ def repeat(count: Value) -> Iterator[None]:
         yield
     marks = {COUNT_DOWN: True} if current.get().is_c else None
     bounds = expression(0), expression(count)
-    emit(
-        tirx.For(
-            tvm_ir.Var("n", "int32"), *bounds, tirx.ForKind.SERIAL, sequence(body), None, marks
-        )
-    )
+    index = tvm_ir.Var("n", "int32")
+    emit(tirx.For(index, *bounds, tirx.ForKind.SERIAL, sequence(body), None, marks))
 
 
 @contextmanager

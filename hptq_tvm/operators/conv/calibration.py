@@ -40,17 +40,8 @@ def emit_dense(
     sources = np.repeat(np.arange(groups, dtype=np.int32) * weight.shape[3], blocks)
     packed = _packed(weight, np.add.outer(starts, np.arange(lanes)).reshape(len(sources), -1))
     band = rows * max(_BAND_FLOATS // (plan.channels * rows), 16)
-    arrays = (
-        plan.x,
-        packed,
-        ends,
-        residual[0] if residual else ends,
-        y,
-        plan.pixels,
-        taps,
-        starts,
-        sources,
-    )
+    tables = (plan.pixels, taps, starts, sources)
+    arrays = (plan.x, packed, ends, residual[0] if residual else ends, y, *tables)
     sizes = (plan.pixels.size, taps.size, len(sources), depth, channels, band, len(residual))
     plan.program.call(_dense, *arrays, *sizes, lanes=lanes, vectors=vectors, rows=rows)
 

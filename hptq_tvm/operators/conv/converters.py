@@ -18,6 +18,7 @@ from ...frontend.builder import GraphBuilder, Site, View
 from ...frontend.layout import as_pixels, channel_order, from_pixels
 from ...frontend.limits import MAX_WEIGHTS, check_size
 from ...frontend.source_node import SourceValue
+from ...frontend.windows import pair
 from ...ir import Array
 from ..binary import combine
 from .nodes import Conv
@@ -38,9 +39,8 @@ def _conv(node: SourceNode) -> SourceValue:
     x = node.view()
     images, weight = windows.pictures(x), _four_axes(node.weight(1), len(x.shape))
     window = windows.sliding_window(node, weight.shape[2:], images.shape[1:3])
-    kernel = _Filter(
-        weight.transpose(0, 2, 3, 1), _bias(node, len(weight)), node.attribute("group", 1)
-    )
+    groups, bias = node.attribute("group", 1), _bias(node, len(weight))
+    kernel = _Filter(weight.transpose(0, 2, 3, 1), bias, groups)
     return windows.from_pictures(_convolve(node.builder, images, x.site, kernel, window), x)
 
 
@@ -133,18 +133,12 @@ def _transposed_geometry(
     """For rows and for columns: what is cut from the front of the full result, and the length."""
     mode, asked = node.attribute("auto_pad", ""), node.attribute("output_shape")
     spatial = len(node.value().shape) - 2
-    geometry = []
+    geometry, extra = [], pair(node.attribute("output_padding"), 0)
     for axis, length in enumerate(extent):
         stride = window.strides[axis]
-        full = (
-            (length - 1) * stride
-            + window.span[axis]
-            + windows.pair(node.attribute("output_padding"), 0)[axis]
-        )
+        full = (length - 1) * stride + window.span[axis] + extra[axis]
         if asked or mode.startswith("SAME"):
-            wanted = (
-                windows.pair(asked[-spatial:], 1)[axis] if asked else min(length * stride, full)
-            )
+            wanted = pair(asked[-spatial:], 1)[axis] if asked else min(length * stride, full)
             geometry.append(((max(full - wanted, 0) + (mode != "SAME_UPPER")) // 2, wanted))
         else:
             geometry.append((window.pads[axis], full - window.pads[axis] - window.pads[axis + 2]))
@@ -189,15 +183,13 @@ def _conv_transpose(node: SourceNode) -> SourceValue:
         len(images), rows.steps * window.strides[0], columns.steps * window.strides[1], -1
     )
     result = result[:, rows.lead :, columns.lead :]
-    return windows.from_pictures(
-        node.builder.trim(result[:, : geometry[0][1], : geometry[1][1]]), x
-    )
+    result = node.builder.trim(result[:, : geometry[0][1], : geometry[1][1]])
+    return windows.from_pictures(result, x)
 
 
 def _gemm(node: SourceNode) -> SourceValue:
-    result = _product(
-        node, node.attribute("transA"), node.attribute("transB"), node.attribute("alpha", 1.0)
-    )
+    flips = node.attribute("transA"), node.attribute("transB")
+    result = _product(node, *flips, node.attribute("alpha", 1.0))
     if len(node.inputs) < 3 or node.inputs[2] is None:
         return result
     addend, beta = node.value(2), np.array(node.attribute("beta", 1.0))

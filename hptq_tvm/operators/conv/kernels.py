@@ -126,9 +126,8 @@ def depthwise(node: IntConv, request: KernelRequest) -> Kernel:
             patch = Patch(node.window, source, row, column)
             for inside in patch.cases():
                 for channel, lanes in blocks(channels, vector_lanes(request)):
-                    epilogue(
-                        operands, convolve(operands, patch, inside, channel, lanes), pixel, channel
-                    )
+                    total = convolve(operands, patch, inside, channel, lanes)
+                    epilogue(operands, total, pixel, channel)
 
     constants = {"weights": weights, **padding.constants, **epilogue.constants}
     return Kernel("depthwise_portable", body, constants, lag=0)

@@ -71,6 +71,11 @@ class Conv(_Convolution, ir.Linear):
         return self.inputs[1] if len(self.inputs) > 1 else None
 
     @property
+    def _padding(self) -> Array:
+        channels = self.groups * self.weight.shape[3]
+        return np.zeros(channels, np.float32) if self.pad_value is None else self.pad_value
+
+    @property
     def quantized_weight(self) -> Array:
         return self.weight if self.quantization is None else self.quantization.values
 
@@ -103,24 +108,17 @@ class Conv(_Convolution, ir.Linear):
             if quantization.codes.shape != self.weight.shape:
                 yield "its codes and its weight differ in shape"
             yield from _code_problems(quantization.codes, quantization.bits)
-            yield from graph[self.output].channel_problems(
-                quantization, ["exponents", "bias_correction"]
-            )
+            by_channel = ["exponents", "bias_correction"]
+            yield from graph[self.output].channel_problems(quantization, by_channel)
 
     def evaluate(self, x: Array, residual: Array | float = 0) -> Array:
-        return (
-            self._products(x, 0 if self.pad_value is None else self.pad_value)
-            + self.bias
-            + residual
-        )
+        return self._products(x, self._padding) + self.bias + residual
 
     def fast_kernel(self, program: FloatProgram, x: Buffer, *rest: Buffer) -> bool:
         (*residual, y), clip = rest, self.activation
         bounds = (clip.low, clip.high) if clip.only_clips else (None, None)
         ends = channel_rows(y, (self.bias, *bounds), (0, -np.inf, np.inf))
-        plan = WindowPlan(
-            program, x, self.window, 0.0 if self.pad_value is None else self.pad_value
-        )
+        plan = WindowPlan(program, x, self.window, self._padding)
         if self.groups == len(self.weight) == x.shape[2] and not residual:
             plan.channelwise("sum", self.weight.reshape(self.groups, -1).T, ends, y)
         else:
@@ -145,16 +143,11 @@ class Conv(_Convolution, ir.Linear):
 
     @property
     def splits_by_channel(self) -> bool:
-        return (
-            self.groups == 1 and not (self.residual or self.quantization) and self.pad_value is None
-        )
+        return self.groups == 1 and self.residual is self.quantization is self.pad_value is None
 
     @property
     def input_padding(self) -> Array | None:
-        zeros = np.zeros(self.groups * self.weight.shape[3], np.float32)
-        return (
-            (zeros if self.pad_value is None else self.pad_value) if any(self.window.pads) else None
-        )
+        return self._padding if any(self.window.pads) else None
 
     def rescaled(self, inputs: Sequence[ir.Units], divisor: Array, addend: Array | float) -> Self:
         x, *residual = inputs
@@ -184,21 +177,17 @@ class Conv(_Convolution, ir.Linear):
         """Keep the chosen weight codes, but for channels that need a coarser step to fit."""
         x, chosen = graph[self.input], self.quantization
         assert chosen is not None
-        idle, free = (
-            ~chosen.codes.any(axis=(1, 2, 3)),
-            graph[self.output].grid.exponent - _IDLE_SHIFT,
-        )
+        idle = ~chosen.codes.any(axis=(1, 2, 3))
+        free = graph[self.output].grid.exponent - _IDLE_SHIFT
         natural = np.where(idle, free, chosen.exponents.astype(np.int64) + x.grid.exponent)
 
         def rounded(exponents: Array) -> ir.WeightQuantization:
             if not (coarser := (exponents > natural) & ~idle).any():
                 return chosen
-            nearest = ir.WeightQuantization.nearest(
-                self.weight, exponents - x.grid.exponent, chosen.bits
-            )
-            return replace(
-                nearest, codes=np.where(coarser.reshape(-1, 1, 1, 1), nearest.codes, chosen.codes)
-            )
+            own = exponents - x.grid.exponent
+            nearest = ir.WeightQuantization.nearest(self.weight, own, chosen.bits)
+            codes = np.where(coarser.reshape(-1, 1, 1, 1), nearest.codes, chosen.codes)
+            return replace(nearest, codes=codes)
 
         def bias(exponents: Array) -> Array:
             """Coarser codes get the same correction of the bias as the chosen ones did."""
@@ -216,9 +205,7 @@ class Conv(_Convolution, ir.Linear):
                 weight_bits=chosen.bits,
                 window=self.window,
                 groups=self.groups,
-                pad_value=x.grid.encode(
-                    np.zeros(x.channels) if self.pad_value is None else self.pad_value
-                ),
+                pad_value=x.grid.encode(self._padding),
                 residual_lift=None if lift is None else lift.astype(np.int32),
             )
 
@@ -257,9 +244,8 @@ class IntConv(_Convolution, ir.IntLayer):
 
     @property
     def title(self) -> str:
-        return "{} {}\N{MULTIPLICATION SIGN}{}".format(
-            "depthwise" if self.is_depthwise else "conv", *self.window.size
-        )
+        kind, (rows, columns) = "depthwise" if self.is_depthwise else "conv", self.window.size
+        return f"{kind} {rows}\N{MULTIPLICATION SIGN}{columns}"
 
     @property
     def weight_storage(self) -> tuple[int, int]:
@@ -281,9 +267,8 @@ class IntConv(_Convolution, ir.IntLayer):
 
     def bound(self, x: Tensor, *residual: Tensor) -> Array:
         total = float(x.grid.magnitude) * np.abs(self.weight, dtype=np.int16).sum(axis=(1, 2, 3))
-        return sum(
-            map(ir.shifted_bound, (r.grid.magnitude for r in residual), self.operand_shifts), total
-        )
+        magnitudes = (tensor.grid.magnitude for tensor in residual)
+        return sum(map(ir.shifted_bound, magnitudes, self.operand_shifts), total)
 
     @property
     def operand_shifts(self) -> list[Array]:
@@ -299,12 +284,8 @@ class IntConv(_Convolution, ir.IntLayer):
         return (depthwise if self.is_depthwise else dense)(self, request)
 
     def export(self, writer: OnnxWriter, x: str, *residual: str) -> tuple[str, None]:
-        graph, window = writer.graph, self.window
-        grid, step, pads = (
-            graph[self.input].grid,
-            accumulator_step(self, graph[self.output]),
-            window.pads,
-        )
+        graph, window, pads = writer.graph, self.window, self.window.pads
+        grid, step = graph[self.input].grid, accumulator_step(self, graph[self.output])
         if any(pads) and self.pad_value.any():
             x = writer.rounded(writer.padded(x, pads, grid.decode(self.pad_value)), grid)
             pads = (0, 0, 0, 0)

@@ -61,9 +61,8 @@ def _concat(node: SourceNode, first: Array) -> Array:
 
 def _split(node: SourceNode, x: Array) -> list[Array]:
     axis = node.attribute("axis", 0)
-    lengths = (
-        node.integers(1, "split") or [-(-x.shape[axis] // node.output_count)] * node.output_count
-    )
+    equal = [-(-x.shape[axis] // node.output_count)] * node.output_count
+    lengths = node.integers(1, "split") or equal
     return np.split(x, np.cumsum(lengths[:-1]).astype(int), axis)
 
 

@@ -118,14 +118,9 @@ class IntMove(ir.Rearrangement, ir.IntNode):
         if len(self.pieces) != 1:
             return None
         piece = self.pieces[0].simplified()
-        one_run = (piece.extents, piece.source_strides, piece.strides) == (
-            (output.size,),
-            (1,),
-            (1,),
-        )
-        unchanged = (
-            not self.shifts[piece.source] and inputs[piece.source].grid.dtype == output.grid.dtype
-        )
+        one_run = piece.extents == (output.size,) and piece.source_strides == piece.strides == (1,)
+        same_type = inputs[piece.source].grid.dtype == output.grid.dtype
+        unchanged = same_type and not self.shifts[piece.source]
         return (piece.source, piece.source_offset) if one_run and unchanged else None
 
     def export(self, writer: OnnxWriter, *values: str) -> str:
