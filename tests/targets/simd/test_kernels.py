@@ -7,7 +7,7 @@ from itertools import cycle
 import numpy as np
 import pytest
 
-from hptq_targets import hptq_kernels
+from hptq_targets.simd.select import ISAS, select_kernel
 from hptq_tvm import backend, ir, package
 from hptq_tvm.errors import HptqError
 from hptq_tvm.target import load_target, missing_features, target_names
@@ -224,7 +224,7 @@ def test_a_layer_whose_winograd_sums_could_overflow_is_still_exact():
     assert_equals_reference(graph, "cortex-a53", [brightest])
 
 
-@pytest.mark.parametrize("isa", hptq_kernels())
+@pytest.mark.parametrize("isa", ISAS)
 def test_weights_of_four_bits_take_half_the_bytes(isa):
     def stored_bytes(bits):
         b = Builder()
@@ -233,7 +233,7 @@ def test_weights_of_four_bits_take_half_the_bytes(isa):
         (node,) = graph.nodes
         target = load_target("cortex-a53")
         request = backend.KernelRequest(node, (graph[node.input],), graph[node.output], target)
-        return hptq_kernels()[isa](request).constants["weights"].nbytes / node.weight.size
+        return select_kernel(ISAS[isa], request).constants["weights"].nbytes / node.weight.size
 
     assert stored_bytes(4) == pytest.approx(0.5, rel=0.1)
     assert stored_bytes(8) == pytest.approx(1, rel=0.1)
