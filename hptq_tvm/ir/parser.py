@@ -117,7 +117,8 @@ class Parser:
             parts["inputs" if is_input else "outputs"].append(port)
         elif names:
             fields |= {"inputs": reads, "output": names[0], "more_outputs": names[1:]}
-            parts["nodes"].append(from_plain(fields, operator(op), True, op))
+            kind = operator(re.sub(r"\.(\w+)\.int$", r".int_\1", op))
+            parts["nodes"].append(from_plain(fields, kind, True, op))
         else:
             raise ValueError(f"{op} writes no tensor")
         while self._skip("with"):

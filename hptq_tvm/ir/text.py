@@ -41,7 +41,9 @@ class Printer:
         for port in graph.inputs:
             yield self._definition([graph[port.tensor]], self._call("hptq.input", port, ()))
         for node in graph.nodes:
-            call = self._call(node.full_name, node, node.inputs)
+            # A listing keeps Relax's names. A file names a layer alike at every level.
+            op = re.sub(r"\.int_(\w+)$", r".\1.int", node.full_name)
+            call = self._call(op if self._store else node.full_name, node, node.inputs)
             yield self._definition([graph[name] for name in node.outputs], call)
         for port in graph.outputs:
             yield f"  {self._call('hptq.output', port, (port.tensor,))}"

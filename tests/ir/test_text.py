@@ -31,6 +31,14 @@ def test_a_graph_survives_text_to_the_byte(name, tmp_path):
     assert saved(ir.load(tmp_path / "a.hir"), tmp_path / "b") == saved(graph, tmp_path / "c")
 
 
+def test_a_layer_is_found_by_one_name_at_every_level(tmp_path):
+    b = Builder()
+    b.conv(b.input(2, 2, 3), 2)
+    ir.save(lowered := integer(b.graph()), tmp_path / "a.hir")
+    assert "= hptq.conv.int " in (tmp_path / "a.hir").read_text()
+    assert "= hptq.int_conv " in ir.to_text(lowered)
+
+
 @given(st.text(min_size=1), st.lists(st.floats(width=32, allow_nan=False), min_size=3, max_size=3))
 def test_any_name_and_any_float_survive(tmp_path_factory, name, bounds):
     b, path = Builder(), tmp_path_factory.mktemp("names") / "a.hir"
