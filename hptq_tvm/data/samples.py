@@ -54,6 +54,13 @@ class Samples:
         """The samples at `indices`, in that order."""
         return replace(self, positions=[self.positions[index] for index in indices])
 
+    def subset(self, count: int) -> Samples:
+        """At most `count` of the samples, in their order, and the same ones on every call.
+
+        They are drawn at random, since any stride would miss a class that alternates with others.
+        """
+        return self.take(sorted(np.random.default_rng(0).permutation(len(self))[:count].tolist()))
+
     @property
     def shapes(self) -> dict[str, ArrayShape]:
         """Each input's full shape, with no symbolic dimension left."""

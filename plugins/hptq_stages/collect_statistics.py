@@ -14,7 +14,7 @@ class CollectStatistics(Pass):
 
     A tensor gets a histogram, and each of its channels a minimum, maximum, mean and variance.
 
-    samples: how many to run at most. They are taken at even distances through the set.
+    samples: how many to run at most. They are drawn at random, with a fixed seed.
     """
 
     name = "collect-statistics"
@@ -27,6 +27,4 @@ class CollectStatistics(Pass):
             raise HptqError(f"{self.name}.samples cannot be {self.samples}: it takes 1 or more.")
 
     def apply(self, graph: Graph) -> Graph:
-        given = calibration_samples()
-        count = min(self.samples, len(given))
-        return collect_statistics(graph, given.take(i * len(given) // count for i in range(count)))
+        return collect_statistics(graph, calibration_samples().subset(self.samples))

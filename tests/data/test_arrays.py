@@ -259,3 +259,12 @@ def test_unlikely_calibration_samples_get_a_warning(words, array):
 def test_varied_calibration_samples_get_no_warning(recwarn):
     check_calibration(load_samples(np.random.default_rng(0).random((40, 3, 4, 5)), INPUTS))
     assert not recwarn.list
+
+
+def test_a_subset_keeps_every_class_that_takes_turns_with_others():
+    samples = load_samples(np.arange(1024, dtype=np.float32).reshape(-1, 1), {"x": (1, 1)})
+    taken = [int(sample["x"].item()) for sample in samples.subset(128)]
+    assert taken == sorted(set(taken)) == list(samples.subset(128).positions)
+    assert len(taken) == 128
+    assert np.bincount(np.remainder(taken, 8)).min() >= 8
+    assert list(samples.subset(2000).positions) == list(range(1024))
