@@ -12,9 +12,17 @@ import numpy as np
 
 from .. import ir
 from ..calibration import run_float
-from ..data import PictureRecipe, Samples, SampleSource, check_calibration, load_samples
+from ..data import (
+    PictureRecipe,
+    Samples,
+    SampleSource,
+    channel_axis,
+    check_calibration,
+    load_samples,
+)
 from ..errors import HptqError, suggestion, warn
 from ..frontend import check_import, decompose, read_model
+from . import integer_inputs
 from .plan import Options
 
 if TYPE_CHECKING:
@@ -34,22 +42,40 @@ def read_source(
     graph, samples = read(model, calibration, options)  # type: ignore[arg-type]
     if samples is not None:
         check_calibration(samples)
-    recipe = options.pictures or (samples.recipe if samples is not None else None)
-    if recipe:
-        inputs = samples.pictures if samples is not None else ()
-        graph = replace(graph, pictures=ir.Pictures(**asdict(recipe), inputs=inputs))
     return graph, samples
 
 
 def samples_for(graph: ir.Graph, source: SampleSource) -> Samples:
     """Read samples for a graph's inputs, with the recipe for pictures that it remembers."""
-    samples = load_samples(source, {p.name: p.shape for p in graph.inputs}, _recipe_of(graph))
+    shapes = {port.name: port.shape for port in graph.inputs}
+    samples, _ = _load(source, shapes, integer_inputs.kept_types(graph), _recipe_of(graph))
+    assert samples is not None
     if samples.pictures and graph.pictures is None:
         warn(
             "This model was compiled from arrays, with no recipe for pictures, so they are"
             " stretched and divided by 255. If that is wrong, compile with --scale, --mean, --std."
         )
     return samples
+
+
+def _load(
+    source: SampleSource | None,
+    shapes: Declared,
+    types: integer_inputs.Types,
+    recipe: PictureRecipe | None,
+) -> tuple[Samples | None, ir.Pictures | None]:
+    """The samples, if there is a source, and what the graph should remember about pictures."""
+    pictured = [name for name, shape in shapes.items() if channel_axis(shape) is not None]
+    if pictured and all(name in types for name in pictured):
+        given, recipe = recipe, integer_inputs.undivided(recipe)
+        if given and source is None:
+            integer_inputs.check_recipe(recipe, pictured[0], types[pictured[0]])
+    if source is None:
+        return None, ir.Pictures(**asdict(recipe)) if recipe else None
+    samples = load_samples(source, shapes, recipe)
+    integer_inputs.check_samples(samples, types)
+    recipe = recipe or samples.recipe
+    return samples, ir.Pictures(**asdict(recipe), inputs=samples.pictures) if recipe else None
 
 
 def _recipe_of(graph: ir.Graph) -> PictureRecipe | None:
@@ -68,9 +94,13 @@ def _resume(
             "Saved IR has its input shapes and its outputs fixed. To change them, give"
             " --input-shapes or --outputs with the ONNX model."
         )
-    if calibration is None:
+    if calibration is None and options.pictures is None:
         return graph, None
-    return graph, load_samples(calibration, shapes, options.pictures or _recipe_of(graph))
+    types, recipe = integer_inputs.kept_types(graph), options.pictures or _recipe_of(graph)
+    samples, pictures = _load(calibration, shapes, types, recipe)
+    if options.pictures or (samples is not None and samples.pictures):
+        graph = replace(graph, pictures=pictures)
+    return graph, samples
 
 
 def _import(
@@ -78,20 +108,31 @@ def _import(
 ) -> tuple[ir.Graph, Samples | None]:
     model = read_model(source, list(options.outputs) or None, options.input_shapes)
     declared = _with_shapes(model.inputs, options.input_shapes)
-    samples = None if calibration is None else load_samples(calibration, declared, options.pictures)
+    types = model.integer_types
+    samples, pictures = _load(calibration, declared, types, options.pictures)
     shapes = _settled(declared) if samples is None else samples.shapes
     graph = model.to_graph(shapes)
+    graph = replace(graph, pictures=pictures or graph.pictures)
+    graph = integer_inputs.with_own_codes(graph, types, samples)
     ir.verify(graph)
     if isinstance(source, str | os.PathLike):
         graph = replace(graph, name=Path(source).stem)
-    if samples is None:
-        rng = np.random.default_rng(0)
-        sample = {name: rng.random(shape, np.float32) for name, shape in shapes.items()}
-    else:
-        sample = samples[0]
+    sample = _random_sample(shapes, types) if samples is None else samples[0]
     for form in dict.fromkeys([graph, decompose(graph)]):
         check_import(model, sample, run_float(form, sample))
     return graph, samples
+
+
+def _random_sample(
+    shapes: Mapping[str, tuple[int, ...]], types: integer_inputs.Types
+) -> dict[str, ir.Array]:
+    rng = np.random.default_rng(0)
+    return {
+        name: integer_inputs.random_values(rng, shape, types[name])
+        if name in types
+        else rng.random(shape, np.float32)
+        for name, shape in shapes.items()
+    }
 
 
 def _with_shapes(declared: Declared, given: Mapping[str, Sequence[int]]) -> Declared:

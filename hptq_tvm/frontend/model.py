@@ -6,6 +6,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -35,6 +36,8 @@ class SourceModel(ABC):
     #: Each input's shape, with None for a length that the samples or the user settle.
     inputs: Mapping[str, tuple[int | None, ...]]
     outputs: tuple[str, ...]
+    #: The numpy type, such as "uint8" or "bool", of each input that is no float.
+    integer_types: Mapping[str, str] = MappingProxyType({})
 
     @abstractmethod
     def to_graph(self, shapes: Mapping[str, Sequence[int]]) -> Graph:

@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 class OnnxModel(SourceModel):
     witness = "onnxruntime"
 
-    def __init__(self, proto: onnx.ModelProto, source: str) -> None:
+    def __init__(self, proto: onnx.ModelProto, source: str, types: Mapping[str, str]) -> None:
+        self.integer_types = types
         self._proto, self.source = proto, source
         self._imported: tuple[dict[str, tuple[int, ...]], Graph] | None = None
         self.inputs = {
@@ -89,13 +90,18 @@ def read_onnx(
     outputs: Sequence[str] | None,
     input_shapes: Mapping[str, Sequence[int]] | None,
 ) -> OnnxModel:
+    kinds = {value.name: value.type.tensor_type.elem_type for value in proto.graph.input}
     proto = prepare(proto, outputs, source)
+    dtypes = {
+        v.name: onnx.helper.tensor_dtype_to_np_dtype(kinds[v.name]) for v in proto.graph.input
+    }
+    types = {name: dtype.name for name, dtype in dtypes.items() if dtype.kind in "iub"}
     for value in proto.graph.input:
         dims, lengths = value.type.tensor_type.shape.dim, (input_shapes or {}).get(value.name, ())
         if len(lengths) == len(dims) and all(length > 0 for length in lengths):
             for dim, length in zip(dims, lengths, strict=True):
                 dim.dim_value = length
-    result, reasons = OnnxModel(proto, source), obstacles(proto.graph)
+    result, reasons = OnnxModel(proto, source, types), obstacles(proto.graph)
     # An import finds more than the wiring tells, but a guess at a shape must not cause a refusal.
     shapes = result.inputs.values()
     if all(None not in (shape[1:] if reasons else shape) for shape in shapes):
@@ -111,7 +117,7 @@ def import_relax(module: IRModule) -> Graph:
 
     source = "The Relax module"
     try:
-        return OnnxModel(prepare(translate(module), None, source), source).to_graph()
+        return OnnxModel(prepare(translate(module), None, source), source, {}).to_graph()
     except Refusal as error:
         advice = "Bind weights with relax.transform.BindParams, and end `main` before other nodes."
         raise Refusal(error.args[0], advice) from None
