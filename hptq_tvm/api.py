@@ -108,6 +108,7 @@ def evaluate(
     inputs: SampleSource,
     *,
     labels: Any = None,
+    classes: _Path | Sequence[str] | None = None,
     metrics: Sequence[str] = (),
     decoder: str | None = None,
     reference: bool = False,
@@ -117,7 +118,8 @@ def evaluate(
     """Compare a package with the float model that it was compiled from.
 
     `labels` is a file or an array; by default they come with the samples, or else the float
-    model's answers serve. `report` is where to write the HTML report. Repeat here the
+    model's answers serve, as they do with `labels=False`. `classes` is a file or a list of names,
+    in the order of the outputs. `report` is where to write the HTML report. Repeat here the
     `input_shapes` that replaced fixed ones of the model.
     """
     opened = _opened(package)
@@ -130,6 +132,7 @@ def evaluate(
         labels,
         metrics,
         decoder,
+        classes,
     )
     if report is not None:
         with replacing(report) as file:

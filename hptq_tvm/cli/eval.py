@@ -22,7 +22,12 @@ def command(parser: ArgumentParser) -> None:
     add("--model", required=True, metavar="MODEL", help="the model that it was compiled from")
     add("-i", "--inputs", required=True, metavar="DATA", help="an .npz, an .npy or a folder")
     add("--input-shapes", type=input_shapes, metavar="SHAPES", help="as given to `compile`")
-    add("--labels", metavar="FILE", help="default: those with the samples, or the float answers")
+    add_labels = parser.add_mutually_exclusive_group().add_argument
+    add_labels(
+        "--labels", metavar="FILE", help="default: those with the samples, or the float answers"
+    )
+    add_labels("--no-labels", action="store_true", help="score against the float answers alone")
+    add("--classes", metavar="FILE", help="a class's name a line, in the order of the outputs")
     add(
         "--metric",
         action="append",
@@ -42,7 +47,8 @@ def _run(arguments: Namespace) -> None:
         arguments.package,
         arguments.model,
         arguments.inputs,
-        labels=arguments.labels,
+        labels=False if arguments.no_labels else arguments.labels,
+        classes=arguments.classes,
         metrics=arguments.metric,
         decoder=arguments.decoder,
         reference=arguments.reference,

@@ -1,5 +1,6 @@
 """Samples, labels and text, read from files as people keep them."""
 
+from .classes import Classes, ClassMismatch, ClassSource, read_classes
 from .labels import find_labels, load_labels
 from .loader import SampleSource, check_calibration, load_samples
 from .pictures import PictureRecipe, channel_axis, open_picture
@@ -9,6 +10,6 @@ from .shapes import ArrayShape
 from .text import line_of_key, printable, read_text, read_toml
 
 __all__ = [
-    "PictureRecipe", "SampleSource", "Samples", "channel_axis", "load_labels", "load_samples",
-    "open_picture", "read_text",
+    "Classes", "PictureRecipe", "SampleSource", "Samples", "channel_axis", "load_labels",
+    "load_samples", "open_picture", "read_text",
 ]  # fmt: skip

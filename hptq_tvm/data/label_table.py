@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..errors import HptqError, warn
+from ..errors import HptqError
 
 # The headings are in order of preference, and are compared without case, spaces or punctuation.
 _LABEL_HEADINGS = (
@@ -32,7 +32,8 @@ TableRow = tuple[int, list[str]]
 class LabelEntry:
     line: int
     file: str | None
-    label: int
+    #: A class's number or its name, as written.
+    label: str
 
 
 def parse_labels(text: str, where: str) -> list[LabelEntry]:
@@ -42,15 +43,19 @@ def parse_labels(text: str, where: str) -> list[LabelEntry]:
         rows, file_column, label_column = _under_header(rows) or _without_header(rows, where)
     if not rows:
         raise HptqError(f"{where} holds no labels. Write a row `file,label` for each sample.")
-    labels = _class_numbers([(line, _cell(cells, label_column)) for line, cells in rows], where)
+    for line, cells in rows:
+        if not _cell(cells, label_column):
+            raise HptqError(f"{where}, line {line} has no label. Add one, or remove the row.")
     return [
-        LabelEntry(line, None if file_column is None else _cell(cells, file_column), label)
-        for (line, cells), label in zip(rows, labels, strict=True)
+        LabelEntry(
+            line, None if file_column is None else _cell(cells, file_column), cells[label_column]
+        )
+        for line, cells in rows
     ]
 
 
 def _rows(text: str, where: str) -> list[TableRow]:
-    lines = [_without_comment(line) for line in text.split("\n")]
+    lines = [without_comment(line) for line in text.split("\n")]
     delimiter = _delimiter(lines)
     if delimiter is None:
         split = [(number, _split_at_space(line)) for number, line in enumerate(lines, 1)]
@@ -61,11 +66,11 @@ def _rows(text: str, where: str) -> list[TableRow]:
             split = [(reader.line_num, cells) for cells in reader]
         except csv.Error as error:
             raise HptqError(f"{where}, line {reader.line_num}: {error}. Check quotes.") from None
-    rows = [(number, [_clean(cell) for cell in cells]) for number, cells in split]
+    rows = [(number, [clean_cell(cell) for cell in cells]) for number, cells in split]
     return [(number, cells) for number, cells in rows if any(cells)]
 
 
-def _without_comment(line: str) -> str:
+def without_comment(line: str) -> str:
     """Drop comments, and the line by which Excel states its delimiter."""
     return "" if re.match(r'#(\s|$)|"?sep=.?"?\s*$', line, re.IGNORECASE) else line
 
@@ -90,7 +95,7 @@ def _split_at_space(line: str) -> list[str]:
     return [line]
 
 
-def _clean(cell: str) -> str:
+def clean_cell(cell: str) -> str:
     """Remove invisible characters, and the marks by which spreadsheets force text."""
     cell = re.sub("[\u200b-\u200f\ufeff]", "", unicodedata.normalize("NFKC", cell)).strip()
     quoted = re.fullmatch(r"""=?"(.*)"|'(.*)'|'(\d+)""", cell)
@@ -163,22 +168,12 @@ def _below_title(
     return list(rows)
 
 
-def _class_numbers(cells: Sequence[tuple[int, str]], where: str) -> list[int]:
-    for line, cell in cells:
-        if not cell:
-            raise HptqError(f"{where}, line {line} has no label. Add one, or remove the row.")
-    if any(_NUMBER.fullmatch(cell) for _, cell in cells):
-        return [_class_number(cell, f"{where}, line {line}") for line, cell in cells]
-    names = sorted({cell.casefold() for _, cell in cells})
-    warn(
-        f"{where} names its {len(names)} classes, so they are numbered in sorted order, from "
-        f"{names[0]!r} as 0. If the model numbers them otherwise, write the numbers."
-    )
-    numbers = {name: number for number, name in enumerate(names)}
-    return [numbers[cell.casefold()] for _, cell in cells]
+def is_number(cell: str) -> bool:
+    """Whether a cell looks like a number of any kind, and so is no name."""
+    return bool(_NUMBER.fullmatch(cell))
 
 
-def _class_number(cell: str, where: str) -> int:
+def class_number(cell: str, where: str) -> int:
     if plain := _CLASS_NUMBER.fullmatch(cell):
         return int(plain[1])
     if re.fullmatch(r"\d(\.\d+)?[eE]\+0?\d", cell) and float(cell).is_integer():  # from np.savetxt

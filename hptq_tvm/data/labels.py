@@ -12,8 +12,9 @@ import numpy as np
 
 from ..errors import HptqError, warn
 from .arrays import LazyArray, from_memory, open_arrays
+from .classes import Classes, are_output_numbers, number_folders, number_in_order
 from .folders import ARRAY_SUFFIXES, LABEL_NAMES, entries
-from .label_table import LabelEntry, parse_labels
+from .label_table import LabelEntry, class_number, is_number, parse_labels
 from .samples import Samples
 from .text import read_text
 
@@ -21,14 +22,17 @@ MAX_LABEL_VALUES = 2**31  # labels are read whole into memory, and masks have a 
 _LABEL_FILES = ("labels.csv", "labels.tsv", "labels.txt", "labels.npy", "labels.npz")
 
 
-def find_labels(samples: Samples) -> Path | None:
+def find_labels(samples: Samples, classes: Classes | None = None) -> Path | None:
     """The labels kept with the samples: a labels file, class folders, or a key of their .npz."""
     path = samples.path
     if path is None:
         return None
     if path.is_dir():
-        in_class_folders = len(set(_top_folders(samples.whole().files, path))) > 1
-        return _labels_file(path) or (path if in_class_folders else None)
+        classes = classes or Classes()
+        # A lone subfolder, such as images/, is a class only if the user has named the classes.
+        folders = set(_top_folders(samples.whole().files, path))
+        in_class_folders = len(folders) > (0 if classes.names else 1)
+        return _labels_file(path, classes) or (path if in_class_folders else None)
     if path.suffix.lower() != ".npz":
         return None
     with open_arrays(path) as arrays:
@@ -37,29 +41,63 @@ def find_labels(samples: Samples) -> Path | None:
     return path if has_labels else None
 
 
-def load_labels(source: Any, samples: Samples) -> np.ndarray:
+def load_labels(source: Any, samples: Samples, *, classes: Classes | None = None) -> np.ndarray:
     """Return an array whose first axis follows `samples`.
 
     `source` is an array, an .npy, an .npz, a CSV or text file, or the samples' folder. Where a
-    model takes a fixed batch above 1, the second axis counts the batch.
+    model takes a fixed batch above 1, the second axis counts the batch. `classes` gives names
+    their numbers; without it they are numbered in sorted order.
     """
+    classes = classes or Classes()
     if not isinstance(source, str | os.PathLike):
-        return _align(_read(from_memory(source, "The labels")), samples, "The labels")
+        return _align(_from_memory(source, classes), samples, "The labels")
     path = Path(source)
     if path.is_dir():
-        file = _labels_file(path)
-        return load_labels(file, samples) if file else _from_class_folders(path, samples)
+        if file := _labels_file(path, classes):
+            return load_labels(file, samples, classes=classes)
+        return _from_class_folders(path, samples, classes)
     if path.suffix.lower() in ARRAY_SUFFIXES:
         with open_arrays(path) as arrays:
-            return _align(_read(_labels_array(arrays, samples, path)), samples, str(path))
+            return _align(_read(_labels_array(arrays, samples, path), classes), samples, str(path))
     table = parse_labels(read_text(path), str(path))
+    numbers = _number_table(table, path, classes)
     if samples.files and table[0].file is not None:
-        return _by_file(table, samples.files, path)
-    return _align(np.array([entry.label for entry in table]), samples, str(path))
+        return _by_file(table, numbers, samples.files, path)
+    return _align(np.array([numbers[entry.label] for entry in table]), samples, str(path))
 
 
-def _labels_file(folder: Path) -> Path | None:
-    found = {entry.name.lower(): entry for entry in entries(folder)}
+def _number_table(table: Sequence[LabelEntry], path: Path, classes: Classes) -> dict[str, int]:
+    """The output that each label of a table stands for."""
+    places: dict[str, str] = {}
+    for entry in table:
+        places.setdefault(entry.label, f"{path}, line {entry.line}")
+    if classes.names and not all(map(is_number, places)):
+        return {label: classes.number(label, place) for label, place in places.items()}
+    if any(map(is_number, places)):
+        numbers = {label: class_number(label, place) for label, place in places.items()}
+        if are_output_numbers(classes):
+            return numbers
+        return {label: classes.number(str(n), places[label]) for label, n in numbers.items()}
+    names = sorted({label.casefold() for label in places})
+    numbers = number_in_order(names, classes, f"{path} names {len(names)} classes")
+    warn(
+        f"{path} names its {len(names)} classes, so they are numbered in sorted order, from "
+        f"{names[0]!r} as 0. If the model numbers them otherwise, give --classes."
+    )
+    return {label: numbers[label.casefold()] for label in places}
+
+
+def _from_memory(labels: Any, classes: Classes) -> np.ndarray:
+    is_list = isinstance(labels, list | tuple) or getattr(labels, "ndim", None) == 1
+    if classes.names and is_list and all(isinstance(label, str) for label in labels):
+        return np.array([classes.number(str(n), f"Label {i}") for i, n in enumerate(labels)])
+    return _read(from_memory(labels, "The labels"), classes)
+
+
+def _labels_file(folder: Path, classes: Classes) -> Path | None:
+    """The folder's file of labels. A list of classes is often called labels.txt too."""
+    listing = classes.path and classes.path.resolve()
+    found = {e.name.lower(): e for e in entries(folder) if not listing or e.resolve() != listing}
     return next((found[name] for name in _LABEL_FILES if name in found), None)
 
 
@@ -74,8 +112,10 @@ def _labels_array(arrays: Mapping[str, LazyArray], samples: Samples, path: Path)
     return arrays[keys[0]]
 
 
-def _read(array: LazyArray) -> np.ndarray:
+def _read(array: LazyArray, classes: Classes) -> np.ndarray:
     array.require_numbers()
+    if classes.names:
+        warn(f"{array.where}: an array's labels count the outputs from 0, so --classes is unused.")
     if not array.shape or not 0 < array.size <= MAX_LABEL_VALUES:
         raise HptqError(
             f"{array.where}: an array of shape {list(array.shape)} cannot be the labels. "
@@ -120,8 +160,7 @@ def _top_folders(files: Sequence[Path], root: Path) -> list[str]:
     return [file.absolute().relative_to(base).parts[0] for file in files]
 
 
-def _from_class_folders(root: Path, samples: Samples) -> np.ndarray:
-    """Folders named by numbers are those classes; others are numbered as torchvision does."""
+def _from_class_folders(root: Path, samples: Samples, classes: Classes) -> np.ndarray:
     folders = _top_folders(samples.files, root)
     if not folders:
         raise HptqError(
@@ -129,10 +168,7 @@ def _from_class_folders(root: Path, samples: Samples) -> np.ndarray:
             "Give a file of labels."
         )
     names = [entry.name for entry in entries(root) if entry.is_dir()]
-    if all(re.fullmatch(r"\d{1,9}", name) for name in names):
-        return np.array([int(folder) for folder in folders])
-    numbers = {name: number for number, name in enumerate(names)}
-    return np.array([numbers[folder] for folder in folders])
+    return np.array(number_folders(folders, root, names, classes))
 
 
 def _path_parts(name: str) -> tuple[str, ...]:
@@ -141,7 +177,9 @@ def _path_parts(name: str) -> tuple[str, ...]:
     return tuple(part for part in re.split(r"[/\\]", plain) if part not in ("", "."))
 
 
-def _by_file(table: Sequence[LabelEntry], files: Sequence[Path], path: Path) -> np.ndarray:
+def _by_file(
+    table: Sequence[LabelEntry], numbers: Mapping[str, int], files: Sequence[Path], path: Path
+) -> np.ndarray:
     by_name = defaultdict(list)
     for entry in table:
         by_name[_path_parts(entry.file or "")[-1:]].append(entry)
@@ -151,12 +189,13 @@ def _by_file(table: Sequence[LabelEntry], files: Sequence[Path], path: Path) -> 
         if not rows:
             raise HptqError(f"{path} has no row for {file}. Add one, or remove that sample.")
         first, *others = _best_matches(rows, file)
-        if other := next((row for row in others if row.label != first.label), None):
+        label = numbers[first.label]
+        if other := next((row for row in others if numbers[row.label] != label), None):
             raise HptqError(
                 f"{path}, lines {first.line} and {other.line} give {file.name} different labels. "
                 "Remove one, or write each file's folder too."
             )
-        labels.append(first.label)
+        labels.append(label)
     return np.array(labels)
 
 

@@ -1,5 +1,6 @@
 """Runs the float model beside the integer one, and scores both."""
 
+import inspect
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,7 +11,15 @@ from typing import Any
 import numpy as np
 
 from ..calibration import Sqnr
-from ..data import ArrayShape, Samples, find_labels
+from ..data import (
+    ArrayShape,
+    Classes,
+    ClassMismatch,
+    ClassSource,
+    Samples,
+    find_labels,
+    read_classes,
+)
 from ..errors import HptqError, warn
 from ..frontend import SourceModel
 from ..ir import Graph
@@ -64,24 +73,32 @@ def compare(
     labels: Any = None,
     metric_names: Sequence[str] = (),
     decoder_name: str | None = None,
+    class_names: ClassSource | None = None,
 ) -> Evaluation:
     """`run` gives the outputs of the integer `graph`, with a first axis that counts samples."""
     _check_inputs(graph, model)
     batch, input_shape, output_shapes = _item_shapes(graph)
     metrics, decoder = choose(metric_names, decoder_name, output_shapes, input_shape)
-    if decoder is None and labels is not None:
+    has_labels = class_names is not None or not (labels is None or labels is False)
+    if decoder is None and has_labels:
         raise HptqError(
             f"There are labels, but no decoder is known to read the outputs {output_shapes}. "
-            "Give --metric or --decoder."
+            "Give --metric or --decoder, such as binary-logit for a classifier with one output."
         )
-    asked = bool(labels is not None or metric_names or decoder_name)
-    labels = find_labels(samples) if labels is None and decoder else labels
-    truths: dict[str, list[np.ndarray]] = {}
-    with _warning_unless(asked, "The labels with the samples are not used."):
-        truths = {m.name: _read(m, labels, samples, batch) for m in metrics if labels is not None}
+    asked = bool(has_labels or metric_names or decoder_name)
 
     def decode(outputs: Arrays) -> list[np.ndarray]:
         return _answers(decoder, outputs, batch, input_shape) if decoder else []
+
+    count = None
+    if decoder and decoder.task == "classification":  # an answer has a score for each class
+        count = decode(_float_outputs(model, graph, samples[0], 0))[0].size
+    classes = read_classes(class_names, count)
+    labels = _labels_to_use(labels, samples, classes, metrics)
+    truths: dict[str, list[np.ndarray]] = {}
+    if labels is not None:
+        with _warning_unless(asked, "The labels with the samples are not used."):
+            truths = {m.name: _read(m, labels, samples, batch, classes) for m in metrics}
 
     sqnr_db, *answers = _measure(graph, model, samples, run(samples), decode)
     scores: dict[str, Score | None] = {}
@@ -121,11 +138,11 @@ def _measure(
 
 @contextmanager
 def _warning_unless(asked: bool, consequence: str) -> Iterator[None]:
-    """A guess at the task must not cost the user the SQNR."""
+    """A guess at the task must not cost the user the SQNR, unless the classes are wrong."""
     try:
         yield
     except HptqError as error:
-        if asked:
+        if asked or isinstance(error, ClassMismatch):
             raise
         warn(f"{consequence} {error}")
 
@@ -156,9 +173,36 @@ def _item_shapes(graph: Graph) -> tuple[int, ArrayShape, dict[str, ArrayShape]]:
     return batch, first, {port.name: s for port, s in zip(graph.outputs, outputs, strict=True)}
 
 
-def _read(metric: Metric, labels: Any, samples: Samples, batch: int) -> list[np.ndarray]:
+def _labels_to_use(
+    labels: Any, samples: Samples, classes: Classes, metrics: Sequence[Metric]
+) -> Any:
+    """The labels that were given, or else those kept with the samples; None if there are none."""
+    if labels is None and metrics:
+        labels = find_labels(samples, classes)
+    if labels is False:
+        labels = None
+    if classes.names and labels is None:
+        raise HptqError(
+            "--classes numbers the labels, and there are none. "
+            "Put each sample in a folder named for its class, or give --labels."
+        )
+    if classes.names and not any(map(_takes_classes, metrics)):
+        warn("The labels of these metrics hold no names, so --classes is unused.")
+    return labels
+
+
+def _takes_classes(metric: Metric) -> bool:
+    """A parameter whose default is not None is the plugin's own, as a `partial` may have set."""
+    parameter = inspect.signature(metric.read_labels).parameters.get("classes")
+    return parameter is not None and parameter.default is None
+
+
+def _read(
+    metric: Metric, labels: Any, samples: Samples, batch: int, classes: Classes
+) -> list[np.ndarray]:
     with _blaming(f"Metric {metric.name!r}"):
-        truths = list(metric.read_labels(labels, samples))
+        keywords = {"classes": classes} if _takes_classes(metric) else {}
+        truths = list(metric.read_labels(labels, samples, **keywords))
     if batch == 1:
         return truths
     if any(np.shape(truth)[:1] != (batch,) for truth in truths):

@@ -35,7 +35,8 @@ class Metric:
     score: Callable[[Sequence[np.ndarray], Sequence[np.ndarray]], float | None]
     #: Turns an answer of the float model into a label, for when there are none.
     as_label: Callable[[np.ndarray], np.ndarray]
-    #: Reads one label a sample from what the user gave.
+    #: Reads one label a sample from what the user gave. If it has a parameter `classes=None`,
+    #: that gets the model's `Classes`.
     read_labels: Callable[[Any, Samples], Sequence[np.ndarray] | np.ndarray] = load_labels
 
 

@@ -13,4 +13,4 @@ def hptq_metrics() -> list[Metric]:
 
 @hookimpl
 def hptq_decoders() -> list[Decoder]:
-    return [classification.SCORES, *segmentation.DECODERS]
+    return [*classification.DECODERS, *segmentation.DECODERS]

@@ -24,7 +24,8 @@ def top_k(k: int, answers: Sequence[np.ndarray], labels: Sequence[np.ndarray]) -
     if k == 1 and count >= _ENOUGH_TO_JUDGE and accuracy <= max(1.2 / classes, 0.02):
         warn(
             "Top-1 is near chance. If the float model's is too, check the preprocessing, and that "
-            "the labels number the classes as the model does: some keep 0 for the background."
+            "the labels number the classes as the model does: some keep 0 for the background. "
+            "--classes gives their order."
         )
     return accuracy
 
@@ -58,17 +59,45 @@ def _scores(outputs: Mapping[str, np.ndarray], input_shape: tuple[int, ...]) -> 
     if not _is_one_vector(shapes, input_shape):
         raise HptqError(
             f"Decoder 'class-scores' reads one output with a score for each class, not {shapes}. "
-            "Add a decoder for this model as a plugin."
+            "For one value give --decoder binary-logit or binary-probability; else add a plugin."
         )
     (values,) = outputs.values()
     return values.ravel()
+
+
+def _only_value(outputs: Mapping[str, np.ndarray]) -> float:
+    values, *others = outputs.values()
+    if others or values.size != 1:
+        shapes = {name: values.shape for name, values in outputs.items()}
+        raise HptqError(
+            f"A binary classifier gives one value, not {shapes}. Give another --decoder."
+        )
+    return float(values.item())
+
+
+def _from_logit(outputs: Mapping[str, np.ndarray], _: tuple[int, ...]) -> np.ndarray:
+    return np.array([0, _only_value(outputs)])
+
+
+def _from_probability(outputs: Mapping[str, np.ndarray], _: tuple[int, ...]) -> np.ndarray:
+    probability = _only_value(outputs)
+    if not -0.01 <= probability <= 1.01:  # 0.01 allows for quantization error
+        raise HptqError(
+            f"The output {probability:.3g} is no probability. Give --decoder binary-logit."
+        )
+    return np.array([1 - probability, probability])
 
 
 def _best_class(scores: np.ndarray) -> np.ndarray:
     return np.asarray(scores.argmax())
 
 
-SCORES = Decoder(name="class-scores", task="classification", decode=_scores, suits=_is_one_vector)
+DECODERS = [
+    Decoder(name="class-scores", task="classification", decode=_scores, suits=_is_one_vector),
+    # One value may as well be a regression's, so these two are never chosen unasked.
+    Decoder(name="binary-logit", task="classification", decode=_from_logit),
+    Decoder(name="binary-probability", task="classification", decode=_from_probability),
+]
 METRICS = [
     Metric(name=f"top-{k}", task="classification", score=partial(top_k, k), as_label=_best_class)
     for k in (1, 5)

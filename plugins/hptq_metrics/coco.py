@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hptq_tvm.data import Samples, open_picture, read_text
+from hptq_tvm.data import Classes, Samples, open_picture, read_text
 from hptq_tvm.errors import HptqError
 
 from .viewport import Viewport
@@ -25,8 +25,8 @@ class AnnotatedPicture:
     """The objects in one picture."""
 
     objects: Sequence[Mapping[str, Any]]
-    #: The model's class for each category id: its place among the sorted ids.
-    classes: Mapping[int, int]
+    #: Gives the model's class for a category id.
+    class_of: Callable[[int], int]
     #: The left, top, right and bottom of the part that the model sees.
     window: tuple[float, float, float, float]
     input_size: tuple[int, int]
@@ -41,8 +41,21 @@ def is_coco(source: Any) -> bool:
     return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".json"
 
 
+def _numbering(
+    categories: Sequence[Mapping[str, Any]], classes: Classes | None, path: Path
+) -> Callable[[int], int]:
+    """A category is the class of its name, or with no names its place among the sorted ids."""
+    by_id = {category["id"]: category for category in categories}
+    if classes and classes.names:
+        return lambda category: classes.number(by_id[category]["name"], str(path))
+    return {category: number for number, category in enumerate(sorted(by_id))}.__getitem__
+
+
 def read_coco(
-    path: Path, samples: Samples, label: Callable[[AnnotatedPicture], np.ndarray]
+    path: Path,
+    samples: Samples,
+    label: Callable[[AnnotatedPicture], np.ndarray],
+    classes: Classes | None = None,
 ) -> list[np.ndarray]:
     """Find each sample by its file's name, and make its label."""
     viewport = Viewport(samples, path)
@@ -50,8 +63,7 @@ def read_coco(
         document = json.loads(read_text(path))
         # A Windows path splits at either kind of slash.
         images = {PureWindowsPath(i["file_name"]).name.casefold(): i for i in document["images"]}
-        category_ids = sorted(category["id"] for category in document["categories"])
-        classes = {category: number for number, category in enumerate(category_ids)}
+        class_of = _numbering(document["categories"], classes, path)
         objects = defaultdict(list)
         for annotation in document["annotations"]:
             objects[annotation["image_id"]].append(annotation)
@@ -63,7 +75,7 @@ def read_coco(
                 (image["width"], image["height"]) if "width" in image else open_picture(file).size
             )
             window = viewport.window(size)
-            picture = AnnotatedPicture(objects[image["id"]], classes, window, viewport.size)
+            picture = AnnotatedPicture(objects[image["id"]], class_of, window, viewport.size)
             labels.append(label(picture))
         return labels
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:

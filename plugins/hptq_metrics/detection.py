@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hptq_tvm.data import Samples
+from hptq_tvm.data import Classes, Samples
 from hptq_tvm.errors import HptqError
 from hptq_tvm.evaluation import Metric
 
@@ -72,10 +72,10 @@ def _confident_boxes(answer: np.ndarray) -> np.ndarray:
     return label
 
 
-def _read_boxes(source: Any, samples: Samples) -> list[np.ndarray]:
+def _read_boxes(source: Any, samples: Samples, classes: Classes | None = None) -> list[np.ndarray]:
     if not is_coco(source):
         raise HptqError("mAP needs boxes. Give --labels a COCO annotation file (.json).")
-    return read_coco(Path(source), samples, _boxes)
+    return read_coco(Path(source), samples, _boxes, classes)
 
 
 def _boxes(picture: AnnotatedPicture) -> np.ndarray:
@@ -85,7 +85,7 @@ def _boxes(picture: AnnotatedPicture) -> np.ndarray:
         corners = picture.to_input(np.array([[x, y], [x + width, y + height]]))
         corners = corners.clip(0, picture.input_size)
         if (corners[1] > corners[0]).all():  # not cropped away
-            category = picture.classes[annotation["category_id"]]
+            category = picture.class_of(annotation["category_id"])
             rows.append([*corners.ravel(), category, annotation.get("iscrowd", 0)])
     return np.reshape(rows, (-1, 6))
 

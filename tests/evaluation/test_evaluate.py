@@ -154,6 +154,42 @@ def test_a_decoder_for_another_model_is_named_without_a_traceback(command, capsy
     assert "Decoder 'other'" in capsys.readouterr().err
 
 
+def class_folders(root, samples, names):
+    for index, (sample, name) in enumerate(zip(samples, names, strict=True)):
+        (root / name).mkdir(parents=True, exist_ok=True)
+        np.save(root / name / f"{index}.npy", sample[None])
+    return root
+
+
+def test_a_missing_class_folder_is_refused_until_the_classes_are_named(command, capsys, tmp_path):
+    names, samples = np.array(list("hgfedcba")), X[X.argmin(axis=1) != 1][:40]
+    class_folders(tmp_path / "set", samples, names[samples.argmin(axis=1)])
+    (tmp_path / "classes.txt").write_text("\n".join(names))
+    assert command("-i", "set") == 2
+    assert "7 class folders, and the model has 8" in capsys.readouterr().err
+    for flags, labels in ((["--classes", "classes.txt"], "set"), (["--no-labels"], None)):
+        assert command("-i", "set", "--json", *flags) == 0
+        printed = json.loads(capsys.readouterr().out)
+        assert (printed["scores"]["top-1"]["float_model"], printed["labels"]) == (1, labels)
+
+
+def test_classes_without_labels_are_refused(package):
+    with pytest.raises(HptqError, match="there are none"):
+        evaluate(package, classes=list("abcdefgh"))
+
+
+@pytest.mark.parametrize(("decoder", "edge"), [("binary-logit", 0), ("binary-probability", 0.5)])
+def test_one_value_tells_two_classes_apart(decoder, edge, tmp_path):
+    model, values = negation("1, 1"), edge + np.float32([[-0.4], [-0.1], [0.1], [0.2], [0.3]])
+    package = compiled(model, -np.linspace(-1, 1, 64)[:, None], tmp_path)
+    folder = class_folders(tmp_path / "set", -values, ["well", "well", "ill", "ill", "well"])
+    options = {"classes": ["well", "ill"], "reference": True}
+    result = api.evaluate(package, model, folder, decoder=decoder, **options)
+    assert result.scores["top-1"].float_model == 0.8
+    with pytest.raises(HptqError, match=decoder):
+        api.evaluate(package, model, folder, metrics=["top-1"], **options)
+
+
 def test_the_export_command_writes_a_valid_model(package, tmp_path):
     assert main(["export", str(package.path), "-o", str(tmp_path / "qdq.onnx")]) == 0
     onnx.checker.check_model(tmp_path / "qdq.onnx", full_check=True)

@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 
 from hptq_tvm import plugins
-from hptq_tvm.data import PictureRecipe, load_samples
+from hptq_tvm.data import Classes, PictureRecipe, load_samples
 from hptq_tvm.errors import HptqError, HptqWarning
 
 
@@ -118,7 +118,8 @@ def test_map_without_pycocotools_gives_the_install_line(monkeypatch):
 
 def coco_file(folder, annotations):
     images = [{"id": i, "file_name": f"val/{n}.jpg"} for i, n in ((5, "b"), (6, "a"))]
-    document = {"images": images, "categories": [{"id": 90}, {"id": 3}], "annotations": annotations}
+    categories = [{"id": 90, "name": "toothbrush"}, {"id": 3, "name": "car"}]
+    document = {"images": images, "categories": categories, "annotations": annotations}
     (folder / "coco.json").write_text(json.dumps(document), "utf-8-sig")
     return folder / "coco.json"
 
@@ -127,6 +128,12 @@ def test_coco_boxes_land_in_the_inputs_pixels_with_classes_counted_from_zero(tmp
     box = {"image_id": 5, "category_id": 90, "bbox": [8, 4, 16, 4], "iscrowd": 1}
     first, second = metric("map").read_labels(coco_file(tmp_path, [box]), pictures(tmp_path))
     assert (first.tolist(), second.tolist()) == ([], [[2, 2, 6, 4, 1, 1]])
+
+
+def test_a_coco_category_is_the_class_of_its_name(tmp_path):
+    file = coco_file(tmp_path, [{"image_id": 5, "category_id": 3, "bbox": [8, 4, 16, 4]}])
+    classes = Classes(names=("person", "bicycle", "car"))
+    assert metric("map").read_labels(file, pictures(tmp_path), classes=classes)[1][0, 4] == 2
 
 
 def test_a_coco_file_that_lacks_a_field_is_named(tmp_path):
