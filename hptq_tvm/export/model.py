@@ -11,6 +11,7 @@ import numpy as np
 from .. import ir
 from .epilogue import accumulator_step, activate, bias_codes
 from .moves import OnnxValue, channels_first, exported, exported_places, select
+from .rounding import rounded_half_up, unsigned_where_possible
 from .writer import OnnxWriter
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ def to_onnx(graph: ir.Graph, name: str = "model") -> onnx.ModelProto:
     """Float operators between QuantizeLinear and DequantizeLinear, with power-of-two scales."""
     from onnx import TensorProto, helper, numpy_helper
 
-    writer = OnnxWriter(graph)
+    writer = OnnxWriter(graph := unsigned_where_possible(graph))
     values = {port.tensor: _input(writer, port, graph[port.tensor]) for port in graph.inputs}
     for node in graph.nodes:
         writer.scope = node.name
@@ -58,7 +59,7 @@ def _node(writer: OnnxWriter, node: ir.Node, values: Sequence[str]) -> list[str]
             x = writer.plus(writer.times(x, step / unit), bias_codes(node) * step)
         result = activate(writer, x, node, output)
     pairs = zip(ir.as_list(result), node.outputs, strict=True)
-    return [writer.rounded(value, writer.graph[name].grid) for value, name in pairs]
+    return [rounded_half_up(writer, value, node, writer.graph[name]) for value, name in pairs]
 
 
 def _input(writer: OnnxWriter, port: ir.Port, tensor: ir.Tensor) -> str:
@@ -68,9 +69,9 @@ def _input(writer: OnnxWriter, port: ir.Port, tensor: ir.Tensor) -> str:
     value = select(writer, OnnxValue(port.name, port.shape), channels_first(index))
     if port.offset is not None:
         value = writer.plus(value, -port.offset)
-    if port.scale is not None:
-        value = writer.times(value, 1 / port.scale)
-    return writer.rounded(value, tensor.grid)
+    if port.scale is not None and np.any(port.scale != 1):
+        value = writer.op("Div", value, writer.by_channel(port.scale))
+    return writer.rounded(value, tensor.grid, away_from_zero=not tensor.grid.signed)
 
 
 def _output(writer: OnnxWriter, port: ir.Port, tensor: ir.Tensor, value: str) -> None:

@@ -58,12 +58,17 @@ class OnnxWriter:
             return self.op("Pad", x, widths, self.by_channel(fill))
         return self.plus(self.op("Pad", self.plus(x, -fill), widths), fill)
 
-    def rounded(self, x: str, grid: Quantizer) -> str:
-        """A QuantizeLinear and DequantizeLinear pair."""
+    def rounded(self, x: str, grid: Quantizer, away_from_zero: bool = False) -> str:
+        """A QuantizeLinear and DequantizeLinear pair. Halves go to even, or `away_from_zero`."""
         if grid.bits > 8:
             self.require_opset(21)
         scale, zero = self.constant(grid.step), self.constant(0, grid.dtype)
-        return self.op("DequantizeLinear", self.op("QuantizeLinear", x, scale, zero), scale, zero)
+        # To divide by the float just below a power of two adds one ulp to every magnitude.
+        below = np.nextafter(np.float32(grid.step), np.float32(0))
+        codes = self.op(
+            "QuantizeLinear", x, self.constant(below) if away_from_zero else scale, zero
+        )
+        return self.op("DequantizeLinear", codes, scale, zero)
 
     def dequantized(self, codes: Array, scales: Array | float) -> str:
         """Integer constants, with one scale or one for each index of the first axis."""

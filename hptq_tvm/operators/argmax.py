@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Self
 
 from .. import ir
 from ..backend import Kernel, KernelRequest, Operands, tir
@@ -53,6 +54,9 @@ class IntArgMax(_GreatestChannel, ir.IntNode):
 
     def rows_needed(self, number: int, source: Tensor, output: Tensor) -> ir.Reach:
         return ir.Reach()
+
+    def reading_raised(self, number: int) -> Self:
+        return self
 
     def export(self, writer: OnnxWriter, x: str) -> str:
         index = writer.op("ArgMax", x, axis=1, select_last_index=int(self.last))

@@ -148,6 +148,10 @@ class IntSoftmax(ir.IntLayer):
         return distance + np.abs(self.logarithm.values).max()
 
     @property
+    def value_range(self) -> tuple[float, float]:
+        return (0.0 if self.logarithm is None else -math.inf), math.inf
+
+    @property
     def operand_shifts(self) -> list[int]:
         return [self.lift]
 
@@ -158,6 +162,9 @@ class IntSoftmax(ir.IntLayer):
 
     def rows_needed(self, number: int, source: Tensor, output: Tensor) -> ir.Reach:
         return ir.Reach()
+
+    def reading_raised(self, number: int) -> Self:
+        return self
 
     def export(self, writer: OnnxWriter, x: str) -> tuple[str, float]:
         if self.logarithm is None:

@@ -15,7 +15,7 @@ LEVELS = onnxruntime.GraphOptimizationLevel
 
 
 def assert_close_to_reference(graph, codes=1, mean=0.3):
-    """Halves round to even and not up, which in an add of two like grids is every other value."""
+    """A signed add of two like grids rounds halves to even, and every other value is one."""
     model = to_onnx(graph)
     onnx.checker.check_model(model, full_check=True)
     for level in (LEVELS.ORT_DISABLE_ALL, LEVELS.ORT_ENABLE_ALL):
@@ -53,9 +53,9 @@ LAYERS = {
     "relu": (lambda b, x: b.depthwise(x, activation="relu"), "Conv Relu"),
     "bounds by channel": (
         lambda b, x: b.conv(x, 4, activation=ir.Activation(low=-RAMP, high=RAMP)),
-        "Conv Max Min",
+        "Conv Max Min Add",
     ),
-    "residual": (lambda b, x: b.conv(x, 4, residual=x), "Conv Add"),
+    "residual": (lambda b, x: b.conv(x, 4, residual=x, activation="relu"), "Conv Add Relu"),
     "shifted padding": (lambda b, x: b.conv(x, 4, 3, pad_value=RAMP * 0 + 0.5), "Pad Conv"),
     "padding by channel": (lambda b, x: b.conv(x, 4, 3, pad_value=RAMP), "Add Pad Add Conv"),
     "prelu": (
@@ -80,7 +80,7 @@ LAYERS = {
     "mul": (lambda b, x: b.binary("mul", x, b.constant(-RAMP.reshape(1, 1, 4))), "Mul"),
     "min": (lambda b, x: b.binary("min", x, b.input(6, 8, 4)), "Min"),
     "max pool": (lambda b, x: b.pool("max", x, window=DILATED), "MaxPool"),
-    "mean pool": (lambda b, x: b.pool("mean", x, 3), "AveragePool Mul"),
+    "mean pool": (lambda b, x: b.pool("mean", x, 3), "AveragePool Mul Add"),
     "global pool": (lambda b, x: b.pool("mean", x), "GlobalAveragePool"),
     "linear resize": (lambda b, x: b.resize(x, 9, 20), "Resize"),
     "nearest resize": (lambda b, x: b.resize(x, 12, 16, linear=False), "Resize"),
@@ -151,11 +151,13 @@ def test_ports_keep_their_names_layouts_and_scales():
     assert_close_to_reference(integer(replace(graph, inputs=(source,), outputs=(result,))))
 
 
-def test_every_scale_is_a_power_of_two_and_every_zero_point_is_zero():
+def test_every_scale_is_a_power_of_two_to_an_ulp_and_every_zero_point_is_zero():
     b = Builder()
     model = to_onnx(integer(b.graph(b.conv(b.conv(b.input(4, 4, 3), 8, activation="relu"), 2))))
     constants = {c.name: onnx.numpy_helper.to_array(c) for c in model.graph.initializer}
-    pairs = [node.input[1:] for node in model.graph.node if node.op_type.endswith("uantizeLinear")]
+    pairs = [node for node in model.graph.node if node.op_type.endswith("uantizeLinear")]
     assert len(pairs) == 3 * 2 + 2 * 2  # three activations, two weights and two biases
-    for scale, zero in pairs:
-        assert np.all(np.frexp(constants[scale])[0] == 0.5) and not constants[zero].any()
+    for node in pairs:
+        scale, zero = (constants[name] for name in node.input[1:])
+        allowed = [0.5, 1 - 2.0**-24] if node.op_type == "QuantizeLinear" else [0.5]
+        assert np.isin(np.frexp(scale)[0], allowed).all() and not zero.any()

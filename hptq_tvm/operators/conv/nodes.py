@@ -13,6 +13,7 @@ from ...calibration.elementwise import channel_rows, floats
 from ...calibration.windows import WindowPlan
 from ...export import OnnxWriter
 from ...export.epilogue import accumulator_step, bias_codes
+from ...export.rounding import RAISE, with_more_bias
 from ...ir import Array, Graph, Shape, Tensor
 from ...lowering import fit_accumulator
 from .calibration import emit_dense
@@ -282,6 +283,12 @@ class IntConv(_Convolution, ir.IntLayer):
 
     def kernel(self, request: KernelRequest) -> Kernel:
         return (depthwise if self.is_depthwise else dense)(self, request)
+
+    def reading_raised(self, number: int) -> Self | None:
+        if number:
+            return with_more_bias(self, -RAISE * np.exp2(self.operand_shifts[0] * 1.0))
+        conv = replace(self, pad_value=self.pad_value.astype(np.int32) + RAISE)
+        return with_more_bias(conv, -RAISE * self.weight.sum(axis=(1, 2, 3), dtype=np.int64))
 
     def export(self, writer: OnnxWriter, x: str, *residual: str) -> tuple[str, None]:
         graph, window, pads = writer.graph, self.window, self.window.pads
