@@ -2,7 +2,8 @@
 
 A plugin is a module with functions of these names, each marked `@hookimpl`. hptq finds it through
 the entry-point group `hptq`, or through `-p module`. Hooks run only when a command needs what they
-give, so import anything heavy inside them. Two plugins may not claim one name.
+give, so import anything heavy inside them. Two plugins may not claim one name. pluggy's `tryfirst`,
+`trylast`, `wrapper` and `hookwrapper` apply.
 """
 
 # mypy: disable-error-code="empty-body"

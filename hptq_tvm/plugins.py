@@ -3,12 +3,14 @@
 import importlib
 import importlib.util
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from importlib.metadata import entry_points
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import pluggy
@@ -70,19 +72,68 @@ class _Plugins:
             warn(message)
 
     def gather(self, hook: str) -> dict[str, Offer]:
+        results, claims = self._call(hook)
         gathered: dict[str, Offer] = {}
-        for implementation in getattr(self.manager.hook, hook).get_hookimpls():
-            plugin, given = implementation.plugin_name, []
-            with self.isolating(plugin):
-                given = _named(implementation.function())
-            for name, value in given:
-                if name in gathered:
-                    raise HptqError(
-                        f"Plugins {gathered[name].plugin!r} and {plugin!r} both claim the name"
-                        f" {name!r} in {hook}. Turn one off, as with `-p no:{plugin}`."
-                    )
-                gathered[name] = Offer(name, value, plugin)
+        for name, value in (item for result in results for item in _named(result)):
+            plugin = next(claim.plugin for claim in claims[name] if claim.value is value)
+            if name in gathered:
+                first = gathered[name].plugin
+                plugin = next((c.plugin for c in claims[name] if c.plugin != first), plugin)
+                raise HptqError(
+                    f"Plugins {first!r} and {plugin!r} both claim the name"
+                    f" {name!r} in {hook}. Turn one off, as with `-p no:{plugin}`."
+                )
+            gathered[name] = Offer(name, value, plugin)
         return gathered
+
+    def _call(self, hook: str) -> tuple[list[Any], dict[str, list[Offer]]]:
+        """The hook's results, and for each name who gave it, the earliest first.
+
+        pluggy neither tells whose result is whose nor goes on after a failure. So a manager of
+        this call's own runs stand-ins, which do both.
+        """
+        claims: dict[str, list[Offer]] = defaultdict(list)
+
+        def claimed(plugin: str, result: Any) -> Any:
+            result = dict(result) if isinstance(result, Mapping) else list(result or ())
+            for name, value in _named(result):
+                claims[name].append(Offer(name, value, plugin))
+            return result
+
+        def plain(impl: pluggy.HookImpl) -> Any:
+            with self.isolating(impl.plugin_name):
+                result = impl.function()
+                return None if result is None else claimed(impl.plugin_name, result)
+            return None
+
+        def guard(plugin: str) -> Generator[None, Any, list[Any]]:
+            with self.isolating(plugin):
+                results = yield
+                if not isinstance(results, list | tuple):
+                    raise TypeError(f"its wrapper of {hook} must return a list of results")
+                return [claimed(plugin, result) for result in results]
+            return []
+
+        manager = pluggy.PluginManager("hptq")
+
+        def add(function: Callable[[], Any], **kind: Any) -> None:
+            stand_in = ModuleType(f"stand_in_{len(manager.get_plugins())}")
+            vars(stand_in)["call"] = hookspecs.hookimpl(lambda: function(), **kind)
+            manager.register(stand_in)
+
+        impls = getattr(self.manager.hook, hook).get_hookimpls()
+        wrappers = [impl for impl in impls if impl.wrapper or impl.hookwrapper]
+        in_order = sorted(impls, key=lambda impl: impl.trylast - impl.tryfirst)
+        for impl in reversed(in_order):  # pluggy calls first what was registered last.
+            if impl not in wrappers:
+                add(partial(plain, impl))
+        for impl in wrappers:
+            add(impl.function, wrapper=impl.wrapper, hookwrapper=impl.hookwrapper)
+            add(partial(guard, impl.plugin_name), wrapper=True)
+        results = manager.hook.call() if impls else []
+        if any(self.manager.is_blocked(impl.plugin_name) for impl in wrappers):
+            return self._call(hook)  # The broken wrapper took the others' results with it.
+        return results, claims
 
 
 class _NotFound(HptqError):
