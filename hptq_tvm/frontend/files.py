@@ -12,6 +12,8 @@ from ..errors import HptqError
 from .limits import MAX_FILE_BYTES, MAX_WEIGHTS
 from .topology import subgraphs
 
+Holder = onnx.ModelProto | onnx.GraphProto | onnx.FunctionProto
+
 _TF2ONNX = "`pip install tf2onnx`, then `python -m tf2onnx.convert {} --output model.onnx`"
 _OTHER_FORMATS = {
     "a Git LFS pointer, not the model itself": "Fetch the ONNX file with `git lfs pull`",
@@ -35,7 +37,7 @@ def load(path: Path) -> onnx.ModelProto:
     try:
         model = _parse(path)
         check_weight_count(model, str(path))
-        for tensor in stored_tensors(model.graph):
+        for tensor in stored_tensors(model):
             if tensor.data_location == onnx.TensorProto.EXTERNAL:
                 _read_external(tensor, path)
     except OSError as error:
@@ -98,16 +100,46 @@ def _other_format(path: Path, kind: str) -> HptqError:
     return HptqError(f"{path} is {kind}; hptq reads ONNX. {_OTHER_FORMATS[kind]}.")
 
 
-def stored_tensors(graph: onnx.GraphProto) -> Iterator[onnx.TensorProto]:
-    yield from graph.initializer
-    for node in graph.node:
-        yield from (attribute.t for attribute in node.attribute if attribute.HasField("t"))
+def _constants(holder: Holder) -> Iterator[onnx.TensorProto | onnx.SparseTensorProto]:
+    if isinstance(holder, onnx.ModelProto):
+        for part in (holder.graph, *holder.functions):
+            yield from _constants(part)
+        return
+    attributes = [attribute for node in holder.node for attribute in node.attribute]
+    if isinstance(holder, onnx.FunctionProto):
+        attributes += holder.attribute_proto
+    else:
+        yield from (*holder.initializer, *holder.sparse_initializer)
+    for attribute in attributes:
+        yield from [attribute.t] * attribute.HasField("t")
+        yield from [attribute.sparse_tensor] * attribute.HasField("sparse_tensor")
+        yield from (*attribute.tensors, *attribute.sparse_tensors)
+    for node in holder.node:
         for inner in subgraphs(node):
-            yield from stored_tensors(inner)
+            yield from _constants(inner)
+
+
+def stored_tensors(holder: Holder) -> Iterator[onnx.TensorProto]:
+    for constant in _constants(holder):
+        if isinstance(constant, onnx.SparseTensorProto):
+            yield from (constant.values, constant.indices)
+        else:
+            yield constant
+
+
+def weight_count(holder: Holder) -> int:
+    """A sparse tensor counts in full, or by its indices if a damaged file has more of those."""
+    count = 0
+    for constant in _constants(holder):
+        parts = [constant]
+        if isinstance(constant, onnx.SparseTensorProto):
+            parts += [constant.values, constant.indices]
+        count += max(abs(math.prod(part.dims)) for part in parts)
+    return count
 
 
 def check_weight_count(model: onnx.ModelProto, source: str) -> None:
-    count = sum(abs(math.prod(tensor.dims)) for tensor in stored_tensors(model.graph))
+    count = weight_count(model)
     if count > MAX_WEIGHTS:
         raise HptqError(
             f"{source} has {count:,} weights; the limit is {MAX_WEIGHTS:,}. Use a smaller model."

@@ -22,7 +22,7 @@ from .limits import MAX_TENSOR_ELEMENTS, MAX_WEIGHTS, Unsupported, check_size
 from .refusal import obstacles, refusal
 from .runtime import fold, type_of
 from .source_node import Converter, SourceNode, SourceValue, converter_for
-from .topology import SHAPE_READERS, consumers, reads
+from .topology import SHAPE_READERS, consumers, imported_opsets, opset_of, reads
 
 #: What numpy raises on the shapes and attributes of a malformed node.
 _MALFORMED = (ValueError, LookupError, TypeError, ArithmeticError, AttributeError, MemoryError)
@@ -44,7 +44,7 @@ def import_graph(
 class _Importer:
     def __init__(self, model: onnx.ModelProto, source: str) -> None:
         self.model, self.source, graph = model, source, model.graph
-        self.opset = next(entry.version for entry in model.opset_import if not entry.domain)
+        self.opsets = imported_opsets(model)
         self.readers = consumers(graph)
         self.outputs = dict.fromkeys(value.name for value in graph.output)
         node_names = Names(node.name for node in graph.node)
@@ -117,7 +117,8 @@ class _Importer:
     ) -> Sequence[SourceValue]:
         kind, converter = node.op_type, converter_for(node.op_type, node.domain)
         attributes = {attribute.name: _attribute(attribute) for attribute in node.attribute}
-        op = SourceNode(self.builder, kind, self.opset, attributes, inputs, len(node.output))
+        opset = opset_of(node, self.opsets[""])
+        op = SourceNode(self.builder, kind, opset, attributes, inputs, len(node.output))
         if kind in SHAPE_READERS:
             shape = op.value().shape[op.attribute("start", 0) : op.attribute("end")]
             return [np.array(shape if kind == "Shape" else math.prod(shape), np.int64)]
@@ -125,7 +126,8 @@ class _Importer:
             return [first.astype(np.int64 if node.input[1] in self.integers else np.float32)]
         if converter is None or (constant and not converter.moves):
             arrays = zip(node.input, inputs, strict=True)
-            return fold(node, {n: v for n, v in arrays if isinstance(v, np.ndarray)}, self.model)
+            feed = {name: value for name, value in arrays if isinstance(value, np.ndarray)}
+            return fold(node, feed, self.opsets | {"": opset})
         self.track_integers(node, converter)
         return converter(op)
 
@@ -169,7 +171,9 @@ class _Importer:
                 types[name] = helper.make_tensor_type_proto(onnx.TensorProto.FLOAT, value.shape)
         types[""] = onnx.TypeProto()
         try:
-            schema = onnx.defs.get_schema(node.op_type, self.opset, node.domain)
+            schema = onnx.defs.get_schema(
+                node.op_type, opset_of(node, self.opsets[""]), node.domain
+            )
             found = onnx.shape_inference.infer_node_outputs(schema, node, types, data)
         except Exception:  # it is only a guard: the converter names what is wrong
             return {}

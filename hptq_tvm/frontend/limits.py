@@ -12,6 +12,8 @@ MAX_PIECES = 2048
 #: One node of the model becomes at most this many layers, so that the code stays small.
 MAX_PARTS = 8
 OLDEST_OPSET = 7
+#: New enough for every type that hptq reads, and old enough for every onnxruntime it runs with.
+IR_VERSION = 10
 
 
 class Unsupported(Exception):

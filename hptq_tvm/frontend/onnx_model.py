@@ -4,35 +4,44 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import numpy as np
 import onnx
 
 from ..errors import HptqError, suggestion
 from ..ir import Array, Graph
+from .functions import inline
 from .importer import import_graph
 from .model import SourceModel
 from .prepare import prepare
 from .refusal import Refusal, obstacles, refusal
-from .runtime import open_session
+from .topology import given_names
+from .witness import Witness
 
 if TYPE_CHECKING:
     from tvm.ir import IRModule
 
 
 class OnnxModel(SourceModel):
-    witness = "onnxruntime"
-
-    def __init__(self, proto: onnx.ModelProto, source: str, types: Mapping[str, str]) -> None:
-        self.integer_types = types
-        self._proto, self.source = proto, source
+    def __init__(self, original: onnx.ModelProto, proto: onnx.ModelProto, source: str) -> None:
+        """`proto` is the `original` as `prepare` leaves it."""
+        self._original, self._proto, self.source = original, proto, source
         self._imported: tuple[dict[str, tuple[int, ...]], Graph] | None = None
         self.inputs = {
             value.name: tuple(dim.dim_value or None for dim in value.type.tensor_type.shape.dim)
             for value in proto.graph.input
         }
         self.outputs = tuple(value.name for value in proto.graph.output)
+        kinds = {value.name: value.type.tensor_type.elem_type for value in proto.graph.input}
+        self.integer_types = {
+            name: onnx.helper.tensor_dtype_to_np_dtype(kind).name
+            for name, kind in kinds.items()
+            if kind != onnx.TensorProto.FLOAT
+        }
+
+    @property
+    def witness(self) -> str:  # type: ignore[override]
+        return self._witness.name
 
     def to_graph(self, shapes: Mapping[str, Sequence[int]] | None = None) -> Graph:
         """The float graph for inputs of these shapes. Only a symbolic shape has to be given."""
@@ -58,50 +67,38 @@ class OnnxModel(SourceModel):
         return tuple(map(int, given))
 
     def run(self, sample: Mapping[str, Array]) -> dict[str, Array]:
-        """The outputs for one sample, by onnxruntime. Floats of any width count as float32."""
-        feed = {}
-        for value in self._proto.graph.input:
-            dtype = onnx.helper.tensor_dtype_to_np_dtype(value.type.tensor_type.elem_type)
-            feed[value.name] = np.asarray(sample[value.name], dtype, order="C")
+        """The outputs of the user's own model for one sample. Floats come as float32."""
         try:
-            results = self._session.run(None, feed)
+            return self._witness.run(sample)
         except Exception as error:  # onnxruntime's errors share no narrower class
             raise HptqError(
                 f"{self}: onnxruntime cannot run the model ({str(error).strip()})."
                 " Check the inputs' shapes, or export the model again."
             ) from None
-        return dict(zip(self.outputs, results, strict=True))
 
     @cached_property
-    def _session(self) -> Any:
-        # ONNX infers a wrong size after some pools with ceil_mode, and onnxruntime would then
-        # reject the nodes that follow. With symbolic lengths it goes by the real ones.
-        proto = onnx.ModelProto()
-        proto.CopyFrom(self._proto)
-        for value in proto.graph.input:
-            for dim in value.type.tensor_type.shape.dim:
-                dim.Clear()
-        return open_session(proto)
+    def _witness(self) -> Witness:
+        model = self._original
+        names = given_names(model.graph).union(*(node.output for node in model.graph.node))
+        if not names.issuperset(self.outputs):
+            # A tensor inside a function has a name to be cut at only once the function is inlined.
+            model = inline(model, self.source)
+        return Witness(model, self.outputs, self.source)
 
 
 def read_onnx(
-    proto: onnx.ModelProto,
+    original: onnx.ModelProto,
     source: str,
     outputs: Sequence[str] | None,
     input_shapes: Mapping[str, Sequence[int]] | None,
 ) -> OnnxModel:
-    kinds = {value.name: value.type.tensor_type.elem_type for value in proto.graph.input}
-    proto = prepare(proto, outputs, source)
-    dtypes = {
-        v.name: onnx.helper.tensor_dtype_to_np_dtype(kinds[v.name]) for v in proto.graph.input
-    }
-    types = {name: dtype.name for name, dtype in dtypes.items() if dtype.kind in "iub"}
+    proto = prepare(original, outputs, source)
     for value in proto.graph.input:
         dims, lengths = value.type.tensor_type.shape.dim, (input_shapes or {}).get(value.name, ())
         if len(lengths) == len(dims) and all(length > 0 for length in lengths):
             for dim, length in zip(dims, lengths, strict=True):
                 dim.dim_value = length
-    result, reasons = OnnxModel(proto, source, types), obstacles(proto.graph)
+    result, reasons = OnnxModel(original, proto, source), obstacles(proto.graph)
     # An import finds more than the wiring tells, but a guess at a shape must not cause a refusal.
     shapes = result.inputs.values()
     if all(None not in (shape[1:] if reasons else shape) for shape in shapes):
@@ -117,7 +114,8 @@ def import_relax(module: IRModule) -> Graph:
 
     source = "The Relax module"
     try:
-        return OnnxModel(prepare(translate(module), None, source), source, {}).to_graph()
+        original = translate(module)
+        return OnnxModel(original, prepare(original, None, source), source).to_graph()
     except Refusal as error:
         advice = "Bind weights with relax.transform.BindParams, and end `main` before other nodes."
         raise Refusal(error.args[0], advice) from None

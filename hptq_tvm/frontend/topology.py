@@ -1,12 +1,16 @@
 """What the wiring of an ONNX graph tells before any shape is known."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence, Set
 
 import onnx
 
+from ..errors import HptqError, suggestion
+
 #: Their results depend on a tensor's shape, and not on its values.
 SHAPE_READERS = ("Shape", "Size")
+_OPSET_KEY = "hptq.opset"
+_AGAIN = "Export the model again."
 
 
 def subgraphs(node: onnx.NodeProto) -> Iterator[onnx.GraphProto]:
@@ -20,7 +24,7 @@ def reads(node: onnx.NodeProto) -> list[str]:
     """A node's inputs, and the names that its branches or its body take from outside."""
     names = [name for name in node.input if name]
     for graph in subgraphs(node):
-        own = {value.name for value in (*graph.input, *graph.initializer)}
+        own = given_names(graph)
         own.update(name for inner in graph.node for name in inner.output)
         used = [name for inner in graph.node for name in reads(inner)]
         names += [name for name in (*used, *(v.name for v in graph.output)) if name not in own]
@@ -45,13 +49,62 @@ def variables(graph: onnx.GraphProto) -> set[str]:
     return found
 
 
-def is_only_cast(readers: dict[str, list[onnx.NodeProto]], name: str) -> bool:
-    """Whether an input is made float before anything computes with it, as raw pixels are."""
-    names = [name]
-    while names:
-        for node in readers.get(names.pop(), ()):
-            if node.op_type in ("Identity", "Reshape", "Squeeze", "Transpose", "Unsqueeze"):
-                names += node.output
-            elif node.op_type not in ("Cast", *SHAPE_READERS):
-                return False
-    return True
+def given_names(graph: onnx.GraphProto) -> set[str]:
+    """The tensors that no node writes."""
+    sparse = (tensor.values for tensor in graph.sparse_initializer)
+    return {value.name for value in (*graph.input, *graph.initializer, *sparse)}
+
+
+def needed_nodes(
+    nodes: Sequence[onnx.NodeProto], given: Set[str], outputs: Sequence[str], source: str
+) -> list[onnx.NodeProto]:
+    """The nodes that lead to the outputs: in the file's order, but each after those it reads."""
+    writer = {name: i for i, node in enumerate(nodes) for name in node.output if name}
+    for name in outputs:
+        if name not in writer and name not in given:
+            raise HptqError(f"{source} has no tensor {name!r}. {suggestion(name, writer)}")
+    needs: dict[int, list[int]] = {}
+    stack = [writer[name] for name in outputs if name in writer]
+    while stack:
+        if (i := stack.pop()) not in needs:
+            names = reads(nodes[i])
+            if missing := [name for name in names if name not in writer and name not in given]:
+                raise HptqError(f"{source}: nothing writes the tensor {missing[0]!r}. {_AGAIN}")
+            needs[i] = [writer[name] for name in names if name in writer]
+            stack += needs[i]
+    return [nodes[i] for i in _in_order(needs, source)]
+
+
+def _in_order(needs: dict[int, list[int]], source: str) -> list[int]:
+    done: dict[int, None] = {}
+    entered, stack = set(), sorted(needs, reverse=True)
+    while stack:
+        waiting = [i for i in needs[stack[-1]] if i not in done]
+        if waiting and stack[-1] in entered:
+            raise HptqError(f"{source}: its nodes form a cycle. {_AGAIN}")
+        entered.add(stack[-1])
+        stack += waiting
+        if not waiting:
+            done[stack.pop()] = None
+    return list(done)
+
+
+def imported_opsets(owner: onnx.ModelProto | onnx.FunctionProto) -> dict[str, int]:
+    """Each domain's version. ONNX's own domain has two names, and gets the empty one."""
+    return {"" if o.domain == "ai.onnx" else o.domain: o.version for o in owner.opset_import}
+
+
+def all_opsets(model: onnx.ModelProto) -> dict[str, int]:
+    """The model's opsets, and those of domains that only its functions import."""
+    owners = (*model.functions, model)
+    return {name: number for owner in owners for name, number in imported_opsets(owner).items()}
+
+
+def pin_opset(node: onnx.NodeProto, opset: int) -> None:
+    """Note that a node means what it does in this opset, whatever the model's is."""
+    node.metadata_props.add(key=_OPSET_KEY, value=str(opset))
+
+
+def opset_of(node: onnx.NodeProto, default: int) -> int:
+    pins = [entry.value for entry in node.metadata_props if entry.key == _OPSET_KEY]
+    return int(pins[-1]) if pins and pins[-1].isdecimal() else default
