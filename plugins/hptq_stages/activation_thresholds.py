@@ -27,6 +27,8 @@ class ActivationThresholds(ThresholdSearch):
     n: how many halvings of the no-clipping threshold to try.
     p: the power for `error=lp`.
     bits: the width of the codes. 16-bit codes are always signed.
+    literal: start at the no-clipping threshold, as the paper does, and not at twice it.
+    shared: whether copies share a grid. In the paper each tensor has a search of its own.
     """
 
     name = "activation-thresholds"
@@ -35,6 +37,8 @@ class ActivationThresholds(ThresholdSearch):
     layer_options = ("error", "n", "p", "bits")
 
     bits: Literal[8, 16] = 8
+    literal: bool = False
+    shared: bool = True
 
     def apply(self, graph: Graph) -> Graph:
         leaders = self._leaders(graph)
@@ -60,6 +64,8 @@ class ActivationThresholds(ThresholdSearch):
             return asked is None or self.at(graph, name).bits == settled.bits
 
         def joins(node: Node, name: str) -> bool:
+            if not self.shared:
+                return False
             if keeps_grid(graph, node):
                 return may_follow(node.output, name)
             # A part takes a concat's grid only if nothing else reads it, or what it is a copy of.
@@ -83,7 +89,7 @@ class ActivationThresholds(ThresholdSearch):
         seen, padding = graph[name].observed, np.concatenate([[0], *pad_values(graph, name)])
         signed = self.bits == 16 or bool(min(seen.minimum.min(), padding.min()) < 0)
         if _peak(graph[name]):
-            grid = search_activation(seen, self.bits, self.metric(), self.n, signed)
+            grid = search_activation(seen, self.bits, self.metric(), self.n, signed, self.literal)
         else:
             grid = Quantizer.for_threshold(_least_peak_around(graph, name), self.bits, signed)
         reach = float(np.abs(padding).max())

@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Array, Conv, Graph, Level
 from hptq_tvm.pipeline import Pass
 
 from .statistics import pad_values, rescaled
 
-#: A channel this far below the threshold is as good as dead, and is not stretched further.
-_LEAST_SCALE = 2.0**-20
+#: Whatever the limit, a factor stays this far within float32, whose largest value is 2^128.
+_LEAST_SCALE = 2.0**-100
 
 
 @dataclass(frozen=True)
@@ -22,25 +23,32 @@ class Equalize(Pass):
     that anything else reads, the caller included, stays as it is.
 
     enabled: set it to false for a layer whose output should be left alone.
+    limit: the most that a channel is stretched. Past the default, 2^20, it is as good as dead.
+    branches: whether a tensor may have several readers. The paper shows only a chain of two layers.
     """
 
     name = "equalize"
     needs = Level.FLOAT | Level.STATISTICS | Level.ACTIVATIONS
-    layer_options = ("enabled",)
+    layer_options = ("enabled", "limit")
 
     enabled: bool = True
+    limit: float = 2.0**20
+    branches: bool = True
+
+    def __post_init__(self) -> None:
+        if not self.limit >= 1:
+            raise HptqError(f"{self.name}.limit cannot be {self.limit}: it takes 1 or more.")
 
     def apply(self, graph: Graph) -> Graph:
         convs, tensors = {conv.output: conv for conv in graph.of_type(Conv)}, []
         for name in list(convs):
-            readers = only_convolved(graph, name)
-            if not (
-                readers and _commutes_with_scaling(convs[name]) and self.at(graph, name).enabled
-            ):
+            readers, options = only_convolved(graph, name), self.at(graph, name)
+            has_fit_readers = len(readers) == 1 or (readers and self.branches)
+            if not (has_fit_readers and _commutes_with_scaling(convs[name]) and options.enabled):
                 continue
             tensor, seen = graph[name], graph[name].observed
             peaks = np.abs([seen.minimum, seen.maximum, *pad_values(graph, name)]).max(axis=0)
-            scales = channel_scales(peaks, tensor.grid.threshold)
+            scales = channel_scales(peaks, tensor.grid.threshold, options.limit)
             convs[name] = _writing_scaled(convs[name], 1 / scales)
             for reader in readers:
                 convs[reader.output] = _reading_scaled(convs[reader.output], 1 / scales)
@@ -55,9 +63,10 @@ def only_convolved(graph: Graph, tensor: str) -> list[Conv]:
     return convs if len(convs) == len(readers) and not graph.is_output(tensor) else []
 
 
-def channel_scales(peaks: Array, threshold: float) -> Array:
+def channel_scales(peaks: Array, threshold: float, limit: float) -> Array:
     """`min(v / t, 1)`, but 1 for a channel that was always zero."""
-    return np.where(peaks > 0, np.clip(peaks / threshold, _LEAST_SCALE, 1), 1).astype(np.float32)
+    least = max(1 / limit, _LEAST_SCALE)
+    return np.where(peaks > 0, np.clip(peaks / threshold, least, 1), 1).astype(np.float32)
 
 
 def _commutes_with_scaling(conv: Conv) -> bool:

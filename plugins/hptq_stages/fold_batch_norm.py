@@ -16,15 +16,19 @@ class FoldBatchNorm(Pass):
 
     It goes into the convolution before it, also across reshapes, or else into those after it.
     One that can go into neither becomes a depthwise convolution of its own.
+
+    forwards: whether one may go into the convolutions after it. The paper folds only backwards.
     """
 
     name = "fold-batch-norm"
+
+    forwards: bool = True
 
     def apply(self, graph: Graph) -> Graph:
         graph = _fold_backwards(graph)
         nodes = {node.output: node for node in graph.nodes}
         for norm in graph.of_type(ChannelScaling):
-            readers = only_convolved(graph, norm.output)
+            readers = only_convolved(graph, norm.output) if self.forwards else []
             if readers and all(_folds_forwards(graph, norm, conv) for conv in readers):
                 nodes |= {conv.output: _after(norm, conv) for conv in readers}
             else:

@@ -18,6 +18,8 @@ class RemoveOutliers(Pass):
     Outputs keep every bin: their rare large values are the model's answers.
 
     z: the distance, in standard deviations, beyond which a bin is dropped.
+    zeros: whether exact zeros count all the same, as they do in the paper.
+    outputs: whether outputs lose their outliers too, as they do in the paper.
     """
 
     name = "remove-outliers"
@@ -25,6 +27,8 @@ class RemoveOutliers(Pass):
     layer_options = ("z",)
 
     z: float = 24.0
+    zeros: bool = False
+    outputs: bool = False
 
     def __post_init__(self) -> None:
         if not self.z > 0:
@@ -32,10 +36,11 @@ class RemoveOutliers(Pass):
 
     def apply(self, graph: Graph) -> Graph:
         def trim(tensor: Tensor) -> Tensor:
-            histogram = without_outliers(tensor.observed.histogram, self.at(graph, tensor.name).z)
+            z = self.at(graph, tensor.name).z
+            histogram = without_outliers(tensor.observed.histogram, z, self.zeros)
             return replace(tensor, statistics=replace(tensor.observed, histogram=histogram))
 
-        answers = _answers(graph)
+        answers = set() if self.outputs else _answers(graph)
         return graph.update(
             tensors=[trim(t) for t in graph.tensors.values() if t.name not in answers]
         )
@@ -50,14 +55,17 @@ def _answers(graph: Graph) -> set[str]:
     return names
 
 
-def without_outliers(histogram: Histogram, z: float) -> Histogram:
+def without_outliers(histogram: Histogram, z: float, with_zeros: bool = False) -> Histogram:
     """The bins within `z` deviations of the bins' mean; all of them if there are no such."""
     counts = histogram.counts
     if not counts.any():
         return histogram
-    distance = np.abs(histogram.centers - np.average(histogram.centers, weights=counts))
-    deviation = np.sqrt(np.average(distance**2, weights=counts))
-    kept = np.flatnonzero((distance / z <= deviation) & (counts > 0))
+    values = np.append(histogram.centers, 0)
+    weights = np.append(counts, histogram.zeros if with_zeros else 0)
+    distance = np.abs(values - np.average(values, weights=weights))
+    is_near = distance / z <= np.sqrt(np.average(distance**2, weights=weights))
+    # The zeros always stay: every grid holds them exactly, so they sway no search.
+    kept = np.flatnonzero(is_near[:-1] & (counts > 0))
     if not len(kept):
         return histogram
     first = histogram.first + int(kept[0])

@@ -90,24 +90,34 @@ class ThresholdSearch(Pass):
 
 
 def best_exponents(
-    values: Array, counts: Array, bits: int, signed: bool, metric: ErrorMetric, n: int
+    values: Array,
+    counts: Array,
+    bits: int,
+    signed: bool,
+    metric: ErrorMetric,
+    n: int,
+    paper_peaks: Array | None = None,
 ) -> Array:
     """For each row, the exponent of the best threshold among `2 t_nc` down to `t_nc / 2**n`.
 
     `t_nc` itself clips a value that equals it, hence the first. A tie goes to the finer grid.
+    With `paper_peaks` this is the paper's Algorithm 1: those give `t_nc`, the search starts there,
+    and a tie goes to the coarser grid.
     """
     codes = Quantizer(exponent=0, bits=bits, signed=signed)
-    peak = np.maximum(np.abs(values).max(axis=1), 2.0**_LEAST_POWER)
-    widest = np.ceil(np.log2(peak)).astype(np.int32) + 1 - bits + signed
+    peak = np.abs(values).max(axis=1) if paper_peaks is None else paper_peaks
+    doublings, is_better = (1, np.less_equal) if paper_peaks is None else (0, np.less)
+    no_clipping_power = np.ceil(np.log2(np.maximum(peak, 2.0**_LEAST_POWER))).astype(np.int32)
+    widest = no_clipping_power + doublings - bits + signed
     best, least = widest, np.full(len(values), np.inf)
-    for exponents in widest - np.arange(n + 2, dtype=np.int32)[:, None]:
+    for exponents in widest - np.arange(doublings + n + 1, dtype=np.int32)[:, None]:
         step = np.exp2(exponents, dtype=np.float64)[:, None]
         rounded = values * (1 / step)
         rounded += 0.5
         np.clip(np.floor(rounded, out=rounded), codes.lowest, codes.highest, out=rounded)
         rounded *= step
         error = metric(values, rounded, counts)
-        best, least = np.where(error <= least, exponents, best), np.fmin(error, least)
+        best, least = np.where(is_better(error, least), exponents, best), np.fmin(error, least)
     return best
 
 
@@ -125,19 +135,33 @@ def search_activation(
     metric: ErrorMetric = mse,
     n: int = 10,
     signed: bool | None = None,
+    literal: bool = False,
 ) -> Quantizer:
-    """The best grid for a tensor's histogram; by default it is signed only where it must be."""
+    """The best grid for a tensor's histogram; by default it is signed only where it must be.
+
+    With `literal`, the search is the paper's Algorithm 1 as it is printed.
+    """
     if signed is None:
         signed = bool(statistics.minimum.min() < 0) or bits == 16
     values, counts = histogram_points(statistics)
     if not values.any():
         return Quantizer.for_threshold(1, bits, signed)
-    exponent = best_exponents(values[None], counts[None], bits, signed, metric, n)
+    peaks = (
+        np.array([max(-statistics.minimum.min(), statistics.maximum.max())], float)
+        if literal
+        else None
+    )
+    exponent = best_exponents(values[None], counts[None], bits, signed, metric, n, peaks)
     return Quantizer(exponent=exponent.item(), bits=bits, signed=signed)
 
 
 def search_weights(
-    weight: Array, bits: int = 8, metric: ErrorMetric = mse, n: int = 10, per_channel: bool = True
+    weight: Array,
+    bits: int = 8,
+    metric: ErrorMetric = mse,
+    n: int = 10,
+    per_channel: bool = True,
+    literal: bool = False,
 ) -> Array:
     """The best exponent for each output channel. One without weights takes the layer's finest."""
     rows = weight.reshape(len(weight) if per_channel else 1, -1)
@@ -145,7 +169,8 @@ def search_weights(
     ones, found = np.ones((min(batch, len(rows)), rows.shape[1])), []
     for start in range(0, len(rows), batch):
         values = rows[start : start + batch].astype(np.float64)
-        found.append(best_exponents(values, ones[: len(values)], bits, True, metric, n))
+        peaks = np.abs(values).max(axis=1) if literal else None
+        found.append(best_exponents(values, ones[: len(values)], bits, True, metric, n, peaks))
     exponents, live = np.concatenate(found), rows.any(axis=1)
     exponents[~live] = exponents[live].min() if live.any() else 1 - bits
     return np.broadcast_to(exponents, len(weight)).astype(np.int32)

@@ -24,6 +24,11 @@ class ShiftNegative(Pass):
 
     alpha: shift where the minimum is less than this fraction of the threshold.
     outputs: whether the model's outputs may be shifted. Their offsets are in the package's header.
+    rounded: whether the shift is rounded up to the grid. In the paper it is the minimum itself.
+    checked: whether the squared error must fall. The paper asks only about `alpha`.
+    linear: whether a layer without an activation may shift. The paper shifts only activations.
+    folded: if false, each tensor shifts alone, as in the paper, and a reader that cannot take the
+        shift off gets a subtraction before it, into 16 bits.
     """
 
     name = "shift-negative"
@@ -32,17 +37,24 @@ class ShiftNegative(Pass):
 
     alpha: float = 0.25
     outputs: bool = True
+    rounded: bool = True
+    checked: bool = True
+    linear: bool = True
+    folded: bool = True
 
     def __post_init__(self) -> None:
         if not 0 <= self.alpha <= 1:
             raise HptqError(f"{self.name}.alpha cannot be {self.alpha}: it takes 0 to 1.")
 
     def apply(self, graph: Graph) -> Graph:
-        nodes, shifts = {node.output: node for node in graph.nodes}, dict[str, float]()
         # Tensors that are copies of one another shift together or not at all.
-        for group in graph.grid_groups(lambda _node, _input: True):
-            shift = self._shift_for(graph, group)
-            if shift and (changed := _rewrite(graph, nodes, group, shift)):
+        groups = graph.grid_groups(lambda _node, _input: self.folded)
+        wanted = [(group, shift) for group in groups if (shift := self._shift_for(graph, group))]
+        if not self.folded:
+            graph = _with_subtractions(graph, {g[0]: shift for g, shift in wanted if len(g) == 1})
+        nodes, shifts = {node.output: node for node in graph.nodes}, dict[str, float]()
+        for group, shift in wanted:
+            if changed := _rewrite(graph, nodes, group, shift):
                 nodes.update(changed)
                 shifts.update(dict.fromkeys(group, shift))
         tensors = [_unsigned(graph[name], shift) for name, shift in shifts.items()]
@@ -53,6 +65,10 @@ class ShiftNegative(Pass):
         """The shift that these tensors need, or 0 if any of them is unfit for it."""
         if not self.outputs and any(map(graph.is_output, group)):
             return 0
+        sources = [node for node in map(graph.producer, group) if not (node and node.copies)]
+        layers = [node for node in sources if isinstance(node, ir.Layer)]
+        if not layers or not (self.linear or all(_bends(layer.activation) for layer in layers)):
+            return 0
         tensors = [graph[name] for name in group]
         depth = -min(_least(graph, tensor) for tensor in tensors)
         for tensor in tensors:
@@ -60,9 +76,38 @@ class ShiftNegative(Pass):
             if grid.dtype != "int8" or not 0 < depth < alpha * grid.threshold:
                 return 0
         step = max(tensor.grid.step for tensor in tensors) / 2
-        shift = math.ceil(depth / step) * step
+        shift = math.ceil(depth / step) * step if self.rounded else depth
         gain = sum(_noise(tensor) - _noise(_unsigned(tensor, shift)) for tensor in tensors)
-        return shift if gain > 0 else 0
+        return shift if gain > 0 or not self.checked else 0
+
+
+def _bends(activation: ir.Activation) -> bool:
+    return activation.is_curved or activation.low is not None or activation.high is not None
+
+
+def _with_subtractions(graph: Graph, shifts: dict[str, float]) -> Graph:
+    """Put a map, which can take a shift off, before each reader that cannot.
+
+    Its 16 bits span the same threshold, so that it adds next to no rounding of its own.
+    """
+    nodes: list[Node] = []
+    wide: dict[str, ir.Tensor] = {}
+    for node in graph.nodes:
+        amounts = {name: shifts[name] for name in node.inputs if name in shifts}
+        alone = ([shift * (x == name) for x in node.inputs] for name, shift in amounts.items())
+        if not node.copies and all(_subtracting(graph, node, each) for each in alone):
+            nodes.append(node)
+            continue
+        for name in (name for name in amounts if name not in wide):
+            fresh = f"{name}.unshifted"
+            while fresh in graph.tensors:
+                fresh += "_"
+            grid = ir.Quantizer(exponent=graph[name].grid.exponent - 8, bits=16, signed=True)
+            wide[name] = replace(graph[name], name=fresh, quantizer=grid)
+            nodes.append(ir.Map(name=fresh, inputs=(name,), output=fresh))
+        inputs = tuple(wide[name].name if name in amounts else name for name in node.inputs)
+        nodes.append(replace(node, inputs=inputs))
+    return graph.with_nodes(nodes, wide.values())
 
 
 def _noise(tensor: ir.Tensor) -> float:

@@ -18,6 +18,7 @@ class WeightThresholds(ThresholdSearch):
     p: the power for `error=lp`.
     per: whether each output channel has a threshold, or the whole tensor has one.
     bits: the width of the codes.
+    literal: start at the no-clipping threshold, as the paper does, and not at twice it.
     """
 
     name = "weight-thresholds"
@@ -26,6 +27,7 @@ class WeightThresholds(ThresholdSearch):
 
     per: Literal["channel", "tensor"] = "channel"
     bits: Literal[8, 4] = 8
+    literal: bool = False
 
     def apply(self, graph: Graph) -> Graph:
         if norms := graph.of_type(ChannelScaling):
@@ -37,6 +39,8 @@ class WeightThresholds(ThresholdSearch):
 
     def _quantize(self, conv: Conv) -> Conv:
         per_channel = self.per == "channel"
-        exponents = search_weights(conv.weight, self.bits, self.metric(), self.n, per_channel)
+        exponents = search_weights(
+            conv.weight, self.bits, self.metric(), self.n, per_channel, self.literal
+        )
         quantization = WeightQuantization.nearest(conv.weight, exponents, self.bits)
         return replace(conv, quantization=quantization)

@@ -149,3 +149,21 @@ def test_the_samples_are_taken_from_the_whole_set():
         "x"
     ].observed
     assert (seen.samples, seen.minimum.item(), seen.maximum.item()) == (2, 0, 5)
+
+
+@pytest.mark.parametrize(("literal", "threshold"), [(False, 1), (True, 64)])
+def test_the_papers_search_starts_from_the_largest_value_outlier_or_not(literal, threshold):
+    b = Builder()
+    b.conv(b.input(1, 1, 2000), 1)
+    text = f"collect-statistics,remove-outliers,activation-thresholds{{n=2 literal={literal}}}"
+    samples = [row(200, *np.linspace(-0.9, 0.9, 1999))]
+    assert run(b.graph(), text, samples)["x"].grid.threshold == threshold
+
+
+@pytest.mark.parametrize(("shared", "signed"), [(True, True), (False, False)])
+def test_a_copy_can_have_a_search_of_its_own(shared, signed):
+    b = Builder()
+    y = b.pool("max", b.input(1, 2, 1))
+    samples = [{"x": np.float32([-3, 0.7]).reshape(1, 1, 2, 1)}]
+    grid = run(b.graph(), f"{THRESHOLDS}{{shared={shared}}}", samples)[y].grid
+    assert (grid.signed, grid.threshold) == (signed, 4 if shared else 1)

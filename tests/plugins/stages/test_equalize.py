@@ -76,3 +76,15 @@ def test_other_tensors_stay_as_they_are(obstacle):
     if obstacle == "setting":
         graph = with_setting(graph, "y", "equalize.enabled", "false")
     np.testing.assert_array_equal(equalized(graph).nodes[0].weight, graph.nodes[0].weight)
+
+
+@pytest.mark.parametrize(
+    ("options", "scale"), [("", 1 / 16), ("limit=4", 1 / 4), ("branches=false", 1)]
+)
+def test_options_hold_the_stretch_back(options, scale):
+    b = Builder()
+    y = b.conv(b.input(1, 1, 1), 2, weight=[6, 0.5], bias=[0, 0], activation="relu")
+    graph = b.graph(*(b.conv(y, 1, weight=[1, 1]) for _ in range(2)))
+    samples = [row(x) for x in np.linspace(0, 1, 50)]
+    result = run(graph, f"{THRESHOLDS},equalize{{{options}}}", samples)
+    assert result.nodes[1].weight.ravel()[1] == scale

@@ -87,3 +87,12 @@ def test_a_zero_scale_does_not_fold_into_padding():
     b = Builder()
     b.conv(b.batch_norm(b.input(4, 4, 2), scale=np.array([0.0, 1])), 2, 3)
     assert len(operators(b.graph())) == 2
+
+
+@pytest.mark.parametrize(("forwards", "layers"), [(True, 1), (False, 2)])
+def test_folding_forwards_can_be_left_out(forwards, layers):
+    b = Builder()
+    b.conv(b.batch_norm(b.input(4, 4, 3)), 2)
+    result = run(b.graph(), f"fold-batch-norm{{forwards={forwards}}}")
+    assert_keeps_float_function(b.graph(), result)
+    assert len(result.nodes) == layers

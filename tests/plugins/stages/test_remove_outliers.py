@@ -37,3 +37,21 @@ def test_only_the_threshold_search_sees_the_removal():
     ]
     assert (plain.grid.threshold, trimmed.grid.threshold) == (256, 1)
     assert trimmed.observed.maximum.max() == 200
+
+
+@pytest.mark.parametrize(("options", "threshold"), [("", 64), ("zeros=true", 1)])
+def test_zeros_can_count_towards_the_deviation(options, threshold):
+    # Among 2,000 values the 40 scores 44.7, and among the two that are not zero it scores 1.
+    b = Builder()
+    b.conv(b.input(1, 1, 2000), 1)
+    text = f"collect-statistics,remove-outliers{{{options}}},activation-thresholds"
+    assert run(b.graph(), text, [row(40, 0.7, *[0] * 1998)])["x"].grid.threshold == threshold
+
+
+@pytest.mark.parametrize(("options", "threshold"), [("", 256), ("outputs=true", 1)])
+def test_an_output_can_lose_its_outliers(options, threshold):
+    b = Builder()
+    y = b.map(b.input(1, 1, 2000), "relu")
+    text = f"collect-statistics,remove-outliers{{{options}}},activation-thresholds"
+    samples = [row(200, *np.linspace(0.1, 0.9, 1999))]
+    assert run(b.graph(), text, samples)[y].grid.threshold == threshold

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 
-from hptq_tvm import ir
-from hptq_tvm.testing import Builder, assert_keeps_float_function
+from hptq_tvm import ir, reference
+from hptq_tvm.calibration import sqnr
+from hptq_tvm.lowering import lower
+from hptq_tvm.testing import Builder, assert_keeps_float_function, float_trace, random_samples
 from tests.plugins.stages.running import (
     THRESHOLDS,
     assert_statistics_are_true,
@@ -104,3 +106,30 @@ def test_a_tensor_stays_signed_where_the_shift_would_clip_it():
     b = Builder()
     b.conv(b.map(b.input(1, 1, 200), ir.IDENTITY, name="y"), 1)
     assert shifted(b.graph(), samples=[row(*np.linspace(-0.2, 0.95, 200))])["y"].grid.signed
+
+
+def test_the_shift_can_be_the_minimum_itself():
+    assert by_hand("rounded=false").nodes[0].activation.offset.item() == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize(
+    ("options", "signed"), [("checked=false", False), ("checked=false linear=false", True)]
+)
+def test_the_papers_rule_asks_only_for_alpha_and_an_activation(options, signed):
+    b = Builder()
+    b.conv(b.map(b.input(1, 1, 200), ir.IDENTITY, name="y"), 1)
+    graph = shifted(b.graph(), options, [row(*np.linspace(-0.2, 0.95, 200))])
+    assert graph["y"].grid.signed == signed
+
+
+@pytest.mark.parametrize("reader", FOLLOWERS | OBSTACLES)
+@pytest.mark.parametrize("activation", [LEAKY, "swish"], ids=["leaky", "swish"])
+def test_the_papers_shift_reaches_any_reader_and_lowers(reader, activation):
+    options = "rounded=false checked=false linear=false folded=false"
+    graph = after((FOLLOWERS | OBSTACLES)[reader], activation, options)
+    assert not graph["y"].grid.signed
+    integer, (port,) = lower(run(graph, "weight-thresholds")), graph.outputs
+    samples = random_samples(graph)
+    codes = (reference.trace(integer, reference.quantize_inputs(integer, s)) for s in samples)
+    got = (integer[port.tensor].grid.decode(trace[port.tensor]) for trace in codes)
+    assert sqnr([float_trace(graph, s)[port.tensor] for s in samples], got) > 24  # four bits

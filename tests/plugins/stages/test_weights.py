@@ -96,3 +96,13 @@ def test_the_correction_cancels_the_mean_error(groups):
     exact, plain = mean(Executor(graph)), run(graph, "weight-thresholds{bits=4}")
     before, after = (np.abs(mean(Executor(g, True)) - exact).max() for g in (plain, corrected))
     assert after < before / 1000
+
+
+def test_the_papers_sign_makes_the_opposite_correction():
+    graph = run(layer([[0.7, -0.3]], [1]), CORRECTED + "{subtract=true}", [row(1, 10), row(3, 30)])
+    assert graph.nodes[0].corrected_bias.item() == pytest.approx(1 + 0.05 * 2 + 0.05 * 20)
+
+
+@pytest.mark.parametrize(("options", "codes"), [("", [64, 32]), ("literal=true", [127, 64])])
+def test_the_papers_search_clips_a_weight_that_is_a_power_of_two(options, codes):
+    assert quantization(layer([[1, 0.5]]), options).codes.ravel().tolist() == codes
