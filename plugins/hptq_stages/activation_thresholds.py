@@ -9,7 +9,7 @@ from hptq_tvm.errors import warn
 from hptq_tvm.ir import Graph, Level, Node, Quantizer, Rearrangement, Tensor
 
 from .search import ThresholdSearch, search_activation
-from .statistics import keeps_grid, pad_values
+from .statistics import class_scores, keeps_grid, pad_values
 
 #: A part of a concat whose values span no more steps than this has lost its resolution.
 _TOO_FEW_STEPS = 8
@@ -29,6 +29,7 @@ class ActivationThresholds(ThresholdSearch):
     bits: the width of the codes. 16-bit codes are always signed.
     literal: start at the no-clipping threshold, as the paper does, and not at twice it.
     shared: whether copies share a grid. In the paper each tensor has a search of its own.
+    scores: whether a vector of class scores keeps its greatest value. The paper may clip it.
     """
 
     name = "activation-thresholds"
@@ -39,11 +40,13 @@ class ActivationThresholds(ThresholdSearch):
     bits: Literal[8, 16] = 8
     literal: bool = False
     shared: bool = True
+    scores: bool = True
 
     def apply(self, graph: Graph) -> Graph:
         leaders = self._leaders(graph)
+        scores = class_scores(graph) if self.scores else set()
         grids = {
-            name: graph[name].quantizer or self.at(graph, name)._search(graph, name)
+            name: graph[name].quantizer or self.at(graph, name)._search(graph, name, name in scores)
             for name in dict.fromkeys(leaders.values())
         }
         graph = graph.update(
@@ -83,7 +86,7 @@ class ActivationThresholds(ThresholdSearch):
             leaders |= {n: leader if n in states or may_follow(n, leader) else n for n in group}
         return leaders
 
-    def _search(self, graph: Graph, name: str) -> Quantizer:
+    def _search(self, graph: Graph, name: str, keeps_top: bool) -> Quantizer:
         if count := graph.index_count(name):
             return Quantizer.for_indices(count)
         seen, padding = graph[name].observed, np.concatenate([[0], *pad_values(graph, name)])
@@ -93,6 +96,8 @@ class ActivationThresholds(ThresholdSearch):
         else:
             grid = Quantizer.for_threshold(_least_peak_around(graph, name), self.bits, signed)
         reach = float(np.abs(padding).max())
+        if keeps_top:  # An excess of one step, as of a probability of 1, is not worth a bit.
+            reach = max(reach, float(seen.maximum.max()) - grid.step)
         return (
             grid if reach <= grid.threshold else Quantizer.for_threshold(reach, self.bits, signed)
         )

@@ -11,7 +11,7 @@ from hptq_tvm.ir import Graph, Level, Node
 from hptq_tvm.pipeline import Pass
 
 from .search import histogram_points
-from .statistics import pad_values, shifted
+from .statistics import class_scores, pad_values, shifted
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class ShiftNegative(Pass):
     alpha: shift where the minimum is less than this fraction of the threshold.
     outputs: whether the model's outputs may be shifted. Their offsets are in the package's header.
     rounded: whether the shift is rounded up to the grid. In the paper it is the minimum itself.
-    checked: whether the squared error must fall. The paper asks only about `alpha`.
+    checked: whether the error must fall, and no class score clip. The paper asks only `alpha`.
     linear: whether a layer without an activation may shift. The paper shifts only activations.
     folded: if false, each tensor shifts alone, as in the paper, and a reader that cannot take the
         shift off gets a subtraction before it, into 16 bits.
@@ -49,7 +49,8 @@ class ShiftNegative(Pass):
     def apply(self, graph: Graph) -> Graph:
         # Tensors that are copies of one another shift together or not at all.
         groups = graph.grid_groups(lambda _node, _input: self.folded)
-        wanted = [(group, shift) for group in groups if (shift := self._shift_for(graph, group))]
+        scores = class_scores(graph)
+        wanted = [(g, shift) for g in groups if (shift := self._shift_for(graph, g, scores))]
         if not self.folded:
             graph = _with_subtractions(graph, {g[0]: shift for g, shift in wanted if len(g) == 1})
         nodes, shifts = {node.output: node for node in graph.nodes}, dict[str, float]()
@@ -61,7 +62,7 @@ class ShiftNegative(Pass):
         outputs = (_reading(p, graph[p.tensor], shifts.get(p.tensor, 0)) for p in graph.outputs)
         return replace(graph.update(nodes.values(), tensors), outputs=tuple(outputs))
 
-    def _shift_for(self, graph: Graph, group: list[str]) -> float:
+    def _shift_for(self, graph: Graph, group: list[str], scores: set[str]) -> float:
         """The shift that these tensors need, or 0 if any of them is unfit for it."""
         if not self.outputs and any(map(graph.is_output, group)):
             return 0
@@ -78,7 +79,9 @@ class ShiftNegative(Pass):
         step = max(tensor.grid.step for tensor in tensors) / 2
         shift = math.ceil(depth / step) * step if self.rounded else depth
         gain = sum(_noise(tensor) - _noise(_unsigned(tensor, shift)) for tensor in tensors)
-        return shift if gain > 0 or not self.checked else 0
+        tops = (t.observed.maximum.max() - t.grid.threshold for t in tensors if t.name in scores)
+        is_safe = gain > 0 and all(top + shift <= 0 for top in tops)
+        return shift if is_safe or not self.checked else 0
 
 
 def _bends(activation: ir.Activation) -> bool:

@@ -25,6 +25,18 @@ def keeps_grid(graph: Graph, node: Node) -> bool:
     return bool(np.all(within | (values == 0)))
 
 
+def class_scores(graph: Graph) -> set[str]:
+    """The computed vectors that reach an output, a softmax or an ArgMax unchanged.
+
+    Their greatest value is the model's answer, and clipping it would tie the best classes.
+    """
+    names = {port.tensor for port in graph.outputs}
+    for node in reversed(graph.nodes):
+        if node.ignores_common_offset or (node.copies and node.output in names):
+            names.update(node.inputs)
+    return {n for n in names if graph.producer(n) and graph[n].size == graph[n].channels > 1}
+
+
 def pad_values(graph: Graph, tensor: str) -> list[Array]:
     """What its readers pad a tensor with. No sample shows these, but its grid must hold them."""
     paddings = (node.input_padding for node in graph.consumers(tensor) if node.input == tensor)

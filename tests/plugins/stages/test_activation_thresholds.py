@@ -145,10 +145,10 @@ def test_a_tensor_that_is_always_zero_is_no_coarser_than_what_it_feeds():
 def test_the_samples_are_taken_from_the_whole_set():
     b = Builder()
     b.map(b.input(1, 1, 1), "relu")
-    seen = run(b.graph(), "collect-statistics{samples=2}", [row(n) for n in range(10)])[
+    seen = run(b.graph(), "collect-statistics{samples=20}", list(map(row, range(100))))[
         "x"
     ].observed
-    assert (seen.samples, seen.minimum.item(), seen.maximum.item()) == (2, 0, 5)
+    assert seen.samples == 20 and seen.minimum.item() < 25 and seen.maximum.item() > 75
 
 
 @pytest.mark.parametrize(("literal", "threshold"), [(False, 1), (True, 64)])
@@ -167,3 +167,20 @@ def test_a_copy_can_have_a_search_of_its_own(shared, signed):
     samples = [{"x": np.float32([-3, 0.7]).reshape(1, 1, 2, 1)}]
     grid = run(b.graph(), f"{THRESHOLDS}{{shared={shared}}}", samples)[y].grid
     assert (grid.signed, grid.threshold) == (signed, 4 if shared else 1)
+
+
+SCORED = {
+    "output": lambda b, y: y,
+    "moved": lambda b, y: reshape(b, y, (1, 5000, 1)),
+    "softmax": lambda b, y: b.softmax(y),
+}
+
+
+@pytest.mark.parametrize("reader", SCORED)
+@pytest.mark.parametrize(("scores", "threshold"), [(True, 32), (False, 16)])
+def test_the_two_best_classes_are_not_clipped_into_a_tie(reader, scores, threshold):
+    b = Builder()
+    y = b.map(b.input(1, 1, 5000), ir.IDENTITY)
+    samples = [row(17, 18, *np.linspace(-9, 9, 4998))]
+    graph = run(b.graph(SCORED[reader](b, y)), f"{THRESHOLDS}{{scores={scores}}}", samples)
+    assert graph[y].grid.threshold == threshold

@@ -51,7 +51,7 @@ def test_zeros_can_count_towards_the_deviation(options, threshold):
 @pytest.mark.parametrize(("options", "threshold"), [("", 256), ("outputs=true", 1)])
 def test_an_output_can_lose_its_outliers(options, threshold):
     b = Builder()
-    y = b.map(b.input(1, 1, 2000), "relu")
+    y = b.map(b.input(2, 1, 1000), "relu")
     text = f"collect-statistics,remove-outliers{{{options}}},activation-thresholds"
-    samples = [row(200, *np.linspace(0.1, 0.9, 1999))]
+    samples = [{"x": np.float32([200, *np.linspace(0.1, 0.9, 1999)]).reshape(1, 2, 1, 1000)}]
     assert run(b.graph(), text, samples)[y].grid.threshold == threshold

@@ -133,3 +133,11 @@ def test_the_papers_shift_reaches_any_reader_and_lowers(reader, activation):
     codes = (reference.trace(integer, reference.quantize_inputs(integer, s)) for s in samples)
     got = (integer[port.tensor].grid.decode(trace[port.tensor]) for trace in codes)
     assert sqnr([float_trace(graph, s)[port.tensor] for s in samples], got) > 24  # four bits
+
+
+@pytest.mark.parametrize(("top", "signed"), [(0.75, False), (0.85, True)])
+def test_a_shift_does_not_clip_the_best_class(top, signed):
+    b = Builder()
+    y = b.map(b.input(1, 1, 5000), ir.IDENTITY)
+    graph = shifted(b.graph(), samples=[row(top, *np.linspace(-0.2, 0.6, 4999))])
+    assert graph[y].grid.signed == signed
