@@ -36,6 +36,7 @@ class ActivationThresholds(ThresholdSearch):
     needs = Level.FLOAT | Level.STATISTICS
     gives = Level.ACTIVATIONS
     layer_options = ("error", "n", "p", "bits")
+    departures = ("literal", "shared", "scores")
 
     bits: Literal[8, 16] = 8
     literal: bool = False

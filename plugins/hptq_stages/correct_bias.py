@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hptq_tvm.ir import Conv, Graph, Level
-from hptq_tvm.pipeline import Pass
+
+from .stage import Stage
 
 
 @dataclass(frozen=True)
-class CorrectBias(Pass):
+class CorrectBias(Stage):
     """Cancel the shift in each layer's mean output that rounding its weights causes.
 
     The quantized layer's bias is `b + (W - Wq) E[x]`, with the mean of each input channel.
@@ -19,6 +20,7 @@ class CorrectBias(Pass):
 
     name = "correct-bias"
     needs = Level.FLOAT | Level.STATISTICS | Level.WEIGHTS
+    departures = ("subtract",)
 
     subtract: bool = False
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Array, Conv, Graph, Level
-from hptq_tvm.pipeline import Pass
 
+from .stage import Stage
 from .statistics import pad_values, rescaled
 
 #: Whatever the limit, a factor stays this far within float32, whose largest value is 2^128.
@@ -15,7 +15,7 @@ _LEAST_SCALE = 2.0**-100
 
 
 @dataclass(frozen=True)
-class Equalize(Pass):
+class Equalize(Stage):
     """Stretch each channel of a tensor until its largest value meets the threshold.
 
     With `s = min(v / t, 1)`, a convolution that ends in a ReLU, a clipped ReLU or a PReLU divides
@@ -30,6 +30,7 @@ class Equalize(Pass):
     name = "equalize"
     needs = Level.FLOAT | Level.STATISTICS | Level.ACTIVATIONS
     layer_options = ("enabled", "limit")
+    departures = ("limit", "branches")
 
     enabled: bool = True
     limit: float = 2.0**20

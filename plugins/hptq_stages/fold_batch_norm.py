@@ -5,13 +5,13 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from hptq_tvm.ir import Array, ChannelScaling, Conv, Graph, Node, Rearrangement, Tensor
-from hptq_tvm.pipeline import Pass
 
 from .equalize import only_convolved
+from .stage import Stage
 
 
 @dataclass(frozen=True)
-class FoldBatchNorm(Pass):
+class FoldBatchNorm(Stage):
     """Fold each batch norm, and any other scale and bias by channel, into a convolution.
 
     It goes into the convolution before it, also across reshapes, or else into those after it.
@@ -21,6 +21,7 @@ class FoldBatchNorm(Pass):
     """
 
     name = "fold-batch-norm"
+    departures = ("forwards",)
 
     forwards: bool = True
 

@@ -6,11 +6,12 @@ import numpy as np
 
 from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Graph, Histogram, Level, Tensor
-from hptq_tvm.pipeline import Pass
+
+from .stage import Stage
 
 
 @dataclass(frozen=True)
-class RemoveOutliers(Pass):
+class RemoveOutliers(Stage):
     """Drop the histogram bins that lie far from their tensor's mean.
 
     Only the threshold search reads histograms, so nothing else is affected. Exact zeros do not
@@ -25,6 +26,7 @@ class RemoveOutliers(Pass):
     name = "remove-outliers"
     needs = Level.FLOAT | Level.STATISTICS
     layer_options = ("z",)
+    departures = ("zeros", "outputs")
 
     z: float = 24.0
     zeros: bool = False

@@ -10,7 +10,8 @@ import numpy as np
 from hptq_tvm import plugins
 from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Array, Quantizer, Statistics
-from hptq_tvm.pipeline import Pass
+
+from .stage import Stage
 
 ErrorMetric = Callable[[Array, Array, Array], Array]
 
@@ -70,7 +71,7 @@ ERROR_METRICS: dict[str, ErrorMetric] = {
 
 
 @dataclass(frozen=True)
-class ThresholdSearch(Pass):
+class ThresholdSearch(Stage):
     """The options that both threshold passes have."""
 
     error: str = "mse"

@@ -8,14 +8,14 @@ import numpy as np
 from hptq_tvm import ir
 from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Graph, Level, Node
-from hptq_tvm.pipeline import Pass
 
 from .search import histogram_points
+from .stage import Stage
 from .statistics import class_scores, pad_values, shifted
 
 
 @dataclass(frozen=True)
-class ShiftNegative(Pass):
+class ShiftNegative(Stage):
     """Make a tensor with a small negative range unsigned, which halves its step.
 
     The layer adds the size of the minimum, rounded up to the grid, and the tensor's readers take
@@ -34,6 +34,7 @@ class ShiftNegative(Pass):
     name = "shift-negative"
     needs = Level.FLOAT | Level.STATISTICS | Level.ACTIVATIONS
     layer_options = ("alpha",)
+    departures = ("rounded", "checked", "linear", "folded")
 
     alpha: float = 0.25
     outputs: bool = True

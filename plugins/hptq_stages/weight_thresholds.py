@@ -24,6 +24,7 @@ class WeightThresholds(ThresholdSearch):
     name = "weight-thresholds"
     gives = Level.WEIGHTS
     layer_options = ("error", "n", "p", "per", "bits")
+    departures = ("literal",)
 
     per: Literal["channel", "tensor"] = "channel"
     bits: Literal[8, 4] = 8

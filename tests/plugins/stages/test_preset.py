@@ -3,7 +3,7 @@ import pytest
 from hptq_tvm import reference
 from hptq_tvm.calibration import sqnr
 from hptq_tvm.lowering import lower
-from hptq_tvm.pipeline import preset_passes
+from hptq_tvm.pipeline import parse_pipeline, preset_passes
 from hptq_tvm.testing import (
     assert_keeps_float_function,
     float_trace,
@@ -37,3 +37,17 @@ def test_the_stages_beat_thresholds_at_which_nothing_clips(text):
     assert_keeps_float_function(graph, quantized)
     plain = integer(run(graph, "fold-batch-norm"), samples=samples)
     assert fidelity(lower(quantized)) > fidelity(plain) + 6  # a whole bit
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "correct-bias",
+        "correct-bias{subtract=true}",
+        "equalize{enabled=true}",
+        "equalize{enabled=true limit=inf}",
+        "remove-outliers{z=7 outputs=true}",
+    ],
+)
+def test_pipeline_text_shows_a_departure_only_where_it_is_set(text):
+    assert [str(step) for step in parse_pipeline(text)] == [text]
