@@ -11,6 +11,7 @@ from . import driver
 from . import package as packages
 from .data import PictureRecipe, SampleSource
 from .driver import Options
+from .errors import recorded_warnings
 from .evaluation import Evaluation, compare
 from .export import to_onnx
 from .files import replacing
@@ -52,10 +53,10 @@ def compile(
     options = driver.within_flash(options or Options(), resolved)
     resolved = replace(resolved, flash=options.max_flash)
     packages.check_destination(output)
-    graph, samples = driver.read_source(model, calibration, options)
+    graph, samples, source = driver.read_source(model, calibration, options)
     passes = driver.plan_passes(graph, options, samples is not None, finish=True)
     graph = driver.with_settings(graph, options, passes)
-    with calibrating_on(samples):
+    with calibrating_on(samples), driver.measuring_against(source):
         return driver.build_package(graph, passes, resolved, name, output, instruments)
 
 
@@ -73,9 +74,9 @@ def optimize(
     makes a Relax module of it.
     """
     options = driver.within_flash(options or Options(), load_target(target))
-    graph, samples = driver.read_source(model, calibration, options)
+    graph, samples, source = driver.read_source(model, calibration, options)
     passes = driver.plan_passes(graph, options, samples is not None, finish=False)
-    with calibrating_on(samples):
+    with calibrating_on(samples), driver.measuring_against(source):
         return run_passes(driver.with_settings(graph, options, passes), passes, instruments)
 
 
@@ -124,16 +125,18 @@ def evaluate(
     """
     opened = _opened(package)
     source = read_model(model, [port.name for port in opened.graph.outputs], input_shapes)
-    result = compare(
-        opened.graph,
-        source,
-        driver.samples_for(opened.graph, inputs),
-        lambda samples: opened.run(samples, reference=reference).outputs,
-        labels,
-        metrics,
-        decoder,
-        classes,
-    )
+    with recorded_warnings() as warned:
+        result = compare(
+            opened.graph,
+            source,
+            driver.samples_for(opened.graph, inputs),
+            lambda samples: opened.run(samples, reference=reference).outputs,
+            labels,
+            metrics,
+            decoder,
+            classes,
+        )
+    result = replace(result, warnings=tuple(warned))
     if report is not None:
         with replacing(report) as file:
             file.write_text(render(opened.graph, opened.manifest, result), "utf-8")

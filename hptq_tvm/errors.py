@@ -2,9 +2,13 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 __all__ = ["HptqError", "HptqWarning", "suggestion", "warn"]
+
+_records: ContextVar[tuple[list[str], ...]] = ContextVar("warnings", default=())
 
 
 class HptqError(Exception):
@@ -16,7 +20,20 @@ class HptqWarning(UserWarning):
 
 
 def warn(message: str) -> None:
+    for record in _records.get():
+        record.extend({message}.difference(record))
     warnings.warn(message, HptqWarning, stacklevel=2)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """A list that gathers what `warn` says inside. The warnings are shown all the same."""
+    record: list[str] = []
+    token = _records.set((*_records.get(), record))
+    try:
+        yield record
+    finally:
+        _records.reset(token)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

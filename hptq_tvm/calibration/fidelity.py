@@ -5,10 +5,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..ir import Array
+from ..ir import Array, Graph, Layer
 
 #: Stands for "no error" and, negated, for "no signal", so that results can be stored and averaged.
 LIMIT_DB = 200.0
+#: An output of more elements than this is a map or a long list of classes, and has one unit.
+MOST_COLUMNS = 512
+#: Elements whose variances lie within this factor, so their spreads within 2, have one unit.
+_SAME_UNIT = 4
+#: A result that is bounded within this width is a score, such as a probability.
+_SCORE_WIDTH = 2
 
 
 class Sqnr:
@@ -43,3 +49,29 @@ def sqnr(exact: Iterable[Array], approximate: Iterable[Array]) -> float:
     for pair in zip(exact, approximate, strict=True):
         gathered.add(*pair)
     return gathered.decibels
+
+
+def unit_groups(graph: Graph, tensor: str, variances: Array) -> Array:
+    """For each element of an output, given their variances: the group that it is judged in.
+
+    A regression's columns have their own units, and a large one would hide the error of a small
+    one. Columns of like spread are pooled, which makes a few samples tell more. Scores are all one
+    group, since a class that is seldom named is not in small units.
+    """
+    groups = np.zeros(variances.size, np.intp)
+    if variances.size <= MOST_COLUMNS and not holds_scores(graph, tensor):
+        flat = variances.ravel()
+        number, top = 0, flat.max()
+        for index in np.argsort(-flat, kind="stable")[: np.count_nonzero(flat)]:
+            if flat[index] * _SAME_UNIT < top:
+                number, top = number + 1, flat[index]
+            groups[index] = number
+    return groups.reshape(variances.shape)
+
+
+def holds_scores(graph: Graph, tensor: str) -> bool:
+    node = graph.producer(tensor)
+    if node is not None and node.copies:
+        return all(holds_scores(graph, name) for name in node.inputs)
+    channels = graph[tensor].channels
+    return isinstance(node, Layer) and np.ptp(node.bounds(channels), axis=0).max() <= _SCORE_WIDTH

@@ -1,11 +1,12 @@
 """`hptq compile`."""
 
+import json
 from argparse import ArgumentParser, Namespace
 
 from .. import api
-from ..errors import HptqError
+from ..errors import HptqError, recorded_warnings
 from . import flags
-from .summary import show_summary
+from .summary import show_summary, summary_object
 
 
 def command(parser: ArgumentParser) -> None:
@@ -14,11 +15,12 @@ def command(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", metavar="DIR", help="the package's folder")
     add("--name", help="starts the names of the C API; default: the model's file name")
+    add("--json", action="store_true", help="print the verdict and the figures as one JSON object")
     parser.set_defaults(run=_run)
 
 
 def _run(arguments: Namespace) -> None:
-    with flags.configured(arguments):
+    with recorded_warnings() as warned, flags.configured(arguments):
         if not arguments.output:
             raise HptqError("Give the package's folder with -o DIR.")
         package = api.compile(
@@ -32,3 +34,5 @@ def _run(arguments: Namespace) -> None:
         )
         flags.write_dumps(arguments, package.graph, package.target)
     show_summary(package)
+    if arguments.json:
+        print(json.dumps(summary_object(package) | {"warnings": warned}))

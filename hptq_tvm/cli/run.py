@@ -2,6 +2,7 @@
 
 import json
 import sys
+import warnings
 from argparse import ArgumentParser, Namespace
 from collections.abc import Mapping
 from typing import Any, TextIO
@@ -9,7 +10,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from .. import api
-from ..errors import HptqError
+from ..errors import HptqError, HptqWarning
 from ..files import replacing, write_arrays
 from ..ir import Array, Graph
 from . import values
@@ -50,14 +51,17 @@ def _run(arguments: Namespace) -> None:
     inputs = arguments.inputs
     if inputs is None:
         inputs = _synthetic_sample(package.graph, arguments.fill_mode)
-    result = api.run(
-        package,
-        inputs,
-        reference=arguments.reference,
-        threads=arguments.threads,
-        repeat=arguments.repeat,
-        profile=arguments.profile,
-    )
+    with warnings.catch_warnings():
+        if arguments.inputs is None:  # A made-up sample is not expected to be like real ones.
+            warnings.simplefilter("ignore", HptqWarning)
+        result = api.run(
+            package,
+            inputs,
+            reference=arguments.reference,
+            threads=arguments.threads,
+            repeat=arguments.repeat,
+            profile=arguments.profile,
+        )
     if arguments.outputs:
         with replacing(arguments.outputs) as file:
             write_arrays(file, result.outputs, {})

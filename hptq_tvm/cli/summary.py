@@ -6,8 +6,10 @@ from typing import Any
 
 from ..api import Package
 from ..ir import Tensor
+from ..report.verdict import verdict
 from .terminal import console, printable, table
 
+_JSON_VERSION = 1
 _MOST_LAYERS = 24  # about one screen; report.html lists them all
 _LONGEST_NAME = 28  # longer names keep their ends, and leave room for the other five columns
 
@@ -18,6 +20,8 @@ def show_summary(package: Package) -> None:
     costliest = sorted(range(len(layers)), key=lambda number: -layers[number]["macs"])
     shown = [layers[number] for number in sorted(costliest[:_MOST_LAYERS])]
     headings = ("layer", "kernel", "output", ">MACs", ">flash", ">SQNR")
+    out.print(printable(verdict(graph)), style="bold", soft_wrap=True)
+    out.print()
     out.print(table(headings, (_row(layer, graph[layer["output"]]) for layer in shown)))
     if len(shown) < len(layers):
         out.print(f"and {len(layers) - len(shown)} layers with fewer MACs: see report.html")
@@ -25,6 +29,21 @@ def show_summary(package: Package) -> None:
     for label, text in _totals(package):
         out.print(f"{label:<9}", style="bold", end="")
         out.print(printable(text), soft_wrap=True)
+
+
+def summary_object(package: Package) -> dict[str, Any]:
+    """What `--json` prints. An output's figure is None if no new sample has told it."""
+    graph, found, sizes = package.graph, package.graph.assessment, package.manifest["sizes"]
+    figures = found.sqnr_db if found and found.unseen else [None] * len(graph.outputs)
+    return {
+        "version": _JSON_VERSION,
+        "verdict": verdict(graph),
+        "sqnr_db": {port.name: figure for port, figure in zip(graph.outputs, figures, strict=True)},
+        "notes": list(graph.notes),
+        "macs": graph.macs(),
+        "flash_bytes": sizes["flash_bytes"],
+        "ram_bytes": sizes["ram_bytes"],
+    }
 
 
 def _row(layer: dict[str, Any], tensor: Tensor) -> tuple[str, ...]:
@@ -43,12 +62,11 @@ def _totals(package: Package) -> Iterator[tuple[str, str]]:
     graph, target, sizes = package.graph, package.target, package.manifest["sizes"]
     for note in graph.notes:
         yield "note", note
-    for port in graph.outputs:
-        if fidelity := graph[port.tensor].fidelity:
-            yield (
-                "fidelity",
-                f"{port.name}: {fidelity.accumulated:.1f} dB SQNR on calibration samples",
-            )
+    if found := graph.assessment:
+        samples = f"{found.samples} sample{'s' * (found.samples > 1)}"
+        basis = f"{samples} {'held aside' if found.unseen else 'that it was fitted on'}"
+        for port, decibels in zip(graph.outputs, found.sqnr_db, strict=True):
+            yield "fidelity", f"{port.name}: {decibels:.1f} dB SQNR, from {basis}"
     yield "layers", f"{len(graph.nodes)}, with {graph.macs():,} MACs"
     yield "flash", _size(sizes["flash_bytes"], target.flash)
     yield "RAM", _size(sizes["ram_bytes"], target.ram)

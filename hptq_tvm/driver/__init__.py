@@ -3,7 +3,9 @@
 from ..hookspecs import hookimpl
 from ..pipeline import Pass
 from .build import DUMP_FORMATS, build_package, check_dump, dump
-from .passes import Decompose, ImportRelax, Lower, MeasureFidelity
+from .fidelity import MeasureFidelity, measuring_against
+from .hold_aside import HoldAside
+from .passes import Decompose, ImportRelax, Lower
 from .plan import Options, plan_passes, whole_preset, with_settings, within_flash
 from .source import read_source, samples_for
 
@@ -12,4 +14,4 @@ __all__: list[str] = []
 
 @hookimpl
 def hptq_passes() -> list[type[Pass]]:
-    return [ImportRelax, Decompose, MeasureFidelity, Lower]
+    return [ImportRelax, Decompose, HoldAside, MeasureFidelity, Lower]

@@ -9,7 +9,9 @@ from ..data import PictureRecipe
 from ..errors import HptqError, suggestion, warn
 from ..pipeline import Pass, configured, find_pass, float_part, options_of
 from ..target import Target
-from .passes import Decompose, Lower, MeasureFidelity
+from .fidelity import MeasureFidelity
+from .hold_aside import HoldAside
+from .passes import Decompose, Lower
 
 DEFAULT_PRESET = "best"
 
@@ -45,7 +47,7 @@ def within_flash(options: Options, target: Target) -> Options:
 
 def whole_preset(name: str) -> list[Pass]:
     """All that `compile --preset NAME` runs."""
-    return _finished(pipeline.preset_passes(name), measure=True)
+    return _holding_aside(_finished(pipeline.preset_passes(name), measure=True))
 
 
 def plan_passes(graph: ir.Graph, options: Options, has_samples: bool, finish: bool) -> list[Pass]:
@@ -65,8 +67,10 @@ def plan_passes(graph: ir.Graph, options: Options, has_samples: bool, finish: bo
                 " preset out, or start from the ONNX model."
             )
     if (finish or options.preset) and not lowered:
-        fresh = not passes and all(tensor.fidelity for tensor in graph.tensors.values())
+        fresh = not passes and graph.assessment is not None
         passes = _finished(passes, measure=has_samples and not fresh)
+        if has_samples and not quantized and not _has_seen_samples(graph):
+            passes = _holding_aside(passes)
     if passes and Decompose() not in passes and any(node.decomposes for node in graph.nodes):
         passes = [Decompose(), *passes]
     passes = _configure(passes, options)
@@ -85,6 +89,16 @@ def _not_yet_run(passes: Sequence[Pass], graph: ir.Graph) -> list[Pass]:
         if done[step.name] < 0:
             left.append(step)
     return left
+
+
+def _has_seen_samples(graph: ir.Graph) -> bool:
+    """It is then too late to hold any aside."""
+    learnt = (x for t in graph.tensors.values() for x in (t.statistics, t.span, t.sensitivity))
+    return any(x is not None for x in learnt) or bool(graph.roles and graph.roles.aside)
+
+
+def _holding_aside(passes: list[Pass]) -> list[Pass]:
+    return passes if any(isinstance(s, HoldAside) for s in passes) else [HoldAside(), *passes]
 
 
 def _finished(passes: list[Pass], measure: bool) -> list[Pass]:

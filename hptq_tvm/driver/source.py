@@ -21,7 +21,7 @@ from ..data import (
     load_samples,
 )
 from ..errors import HptqError, suggestion, warn
-from ..frontend import check_import, decompose, read_model
+from ..frontend import SourceModel, check_import, decompose, read_model
 from . import integer_inputs
 from .plan import Options
 
@@ -35,14 +35,17 @@ Declared = Mapping[str, tuple[int | None, ...]]
 
 def read_source(
     model: ModelSource, calibration: SampleSource | None, options: Options
-) -> tuple[ir.Graph, Samples | None]:
+) -> tuple[ir.Graph, Samples | None, SourceModel | None]:
+    """The graph, its samples, and the model that it was imported from just now."""
     if isinstance(model, str | os.PathLike) and ir.is_saved(model):
         model = ir.load(model)
-    read = _resume if isinstance(model, ir.Graph) else _import
-    graph, samples = read(model, calibration, options)  # type: ignore[arg-type]
+    if isinstance(model, ir.Graph):
+        (graph, samples), source = _resume(model, calibration, options), None
+    else:
+        graph, samples, source = _import(model, calibration, options)
     if samples is not None:
         check_calibration(samples)
-    return graph, samples
+    return graph, samples, source
 
 
 def samples_for(graph: ir.Graph, source: SampleSource) -> Samples:
@@ -105,7 +108,7 @@ def _resume(
 
 def _import(
     source: str | os.PathLike[str] | ModelProto, calibration: SampleSource | None, options: Options
-) -> tuple[ir.Graph, Samples | None]:
+) -> tuple[ir.Graph, Samples | None, SourceModel]:
     model = read_model(source, list(options.outputs) or None, options.input_shapes)
     declared = _with_shapes(model.inputs, options.input_shapes)
     types = model.integer_types
@@ -120,7 +123,7 @@ def _import(
     sample = _random_sample(shapes, types) if samples is None else samples[0]
     for form in dict.fromkeys([graph, decompose(graph)]):
         check_import(model, sample, run_float(form, sample))
-    return graph, samples
+    return graph, samples, model
 
 
 def _random_sample(

@@ -28,6 +28,10 @@ from .tasks import Decoder, Metric, choose
 
 Arrays = Mapping[str, np.ndarray]
 
+#: It is no chance if so many samples fall a whole bit short of the stated SQNR. Where far more
+#: than is needed was stated, the shortfall counts from the third number.
+_TELLING_SAMPLES, _SHORTFALL_DB, _AMPLE_DB = 16, 6.0, 32.0
+
 
 @dataclass(frozen=True)
 class Score:
@@ -53,6 +57,8 @@ class Evaluation:
     decoder: str | None
     #: Where the labels came from; None if the float model's answers served as labels.
     labels: str | None
+    #: What the user should know, such as that these samples clip far more than calibration did.
+    warnings: Sequence[str] = ()
 
     @property
     def basis(self) -> str:
@@ -101,6 +107,8 @@ def compare(
             truths = {m.name: _read(m, labels, samples, batch, classes) for m in metrics}
 
     sqnr_db, *answers = _measure(graph, model, samples, run(samples), decode)
+    if len(samples) >= _TELLING_SAMPLES:
+        _warn_of_shortfall(graph, sqnr_db)
     scores: dict[str, Score | None] = {}
     with _warning_unless(asked, "No metric is given."):
         scores = {m.name: _score(m, answers, truths.get(m.name)) for m in metrics}
@@ -114,6 +122,17 @@ def compare(
         decoder=decoder.name if decoder else None,
         labels=_describe(labels) if truths else None,
     )
+
+
+def _warn_of_shortfall(graph: Graph, sqnr_db: Mapping[str, float]) -> None:
+    stated = graph.assessment.sqnr_db if graph.assessment else ()
+    for port, expected in zip(graph.outputs, stated, strict=False):
+        if sqnr_db[port.name] < min(expected, _AMPLE_DB) - _SHORTFALL_DB:
+            warn(
+                f"Output {port.name!r} gets {sqnr_db[port.name]:.1f} dB on these samples, where the"
+                f" compile stated {expected:.1f}. They differ from the calibration samples, or vary"
+                " less: compile again, with samples like these among those."
+            )
 
 
 def _measure(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -108,6 +108,16 @@ class Activation(Record):
         if self.function is None or not given:
             return int(self.function is not None)
         return len(np.unique(np.stack(given, axis=1), axis=0))
+
+    def image(self, channels: int) -> Array:
+        """Shape (2, channels): the least and the greatest value that it can give, within 1e30."""
+        ends = np.array([-1e30, 1e30])
+        if self.function is not None:
+            probes = np.concatenate([np.linspace(0, 8, 1025), np.geomspace(8, 1e30, 256)])
+            values = np.nan_to_num(self.function(np.concatenate([-probes, probes])))
+            ends = np.clip([values.min(), values.max()], *ends)
+        rest = replace(self, function=None, slope=None)
+        return np.sort(rest(np.outer(ends, np.ones(channels))), axis=0)
 
     def __call__(self, x: Array) -> Array:
         if self.function is not None:

@@ -59,6 +59,32 @@ class Step(Record, eq=True):
     changes: tuple[str, ...] = ()
 
 
+class SampleRoles(Record, eq=True):
+    """Which of `count` calibration samples the passes do not fit on, by their numbers."""
+
+    count: int
+    #: These are kept to judge the result on.
+    aside: tuple[int, ...] = ()
+    #: These are taken for glitches, and serve nothing.
+    ignored: tuple[int, ...] = ()
+    #: Whether every pass has kept away from those held aside.
+    unseen: bool = True
+
+    @property
+    def fitted(self) -> list[int]:
+        return sorted(set(range(self.count)) - {*self.aside, *self.ignored})
+
+
+class Assessment(Record, eq=True):
+    """How close the integer model comes to the float one, as `measure-fidelity` found."""
+
+    #: For each output, a cautious figure for its worst columns.
+    sqnr_db: tuple[float, ...]
+    samples: int
+    #: Whether no pass had fitted those samples. Only then can new ones expect these figures.
+    unseen: bool
+
+
 class Graph(Record):
     """Nodes in an order in which they can run, and the tensors between them."""
 
@@ -73,6 +99,8 @@ class Graph(Record):
     history: tuple[Step, ...] = ()
     #: Decisions that the user should hear of, shown in the summary and the report.
     notes: tuple[str, ...] = ()
+    roles: SampleRoles | None = None
+    assessment: Assessment | None = None
 
     def __getitem__(self, name: str) -> Tensor:
         return self.tensors[name]

@@ -26,6 +26,12 @@ class Layer(Node):
     def run(self, inputs: Sequence[Array], outputs: Sequence[Tensor]) -> list[Array]:
         return [self.activation(self.evaluate(*inputs))]
 
+    def bounds(self, channels: int) -> Array:
+        """Shape (2, channels): the values that its result cannot pass, whatever the input."""
+        if self.activation.is_identity:
+            return np.outer(self.value_range, np.ones(channels))
+        return self.activation.image(channels)
+
     def followed_by(self, second: Activation) -> Self | None:
         """The layer that applies a second activation too, if one activation can say both."""
         first = self.activation

@@ -146,6 +146,12 @@ class Tensor(Record):
     exact: bool = False
     #: If it holds indices from 0 on: how many different ones. See `Graph.index_count`.
     indices: int | None = None
+    #: Shape (2, 2, channels): the least and greatest value that calibration saw in each channel,
+    #: and then those in the whole tensor, each in the units that the channel has now.
+    extremes: Array | None = None
+    #: Shape (2, channels): the shares of calibration values at the lowest and at the highest code.
+    #: It is 1 where the model itself stops there, so that nothing is clipped.
+    clipping: Array | None = None
 
     @property
     def size(self) -> int:

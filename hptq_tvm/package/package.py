@@ -1,7 +1,7 @@
 """A package on disk, and what running it gives."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,18 +11,18 @@ import numpy as np
 from .. import ir
 from .. import reference as numpy_reference
 from ..data import Samples
-from ..errors import HptqError, warn
+from ..errors import HptqError
 from ..ir import Array
 from ..progress import track
 from ..target import Target, from_dict
 from . import manifest as manifests
+from .clipping import warn_of_clipping
 from .harness import Harness
 from .manifest import Manifest
 from .tools import workspace
 
 _MOST_THREADS = 256  # the size of the native board's table of workers
 _MOST_REPEATS = 1_000_000  # every call's time is written to a file and read back
-_MOST_SATURATED = 0.25  # thresholds clip outliers on purpose, so only a large share is suspect
 
 Codes = Mapping[str, Array]
 
@@ -59,7 +59,9 @@ class Package:
     ) -> RunResult:
         """Quantize the samples, run the generated code or the `reference`, and dequantize."""
         self._check_options(len(samples), reference, threads, repeat, profile)
-        sizes, inputs = self.manifest["sizes"], self._quantized(samples)
+        warn_of_clipping(self.graph, samples)
+        sizes, tracked = self.manifest["sizes"], track(samples, "Running samples", len(samples))
+        inputs = (numpy_reference.quantize_inputs(self.graph, sample) for sample in tracked)
         figures = {key: sizes[key] for key in ("flash_bytes", "ram_bytes")}
         if reference:
             traces = (numpy_reference.trace(self.graph, codes) for codes in inputs)
@@ -89,25 +91,6 @@ class Package:
                 f"Target {self.target.name!r} runs on one thread. Ask for one, or compile for a"
                 " target whose descriptor has `threads = true`."
             )
-
-    def _quantized(self, samples: Samples | Sequence[Mapping[str, Array]]) -> Iterator[Codes]:
-        graph = self.graph
-        saturated = dict.fromkeys((port.tensor for port in graph.inputs), 0.0)
-        for sample in track(samples, "Running samples", len(samples)):
-            values = graph.feed(sample)
-            for name, value in values.items():
-                grid = graph[name].grid
-                low, high = (grid.lowest - 1) * grid.step, (grid.highest + 1) * grid.step
-                saturated[name] += np.count_nonzero((value < low) | (value > high)) / value.size
-            yield {name: graph[name].grid.encode(value) for name, value in values.items()}
-        for port in graph.inputs:
-            if (share := saturated[port.tensor] / len(samples)) > _MOST_SATURATED:
-                message = (
-                    f"{share:.0%} of the values of input {port.name!r} saturate: they lie outside"
-                    " the range that it was calibrated for. Check that these samples are scaled"
-                    " and normalized as the calibration samples were."
-                )
-                warn(message)
 
     def _stacked(self, results: Iterable[Codes], count: int) -> dict[str, Array]:
         outputs = {p.name: np.empty((count, *p.shape), np.float32) for p in self.graph.outputs}

@@ -109,7 +109,7 @@ class Pass(ABC):
 
     @abstractmethod
     def apply(self, graph: Graph) -> Graph:
-        """Return the changed graph. `calibration_samples()` gives the data, if it is needed."""
+        """Return the changed graph. `fitting_samples()` gives the data, if it is needed."""
 
     def at(self, graph: Graph, tensor: str) -> Self:
         """This pass with the options that the user set for the layer that writes `tensor`."""

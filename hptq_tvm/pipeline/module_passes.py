@@ -15,6 +15,7 @@ from .. import ir
 from ..errors import HptqError
 from ..ir import Graph, Level
 from .base import Pass, check_order
+from .samples import in_roles_of
 
 # An exception that crosses TVM becomes a RuntimeError, unless its class is registered.
 tvm_ffi.register_error(HptqError)
@@ -51,13 +52,18 @@ def module_pass(step: Pass, on_error: Callable[[BaseException], None] | None = N
 
 def _checked(step: Pass, graph: ir.Graph) -> ir.Graph:
     check_order([step], graph.level)
-    result = step.apply(graph)
+    with in_roles_of(graph) as use:
+        result = step.apply(graph)
     if not isinstance(result, ir.Graph):
         raise ir.InvalidIr(f"it returned {type(result).__name__}, not a Graph")
     ir.verify(result)
     if missing := step.gives & ~result.level:
         raise ir.InvalidIr(f"it did not give the level {missing.name} that it states")
     record = ir.Step(text=str(step), changes=describe_changes(graph, result))
+    if record.changes and Level.FLOAT in result.level and result.assessment is graph.assessment:
+        result = replace(result, assessment=None)  # It was of another model.
+    if record.changes and use.took_all and result.roles:
+        result = replace(result, roles=replace(result.roles, unseen=False))
     return replace(result, history=(*result.history, record))
 
 

@@ -11,6 +11,7 @@ from ..package.manifest import Manifest
 from .advice import worst_layers
 from .charts import Chart, histogram, round_step, ticks
 from .html import EXACT_DB, Html, amount, decibels, dimensions, join, section, size, table, tag
+from .verdict import verdict
 
 _HIGHEST_DB, _LOWEST_DB = 60, -10
 _DOT = " \N{MIDDLE DOT} "
@@ -33,6 +34,7 @@ def render(graph: Graph, manifest: Manifest, evaluation: Evaluation | None = Non
     body = tag(
         "body",
         tag("h1", title),
+        tag("p", verdict(graph), class_="verdict"),
         _summary(graph, manifest),
         _evaluation(evaluation) if evaluation else None,
         _fidelity(graph),
@@ -47,6 +49,7 @@ def render(graph: Graph, manifest: Manifest, evaluation: Evaluation | None = Non
 def _summary(graph: Graph, manifest: Manifest) -> Html:
     sizes = manifest["sizes"]
     measured = [f.accumulated for port in graph.outputs if (f := graph[port.tensor].fidelity)]
+    measured = list(graph.assessment.sqnr_db) if graph.assessment else measured
     figures = {
         "worst output SQNR": decibels(min(measured)) if measured else "not measured",
         "flash" if sizes["flash_measured"] else "flash, without code": size(sizes["flash_bytes"]),
@@ -63,8 +66,12 @@ def _summary(graph: Graph, manifest: Manifest) -> Html:
     return join(
         tag("div", *tiles, class_="tiles"),
         table(("", "name", "shape", "type", ">step", ">SQNR"), ports, "narrow"),
-        tag("ul", *(tag("li", note) for note in graph.notes)) if graph.notes else None,
+        _list(graph.notes),
     )
+
+
+def _list(sentences: Sequence[str]) -> Html | None:
+    return tag("ul", *(tag("li", sentence) for sentence in sentences)) if sentences else None
 
 
 def _port_cells(tensor: Tensor) -> tuple[object, ...]:
@@ -80,6 +87,9 @@ def _evaluation(evaluation: Evaluation) -> Html:
         evaluation.basis,
         table(("metric", ">float", ">integer", ">change"), scores, "narrow") if scores else None,
         table(("output", ">SQNR"), outputs, "narrow"),
+        tag("ul", *(tag("li", text) for text in evaluation.warnings))
+        if evaluation.warnings
+        else None,
     )
 
 

@@ -1,12 +1,15 @@
-"""What goes beyond the HPTQ paper, as passes, and the `best` preset."""
+"""What goes beyond the HPTQ paper, as passes, and the presets `best` and `int8`."""
 
 from hptq_tvm.hookspecs import hookimpl
 from hptq_tvm.pipeline import Pass
 
 from .balance_channels import BalanceChannels, FillWeights
 from .choose_ranges import ChooseRanges
+from .drop_glitches import DropGlitches
 from .exact_inputs import ExactInputs
 from .fit_steps import FitSteps
+from .insure_ranges import InsureRanges
+from .keep_better import KeepBetter
 from .measure_sensitivity import MeasureSensitivity
 from .narrow_weights import NarrowWeights
 from .prune_channels import PruneChannels
@@ -19,24 +22,33 @@ from .widening import WidenSensitive, WidenTails
 
 __all__: list[str] = []
 
-_BEST = """
-    fold-batch-norm, fuse-residuals, exact-inputs, measure-sensitivity, choose-ranges,
-    scale-tables, shift-channels, scale-channels, balance-channels, fill-weights, scale-outputs,
-    fit-steps, widen-tails, widen-sensitive, collect-statistics{samples=100},
-    weight-thresholds{n=3}, narrow-weights, correct-bias, round-weights, reach-sqnr,
-    lower, prune-channels
+_RANGES = """
+    fold-batch-norm, fuse-residuals, drop-glitches, exact-inputs, measure-sensitivity,
+    choose-ranges, insure-ranges, scale-tables, shift-channels, scale-channels, fill-weights
 """
+_WEIGHTS = """
+    collect-statistics{samples=100}, weight-thresholds{n=3}, narrow-weights, correct-bias,
+    round-weights, keep-better
+"""
+_PRESETS = {
+    "best": f"""
+        {_RANGES}, scale-outputs, fit-steps, widen-tails, widen-sensitive, {_WEIGHTS}, reach-sqnr,
+        lower, prune-channels
+    """,
+    "int8": f"{_RANGES}, scale-outputs{{bits=8}}, fit-steps, {_WEIGHTS}, lower, prune-channels",
+}
 
 
 @hookimpl
 def hptq_passes() -> tuple[type[Pass], ...]:
     return (
-        ExactInputs, MeasureSensitivity, ChooseRanges, ScaleTables, ShiftChannels, ScaleChannels,
-        BalanceChannels, FillWeights, ScaleOutputs, FitSteps, WidenTails, WidenSensitive,
-        NarrowWeights, RoundWeights, CorrectDrift, ReachSqnr, PruneChannels,
+        DropGlitches, ExactInputs, MeasureSensitivity, ChooseRanges, InsureRanges, ScaleTables,
+        ShiftChannels, ScaleChannels, BalanceChannels, FillWeights, ScaleOutputs, FitSteps,
+        WidenTails, WidenSensitive, NarrowWeights, RoundWeights, CorrectDrift, KeepBetter,
+        ReachSqnr, PruneChannels,
     )  # fmt: skip
 
 
 @hookimpl
 def hptq_presets() -> dict[str, str]:
-    return {"best": "".join(_BEST.split())}
+    return {name: "".join(text.split()) for name, text in _PRESETS.items()}

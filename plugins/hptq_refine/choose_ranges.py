@@ -1,17 +1,16 @@
 """The `choose-ranges` pass."""
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from hptq_tvm import ir
 from hptq_tvm.ir import Array, Graph
 from hptq_tvm.pipeline import Pass
 
-from .ranges import MOST_SAMPLES, envelope, estimate_spans, sensitivity_of
-from .sampling import Selection, check_positive
+from .ranges import bounds_of, envelope, estimate_spans, sensitivity_of
+from .sampling import check_positive
 from .widths import Tails
 
 #: The candidates for how far a channel's range is drawn toward the typical one of its tensor.
@@ -27,11 +26,11 @@ _PEAK_PIXELS = 1.5
 #: Only this many of the most extreme samples count. Milder ones cannot be clipped by much.
 _RANKS = 48
 #: A channel that has shown few values may yet show far larger ones. Its tensor's range is stretched
-#: for as long as that causes less than this share of the average tensor's noise.
-_INSURANCE, _FEW_VALUES, _MOST_STRETCH = 0.25, 2048, 16
-#: A tail whose bounds are this close is a score: it keeps them, however low the samples scored.
+#: for as long as that causes less than this share of the average tensor's noise, or than its share
+#: of a ratio of noise to signal of 37 dB.
+_INSURANCE, _HARMLESS, _FEW_VALUES, _MOST_STRETCH = 0.25, 2e-4, 2048, 16
+#: A tail whose bounds are this close is a score.
 _SCORE_WIDTH = 2
-_PROBES = np.concatenate([np.linspace(0, 8, 1025), np.geomspace(8, 1e30, 256)])
 
 
 @dataclass(frozen=True)
@@ -42,18 +41,18 @@ class ChooseRanges(Pass):
     less the outputs depend on it. How far, and with what margin, is cross-validated for each
     tensor: every sample is clipped by the range of all the others.
 
-    samples: how many to run at most.
+    samples: how many to run at most. By default 512, or more for a small model.
     """
 
     name = "choose-ranges"
 
-    samples: int = MOST_SAMPLES
+    samples: int | None = None
 
     def __post_init__(self) -> None:
         check_positive(self.name, samples=self.samples)
 
     def apply(self, graph: Graph) -> Graph:
-        return estimate_spans(graph, Selection.of(self.samples), partial(_estimate, graph))
+        return estimate_spans(graph, self.samples, partial(_estimate, graph))
 
 
 def _estimate(graph: Graph, extremes: dict[str, Array]) -> dict[str, Array]:
@@ -61,14 +60,17 @@ def _estimate(graph: Graph, extremes: dict[str, Array]) -> dict[str, Array]:
     for name, seen in extremes.items():
         tensor, (low, high) = graph[name], envelope(seen)
         sensitivity, pixels = sensitivity_of(tensor, high - low), tensor.size // tensor.channels
-        bounds[name] = _bounds(graph.producer(name), low, high)
+        bounds[name] = bounds_of(graph, name, np.stack([low, high]))
         spans[name] = best_span(seen.astype(np.float64), bounds[name], sensitivity, pixels)
         if tails.include([name]):
+            # A score keeps its bounds, however low the samples scored.
             if np.ptp(bounds[name], axis=0).max() <= _SCORE_WIDTH:
                 spans[name] = bounds[name]
         elif tensor.quantizer is None:
             noises[name] = sensitivity @ np.ptp(spans[name], axis=0) ** 2
-    allowance = _INSURANCE * sum(noise[1] for noise in noises.values()) / max(len(noises), 1)
+    total = sum(noise[1] for noise in noises.values())
+    measured = all(graph[name].sensitivity is not None for name in noises)
+    allowance = max(_INSURANCE * total, measured * _HARMLESS * 12 * 255**2) / max(len(noises), 1)
     for name, noise in noises.items():
         values = extremes[name].shape[1] * graph[name].size // graph[name].channels
         if values < _FEW_VALUES and noise[0] < allowance:
@@ -121,24 +123,3 @@ def best_span(extremes: Array, bounds: Array, sensitivity: Array, pixels: int) -
 
     best = min(itertools.product(_SHRINKAGES, _MARGINS), key=noise)
     return anchor + sides[:, 0] * extent(0, *best)[:, 0]
-
-
-def _bounds(node: ir.Node | None, low: Array, high: Array) -> Array:
-    """What the values cannot pass. A tensor that was never negative is taken to stay so."""
-    least, greatest = 0.0 if low.min() >= 0 else -np.inf, np.inf
-    if isinstance(node, ir.Layer) and node.activation.is_identity:
-        least, greatest = max(least, node.value_range[0]), node.value_range[1]
-    bounds = np.outer([least, greatest], np.ones(len(low)))
-    if isinstance(node, ir.Layer):
-        possible = _image(node.activation, len(low))
-        bounds = np.stack([np.maximum(bounds[0], possible[0]), np.minimum(bounds[1], possible[1])])
-    return np.stack([np.minimum(bounds[0], low), np.maximum(bounds[1], high)])
-
-
-def _image(activation: ir.Activation, channels: int) -> Array:
-    ends = np.array([-1e30, 1e30])
-    if activation.function is not None:
-        values = np.nan_to_num(activation.function(np.concatenate([-_PROBES, _PROBES])))
-        ends = np.clip([values.min(), values.max()], *ends)
-    rest = replace(activation, function=None, slope=None)
-    return np.sort(rest(np.outer(ends, np.ones(channels))), axis=0)

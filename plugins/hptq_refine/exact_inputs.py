@@ -6,15 +6,12 @@ import numpy as np
 
 from hptq_tvm import ir
 from hptq_tvm.ir import Array, Graph, Port, Units
-from hptq_tvm.pipeline import Pass
+from hptq_tvm.pipeline import Pass, fitting_samples
 
 from .rescale import port_in, rescale
-from .sampling import Selection
 from .scale_groups import ScaleGroups
 
 _BYTES = ir.Quantizer(exponent=0, signed=False)
-#: So many samples are searched for a grid. One value off it is enough to rule it out.
-_SAMPLES = 64
 #: Up to this many channels, as a picture or a sensor has, may each have a grid of their own.
 _MOST_CHANNELS = 16
 
@@ -67,7 +64,7 @@ def _lattice_units(graph: Graph, port: Port) -> Units | None:
     channels = graph[port.tensor].channels
     parts = channels if channels <= _MOST_CHANNELS else 1
     seen = [np.zeros(0, np.float32)] * parts
-    samples = Selection.of(_SAMPLES)
+    samples = fitting_samples()  # One value off the grid, in any sample, rules it out.
     for sample in samples:
         values = graph.feed(sample)[port.tensor].reshape(-1, parts)
         seen = [np.union1d(known, column) for known, column in zip(seen, values.T, strict=True)]

@@ -32,6 +32,8 @@ class LayerInputs:
     rounded: list[Array]
     #: For each sample, whether it is held aside to judge what the others suggest.
     aside: Array
+    #: For each sample, whether it is a calibration sample, and not a made-up one.
+    real: Array
 
 
 #: From a convolution, its operands and the number of samples, to its new quantization.
@@ -105,8 +107,8 @@ def fit_layerwise(graph: Graph, samples: Selection, fit: Fit, description: str) 
 
     def operands(conv: ir.Conv) -> Iterator[LayerInputs]:
         for batch in exact.batches(conv):
-            aside = samples.aside[batch.start : batch.stop]
-            yield LayerInputs(exact.inputs(conv, batch), rounded.inputs(conv, batch), aside)
+            roles = (role[batch.start : batch.stop] for role in (samples.aside, samples.real))
+            yield LayerInputs(exact.inputs(conv, batch), rounded.inputs(conv, batch), *roles)
 
     nodes = _up_to_last_conv(graph)
     readers = Counter(name for node in nodes for name in node.inputs)

@@ -1,20 +1,20 @@
 """The `measure-sensitivity` pass, and its backward pass through a float graph."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hptq_tvm import ir
-from hptq_tvm.calibration import Executor
+from hptq_tvm.calibration import Executor, scorer_of, unit_groups, with_blends
 from hptq_tvm.ir import Array, Graph
 from hptq_tvm.pipeline import Pass
 from hptq_tvm.progress import track
 
-from .sampling import Selection, check_positive
+from .sampling import Selection, affordable, check_positive
 
 #: A large model gets fewer samples: each of its channels has more pixels to average over.
-_MOST_VALUES, _VALUES_A_NODE, _LEAST_SAMPLES = 40_000_000, 5000, 16
+_MOST_VALUES, _LEAST_SAMPLES = 40_000_000, 16
 
 #: A little gradient passes a clamp, since other samples may wake a channel that these leave shut.
 #: More would swamp the rest: trained models have dead channels with very large weights.
@@ -41,39 +41,70 @@ class MeasureSensitivity(Pass):
         check_positive(self.name, samples=self.samples)
 
     def apply(self, graph: Graph) -> Graph:
-        samples, judged = (
-            Selection.of(min(self.samples, _affordable(graph))),
-            _judged_tensors(graph),
-        )
+        count = min(self.samples, max(affordable(graph, _MOST_VALUES), _LEAST_SAMPLES))
+        samples, judged = Selection.of(count), _judged_tensors(graph)
         if estimated := sorted({node.full_name for node in graph.nodes if node.estimates_gradient}):
             graph = graph.with_note(
                 f"Sensitivity goes through {', '.join(estimated)} by finite differences,"
                 " for want of a gradient."
             )
         executor, rng = Executor(with_arguments(graph)), np.random.default_rng(0)
-        signal = _signal_powers(judged, (executor.trace(graph.feed(s)) for s in samples))
-        totals = {name: np.zeros((2, tensor.channels)) for name, tensor in graph.tensors.items()}
+        scorers = _scorers(graph)
+        kept = {*judged, *(x for n in scorers for x in (*n.inputs, n.output, _argument(n)))}
+        traces = (executor.trace(graph.feed(sample)) for sample in samples)
+        seen = [{name: trace[name] for name in kept & trace.keys()} for trace in traces]
+        signal, cases = _signal_powers(graph, judged, seen), with_blends(seen) if scorers else []
+        shares = {name: np.zeros((2, tensor.channels)) for name, tensor in graph.tensors.items()}
+        totals = dict.fromkeys(graph.tensors, 0.0)
         for sample in track(samples, "Measuring sensitivity", len(samples)):
             values = executor.trace(graph.feed(sample))
             # For signs z, the mean of (z . J e)**2 is |J e|**2: the noise that e causes.
-            seeds = {
-                name: (rng.choice([-1, 1], graph[name].shape) / power**0.5).astype(np.float32)
-                for name, power in signal.items()
-            }
+            seeds = {name: _signs(graph[name], power, rng) for name, power in signal.items()}
             with np.errstate(all="ignore"):
-                for name, *parts in gradients(graph, values, seeds):
-                    totals[name] += [np.einsum("hwc,hwc->c", part, part) for part in parts]
+                through = {
+                    node: _over_cases(graph, node, cases, signal[port.tensor].flat[0], rng)
+                    for node, port in scorers.items()
+                }
+                for name, *parts in gradients(graph, values, seeds, through):
+                    powers = np.array([np.einsum("hwc,hwc->c", part, part) for part in parts])
+                    powers = np.nan_to_num(powers, posinf=1e38).astype(np.float64)
+                    # Behind a softmax one sample in doubt outweighs all others. So each sample has
+                    # the same say in how a tensor's total is shared among its channels.
+                    totals[name] += powers[0].sum() / len(samples)
+                    shares[name] += powers / (powers[0].sum() or 1)
         return graph.update(
             tensors=[
-                replace(graph[name], sensitivity=np.nan_to_num(total, posinf=1e38) / len(samples))
-                for name, total in totals.items()
+                replace(graph[name], sensitivity=share * totals[name] / (share[0].sum() or 1))
+                for name, share in shares.items()
             ]
         )
 
 
-def _affordable(graph: Graph) -> int:
-    work = sum(tensor.size + _VALUES_A_NODE for tensor in graph.tensors.values())
-    return max(_MOST_VALUES // work, _LEAST_SAMPLES)
+def _scorers(graph: Graph) -> dict[ir.Node, ir.Port]:
+    """The layers whose scores are an output, and go nowhere else."""
+    found = {node: port for port in graph.outputs if (node := scorer_of(graph, port))}
+    return {n: p for n, p in found.items() if all(x.copies for x in graph.consumers(n.output))}
+
+
+def _signs(tensor: ir.Tensor, power: Array, rng: np.random.Generator) -> Array:
+    return (rng.choice([-1, 1], tensor.shape) / power**0.5).astype(np.float32)
+
+
+def _over_cases(
+    graph: Graph,
+    scorer: ir.Node,
+    cases: Sequence[tuple[float, Mapping[str, Array]]],
+    power: Array,
+    rng: np.random.Generator,
+) -> list[Array]:
+    """A gradient at each of the scorer's inputs, whose mean square is that over all the cases."""
+    totals = [np.zeros(graph[name].shape, np.float32) for name in scorer.inputs]
+    for weight, values in cases:
+        seed = _signs(graph[scorer.output], power / weight, rng)
+        unclamped = seed * _is_open(scorer, values[scorer.output])
+        for total, part in zip(totals, _backward(scorer, values, seed, unclamped), strict=False):
+            total += part
+    return totals
 
 
 def _judged_tensors(graph: Graph) -> list[str]:
@@ -87,21 +118,23 @@ def _judged_tensors(graph: Graph) -> list[str]:
     return list(dict.fromkeys(outputs + [name for choice in choices for name in choice.inputs]))
 
 
-def _signal_powers(names: list[str], traces: Iterable[dict[str, Array]]) -> dict[str, float]:
-    """Each tensor's variance across samples, summed over its elements."""
-    seen: dict[str, list[Array]] = {name: [] for name in names}
-    for trace in traces:
-        for name in names:
-            seen[name].append(trace[name])
+def _signal_powers(
+    graph: Graph, names: list[str], traces: Sequence[dict[str, Array]]
+) -> dict[str, Array]:
+    """For each element, the variance across samples of all the elements that share its unit."""
     powers = {}
-    for name, values in seen.items():
+    for name in names:
+        values = [trace[name] for trace in traces]
         with np.errstate(all="ignore"):
-            variance = np.var(values, axis=0, dtype=np.float64).sum()
-        powers[name] = float(variance or np.square(values[0], dtype=np.float64).sum() or 1)
+            variances = np.nan_to_num(np.var(values, axis=0, dtype=np.float64))
+            steady = np.square(values[0], dtype=np.float64).sum() or 1
+        groups = unit_groups(graph, name, variances)
+        totals = np.bincount(groups.ravel(), variances.ravel())
+        powers[name] = np.where(totals > 0, totals, steady)[groups]
     return powers
 
 
-def _argument(layer: ir.Layer) -> str:
+def _argument(layer: ir.Node) -> str:
     return f"{layer.output}\0argument"
 
 
@@ -122,10 +155,16 @@ def with_arguments(graph: Graph) -> Graph:
 
 
 def gradients(
-    graph: Graph, values: Mapping[str, Array], seeds: Mapping[str, Array]
+    graph: Graph,
+    values: Mapping[str, Array],
+    seeds: Mapping[str, Array],
+    through: Mapping[ir.Node, Sequence[Array]] | None = None,
 ) -> Iterator[tuple[str, Array, Array]]:
     """For each tensor that `sum(seeds * values)` depends on: its name, the gradient there, and
-    the same with zeros where the activation clamps. `values` is a trace of `with_arguments`."""
+    the same with zeros where the activation clamps. `values` is a trace of `with_arguments`.
+
+    `through` replaces what some nodes hand back to their inputs.
+    """
     pending = dict(seeds)
     for node in reversed(graph.nodes):
         if pending.keys().isdisjoint(node.outputs):
@@ -137,15 +176,21 @@ def gradients(
         yield from zip(node.more_outputs, more, more, strict=True)
         unclamped = gradient * _is_open(node, values[node.output])
         yield node.output, gradient, unclamped
-        if isinstance(node, ir.Layer):
-            gradient = unclamped + _LEAK * (gradient - unclamped)
-            if node.activation.is_curved:
-                gradient *= _derivative(node.activation, values[_argument(node)])
-        inputs = [values[name] for name in node.inputs]
-        for name, part in zip(node.inputs, node.gradient(inputs, gradient, *more), strict=False):
+        parts = (through or {}).get(node) or _backward(node, values, gradient, unclamped, *more)
+        for name, part in zip(node.inputs, parts, strict=False):
             pending[name] = pending[name] + part if name in pending else part
     for name, gradient in pending.items():
         yield name, gradient, gradient
+
+
+def _backward(
+    node: ir.Node, values: Mapping[str, Array], gradient: Array, unclamped: Array, *more: Array
+) -> Sequence[Array]:
+    if isinstance(node, ir.Layer):
+        gradient = unclamped + _LEAK * (gradient - unclamped)
+        if node.activation.is_curved:
+            gradient *= _derivative(node.activation, values[_argument(node)])
+    return node.gradient([values[name] for name in node.inputs], gradient, *more)
 
 
 def _is_open(node: ir.Node, y: Array) -> Array | np.bool_:

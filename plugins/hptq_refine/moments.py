@@ -39,10 +39,11 @@ class Means:
         self._sums = [[np.zeros(graph[n].shape, np.float32) for n in conv.inputs] for _ in range(2)]
 
     def add(self, operands: LayerInputs) -> None:
-        self._count += len(operands.aside)
+        count = int(operands.real.sum())  # Made-up samples come last, and must not move a bias.
+        self._count += count
         for sums, values in zip(self._sums, (operands.exact, operands.rounded), strict=True):
             for total, value in zip(sums, values, strict=True):
-                total += value[0] if len(value) == 1 else value.sum(axis=0)
+                total += value[0] if count == 1 else value[:count].sum(axis=0)
 
     def correction(self, quantized_weight: Array) -> Array:
         """What the bias must gain for the mean before the activation to be the float model's."""

@@ -11,13 +11,12 @@ from hptq_tvm.ir import Conv, Graph, Level, WeightQuantization
 from hptq_tvm.pipeline import Pass
 
 from .ranges import sensitivity_of
+from .rounding import HALVINGS
 from .sampling import check_positive
 from .widths import listed
 
 #: A channel has a 32-bit bias, and a shift or two. A table has about four entries a code.
 _BYTES_A_CHANNEL, _BYTES_A_TABLE = 6, 1024
-#: The search goes as far down as `best` lets `weight-thresholds` go.
-_HALVINGS = 3
 
 
 @dataclass(frozen=True)
@@ -101,7 +100,7 @@ def _may_narrow(graph: Graph, conv: Conv) -> bool:
 
 
 def _narrowed(conv: Conv) -> Conv:
-    exponents = search_weights(conv.weight, 4, n=_HALVINGS)
+    exponents = search_weights(conv.weight, 4, n=HALVINGS)
     return replace(conv, quantization=WeightQuantization.nearest(conv.weight, exponents, 4))
 
 

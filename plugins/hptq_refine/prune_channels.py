@@ -10,6 +10,9 @@ from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Array, Graph, IntConv, Level
 from hptq_tvm.pipeline import Pass
 
+#: A smaller saving of MACs changes nothing for the user, and gets no note.
+_NOTABLE = 0.05
+
 
 @dataclass(frozen=True)
 class PruneChannels(Pass):
@@ -34,7 +37,7 @@ class PruneChannels(Pass):
             settled = graph
             for name in reversed([node.output for node in graph.nodes]):
                 graph = self._prune(graph, name)
-        if graph.macs() == macs:
+        if graph.macs() >= (1 - _NOTABLE) * macs:
             return graph
         saved = f"{macs - graph.macs():,} of {macs:,} MACs"
         return graph.with_note(f"Removed constant and unread channels, and with them {saved}.")

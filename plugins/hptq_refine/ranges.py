@@ -1,6 +1,6 @@
 """The interval that each channel's grid should hold, and the extremes that it comes from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,14 +8,17 @@ import numpy as np
 from hptq_tvm import ir
 from hptq_tvm.calibration import Executor, collect_statistics
 from hptq_tvm.ir import Array, Graph, Tensor
-from hptq_tvm.pipeline import calibration_samples
+from hptq_tvm.pipeline import fitting_samples
 from hptq_tvm.progress import track
 
 from .copies import copied_channels, is_copy
-from .sampling import Selection
+from .sampling import Selection, affordable
 
-#: About the 500 that the paper calibrates on.
-MOST_SAMPLES = 512
+#: A large model is run on about the 500 samples that the paper calibrates on. A small one gets as
+#: many as compute this many values, so that its rare classes are seen.
+_LEAST_SAMPLES, _MOST_VALUES = 512, 100_000_000
+#: Float32 cannot divide a range that is narrower than this share of its values into 255 steps.
+_NARROWEST = 2.0**-16
 
 #: It maps each tensor's extremes, of shape (2, samples, channels), to its span.
 Estimate = Callable[[dict[str, Array]], dict[str, Array]]
@@ -25,22 +28,36 @@ def with_spans(graph: Graph) -> Graph:
     """The graph as it is if it has spans, or else with each channel's minimum and maximum."""
     if all(tensor.span is not None for tensor in graph.tensors.values()):
         return graph
-    return estimate_spans(graph, Selection.of(MOST_SAMPLES), lambda _: {})
+    return estimate_spans(graph, None, lambda _: {})
 
 
 def envelope(extremes: Array) -> Array:
     return np.stack([extremes[0].min(axis=0), extremes[1].max(axis=0)], dtype=np.float64)
 
 
-def estimate_spans(graph: Graph, samples: Selection, estimate: Estimate) -> Graph:
-    """A copy holds what its sources hold, and every tensor holds what it is padded with.
-
-    A tensor that the estimate leaves out gets its extremes.
-    """
-    extremes, spans = _extremes(graph, samples), dict[str, Array]()
+def estimate_spans(graph: Graph, samples: int | None, estimate: Estimate) -> Graph:
+    """A tensor that the estimate leaves out gets its extremes."""
+    count = samples or max(affordable(graph, _MOST_VALUES), _LEAST_SAMPLES)
+    extremes = _extremes(graph, Selection.of(count))
     known = {node.output for node in graph.of_type(ir.KnownValue)}
     measured = [name for name in extremes if name not in known and not graph.index_count(name)]
-    estimated = estimate({name: extremes[name] for name in measured})
+    seen = {name: envelope(values) for name, values in extremes.items()}
+    graph = graph.update(
+        tensors=[
+            replace(graph[name], extremes=np.stack([seen[name], whole_range(seen[name])]))
+            for name in measured
+            if graph[name].quantizer is None
+        ]
+    )
+    return settled_spans(graph, seen | estimate({name: extremes[name] for name in measured}))
+
+
+def settled_spans(graph: Graph, computed: Mapping[str, Array]) -> Graph:
+    """Give the computed tensors these spans.
+
+    A copy holds what its sources hold, and every tensor holds what it is padded with.
+    """
+    spans = dict[str, Array]()
     for name in graph.tensor_order:
         tensor, node = graph[name], graph.producer(name)
         if grid := tensor.quantizer:
@@ -48,7 +65,8 @@ def estimate_spans(graph: Graph, samples: Selection, estimate: Estimate) -> Grap
         elif node and is_copy(node):
             span = _copied_span(graph, node, spans)
         else:
-            span = estimated[name] if name in estimated else envelope(extremes[name])
+            low, high = computed[name]
+            span = np.stack([low, np.maximum(high, low + _NARROWEST * np.abs(low))])
         for reader in graph.consumers(name):
             if reader.input == name and reader.input_padding is not None:
                 span = _including(span, reader.input_padding)
@@ -81,12 +99,31 @@ def _extremes(graph: Graph, samples: Selection) -> dict[str, Array]:
     for index, sample in enumerate(track(samples, "Measuring ranges", len(samples))):
         values = executor.trace(graph.feed(sample))
         for name, seen in extremes.items():
-            # One axis at a time keeps numpy's inner loop long where channels are few.
-            seen[0, index] = values[name].min(axis=0).min(axis=0)
-            seen[1, index] = values[name].max(axis=0).max(axis=0)
+            seen[:, index] = extremes_of(values[name])
     if not all(np.isfinite(seen).all() for seen in extremes.values()):
-        collect_statistics(graph, calibration_samples())  # raises, naming the sample and the layer
+        collect_statistics(graph, fitting_samples())  # raises, naming the sample and the layer
     return extremes
+
+
+def extremes_of(x: Array) -> Array:
+    """Each channel's least and greatest value."""
+    # One axis at a time keeps numpy's inner loop long where channels are few.
+    return np.stack([x.min(axis=0).min(axis=0), x.max(axis=0).max(axis=0)])
+
+
+def whole_range(span: Array) -> Array:
+    """One range for all channels, as a plain quantizer has."""
+    return np.outer([span[0].min(), span[1].max()], np.ones(span.shape[1]))
+
+
+def bounds_of(graph: Graph, name: str, seen: Array) -> Array:
+    """What a tensor's values cannot pass. One that was never negative is taken to stay so."""
+    node, channels = graph.producer(name), graph[name].channels
+    bounds = np.outer([0.0 if seen.min() >= 0 else -np.inf, np.inf], np.ones(channels))
+    if isinstance(node, ir.Layer):
+        possible = node.bounds(channels)
+        bounds = np.stack([np.maximum(bounds[0], possible[0]), np.minimum(bounds[1], possible[1])])
+    return np.stack([np.minimum(bounds[0], seen[0]), np.maximum(bounds[1], seen[1])])
 
 
 def span_of(tensor: Tensor) -> Array:

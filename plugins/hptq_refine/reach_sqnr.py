@@ -7,30 +7,28 @@ from functools import cache
 import numpy as np
 
 from hptq_tvm import ir
-from hptq_tvm.calibration import Executor, sqnr
 from hptq_tvm.errors import warn
 from hptq_tvm.ir import Graph, Level
 from hptq_tvm.pipeline import Pass
 
-from .layerwise import layerwise_samples, with_rounded_padding
+from .layerwise import with_rounded_padding
 from .ranges import with_spans
+from .round_weights import RoundWeights
 from .rounding import least_exponents
+from .sampling import judge_of
 from .widths import by_merit, describe, weighed_groups, widened
 
-#: New samples fare a little worse than those that the ranges came from.
+#: The figure that the summary states is of the integer model, and may be a little lower.
 _MARGIN_DB = 0.5
-#: With fewer samples held aside than this, the figure is measured on all of them.
-_LEAST_ASIDE = 8
-#: The default of `round-weights`, so that the same samples are held aside.
-_LAYERWISE_SAMPLES = 256
 
 
 @dataclass(frozen=True)
 class ReachSqnr(Pass):
     """Widen the cheapest tensors to 16 bits until every output has the SQNR that was asked for.
 
-    Tensors go in the order of the noise that they cause for their MACs and bytes. The result is
-    measured on the samples that `round-weights` holds aside.
+    Tensors go in the order of the noise that they cause for their MACs and bytes. If all of them
+    are not enough, the weights are rounded again, for 16-bit inputs. The result is measured on the
+    samples held aside, as the summary's figure is.
 
     min-sqnr: the goal in dB; `--min-sqnr` sets it. Without one, the pass does nothing.
     """
@@ -44,45 +42,54 @@ class ReachSqnr(Pass):
         if self.min_sqnr is None:
             return graph
         graph, goal = with_spans(graph), self.min_sqnr + _MARGIN_DB
-        order, judge = by_merit(weighed_groups(graph)), _Judge(graph)
-
-        @cache
-        def sqnr(count: int) -> float:
-            return judge.worst_sqnr(_within_accumulators(widened(graph, order[:count])))
-
-        if sqnr(0) >= goal:
-            return graph.with_note(f"Reached {sqnr(0):.1f} dB with no more tensors widened.")
-        best = max(sqnr(0), sqnr(len(order)))
-        if best < self.min_sqnr:
-            warn(
-                f"An SQNR of {self.min_sqnr:g} dB is out of reach: 16-bit tensors give"
-                f" {best:.1f} dB at most. Ask for less, give more samples, or allow more flash."
-            )
-            goal = best - _MARGIN_DB
-        count = bisect.bisect_left(range(len(order)), min(goal, best), key=sqnr)
-        if not count:
+        ladder = _Ladder(graph)
+        if (start := ladder.sqnr(0)) >= goal:
             return graph
-        result = _within_accumulators(widened(graph, order[:count]))
-        cost = describe(graph, result, order[:count])
+        if ladder.best < goal:
+            layers = RoundWeights().apply(ladder.widened(len(ladder.order))).nodes
+            refitted = _Ladder(graph.update(nodes=layers))
+            ladder = max(ladder, refitted, key=lambda option: option.best)
+        if ladder.best < self.min_sqnr:
+            warn(
+                f"Widening reaches {ladder.best:.1f} dB SQNR, not {self.min_sqnr:g}. With every"
+                f" tensor in 16 bits, the rest is the weights' rounding: {_remedy(graph)}."
+            )
+            goal = ladder.best - _MARGIN_DB
+        steps = range(len(ladder.order))
+        count = bisect.bisect_left(steps, min(goal, ladder.best), key=ladder.sqnr)
+        if not count:
+            return ladder.graph
+        result = ladder.widened(count)
+        cost = describe(graph, result, ladder.order[:count])
         return result.with_note(
-            f"Went from {sqnr(0):.1f} to {sqnr(count):.1f} dB by widening {cost}."
+            f"Went from {start:.1f} to {ladder.sqnr(count):.1f} dB by widening {cost}."
         )
 
 
-class _Judge:
-    """Compares quantized graphs with the float one, on the samples held aside if enough are."""
+class _Ladder:
+    """A quantized graph with ever more of its tensors in 16 bits."""
 
     def __init__(self, graph: Graph) -> None:
-        samples = layerwise_samples(graph, _LAYERWISE_SAMPLES)
-        aside = tuple(np.compress(samples.aside, samples.numbers).tolist())
-        self._samples = replace(samples, numbers=aside) if len(aside) >= _LEAST_ASIDE else samples
-        self._exact = list(map(Executor(graph).run, self._samples))
+        self.graph, self._judge = graph, judge_of(graph)
+        self.order = by_merit(weighed_groups(graph))
+        self.sqnr = cache(self._sqnr)
 
-    def worst_sqnr(self, graph: Graph) -> float:
+    def widened(self, count: int) -> Graph:
+        return _within_accumulators(widened(self.graph, self.order[:count]))
+
+    def _sqnr(self, count: int) -> float:
+        graph = self.widened(count)
         padded = graph.update(nodes=[with_rounded_padding(graph, node) for node in graph.nodes])
-        got = list(map(Executor(padded, quantized=True).run, self._samples))
-        names = [port.name for port in graph.outputs]
-        return min(sqnr((e[name] for e in self._exact), (g[name] for g in got)) for name in names)
+        return min(found.cautious for found in self._judge.estimate(padded).values())
+
+    @property
+    def best(self) -> float:
+        return max(self.sqnr(0), self.sqnr(len(self.order)))
+
+
+def _remedy(graph: Graph) -> str:
+    narrow = any(node.weight_storage[1] < 8 for node in graph.nodes)
+    return f"ask for less, or {'allow more flash' if narrow else 'give more samples'}"
 
 
 def _within_accumulators(graph: Graph) -> Graph:

@@ -39,11 +39,12 @@ def port_in(units: Units, port: ir.Port) -> ir.Port:
 
 
 def _tensor(tensor: ir.Tensor, units: Units) -> ir.Tensor:
-    span, sensitivity = tensor.span, tensor.sensitivity
+    span, extremes, sensitivity = tensor.span, tensor.extremes, tensor.sensitivity
     return replace(
         tensor,
         statistics=None,
         span=None if span is None else units.convert(span),
+        extremes=None if extremes is None else units.convert(extremes),
         sensitivity=None if sensitivity is None else sensitivity * units.scale**2,
     )
 

@@ -1,17 +1,21 @@
 """The passes that fit each layer in turn: `round-weights` and `correct-drift`."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Array, Conv, Graph, Level, WeightQuantization
 from hptq_tvm.pipeline import Pass
 
 from .layerwise import LayerInputs, fit_layerwise, layerwise_samples
 from .moments import Means, Moments, as_matrices
-from .rounding import OutputError, best_exponents, least_exponents
+from .perturbation import perturbed
+from .ranges import with_spans
+from .rounding import OutputError, best_exponents, is_near_a_pole, least_exponents
 from .sampling import check_positive
 
 #: This is a 3x3 window on 512 channels. A larger covariance is too large, and too little known.
@@ -35,6 +39,8 @@ class RoundWeights(Pass):
 
     samples: how many to run at most. Every eighth is held aside.
     refit: whether the weights may move to undo earlier errors.
+    perturbed: how many perturbed samples to add for each real one, so that errors are not pushed
+    into inputs that the real ones leave quiet.
     """
 
     name = "round-weights"
@@ -42,12 +48,17 @@ class RoundWeights(Pass):
 
     samples: int = 256
     refit: bool = True
+    perturbed: float = 0.125
 
     def __post_init__(self) -> None:
         check_positive(self.name, samples=self.samples)
+        if not 0 <= self.perturbed <= 1:
+            raise HptqError(f"{self.name}.perturbed takes 0 to 1, not {self.perturbed}.")
 
     def apply(self, graph: Graph) -> Graph:
         samples = layerwise_samples(graph, self.samples)
+        made_up = perturbed(with_spans(graph), math.ceil(self.perturbed * len(samples)))
+        samples = replace(samples, made_up=tuple(sample for sample, _ in made_up))
         return fit_layerwise(graph, samples, partial(self._fit, graph), "Rounding weights")
 
     def _fit(
@@ -57,6 +68,8 @@ class RoundWeights(Pass):
         least, inputs = least_exponents(graph, conv), conv.weight[0].size
         exponents = np.maximum(conv.quantization.exponents, least)
         chosen = WeightQuantization.nearest(conv.weight, exponents, conv.quantization.bits)
+        if is_near_a_pole(graph, conv):
+            return chosen
         rows = min(max(_ROWS_AN_INPUT * inputs, _LEAST_ROWS), _MOST_ROWS)
         means = Means(graph, conv)
         moments = Moments(graph, conv, count, rows) if inputs <= _MOST_INPUTS else None

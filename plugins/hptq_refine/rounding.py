@@ -10,6 +10,10 @@ _BLOCK = 64
 _LEAST_DAMPING = 1e-4  # covariances in float32 are no more exact
 #: This leaves room in an accumulator for what rounding and bias correction add.
 _MARGIN = 1.05
+#: An 8-bit weight moves a sum by up to about this share of its range.
+_POLE_MARGIN = 0.02
+#: A search for a weight's step goes as far down as `best` lets `weight-thresholds` go.
+HALVINGS = 3
 
 
 class OutputError:
@@ -90,3 +94,17 @@ def least_exponents(graph: Graph, conv: ir.Conv) -> Array:
         reach += graph[conv.residual].grid.threshold
     least = np.ceil(np.log2(np.maximum(_MARGIN * reach / ir.INT32_MAX, 2.0**-100))) - x.exponent
     return np.maximum(least, -100).astype(np.int32)
+
+
+def is_near_a_pole(graph: Graph, conv: ir.Conv) -> bool:
+    """Whether the layer ends in a function, like a logarithm, that fails just outside its domain.
+
+    The smallest values then matter most, and a fit or a bias that serves the mean ruins them.
+    """
+    function, statistics = conv.activation.function, graph[conv.output].statistics
+    if function is None or statistics is None or statistics.domain is None:
+        return False
+    low, high = statistics.domain.min(), statistics.domain.max()
+    margin = _POLE_MARGIN * (high - low)
+    inside, around = (function(np.linspace(low - m, high + m, 1024)) for m in (0, margin))
+    return not np.abs(around).max() <= 2 * np.abs(inside).max()

@@ -1,44 +1,67 @@
-"""Which samples a pass learns from, and which it holds aside to judge the result."""
+"""Which samples a pass learns from, and on which of them it tries what the others suggest."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from hptq_tvm.calibration import Judge
 from hptq_tvm.errors import HptqError
-from hptq_tvm.ir import Array
-from hptq_tvm.pipeline import calibration_samples
+from hptq_tvm.ir import Array, Graph
+from hptq_tvm.pipeline import fitting_samples, held_aside_samples
 
-#: One sample in this many is held aside. More would judge better, and leave fewer to fit on.
+#: One sample in this many tries a layer's fit. More would judge better, and leave fewer to fit on.
 _ASIDE_EVERY = 8
+#: Calling a node's kernel takes about as long as computing this many values.
+_VALUES_A_NODE = 5000
+#: A whole model is judged on as many samples as compute this many values, or on this many.
+_JUDGED_VALUES, _FEWEST_JUDGED = 40_000_000, 16
+
+Sample = Mapping[str, Array]
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Some of the calibration samples, by number. They are read one at a time."""
+    """Some of the calibration samples, by number, and then made-up ones."""
 
     numbers: tuple[int, ...]
+    made_up: tuple[Sample, ...] = ()
 
     @classmethod
     def of(cls, most: int) -> Selection:
-        """Spread evenly, since samples often come sorted by class."""
-        count = len(calibration_samples())
-        taken = min(count, most)
-        return cls(tuple(index * count // taken for index in range(taken)))
+        """In a random order, so that no part of them misses a class that takes turns or runs."""
+        order = np.random.default_rng(0).permutation(len(fitting_samples()))
+        return cls(tuple(order[:most].tolist()))
 
     def __len__(self) -> int:
-        return len(self.numbers)
+        return len(self.numbers) + len(self.made_up)
 
-    def __iter__(self) -> Iterator[dict[str, Array]]:
-        samples = calibration_samples()
-        return (samples[number] for number in self.numbers)
+    def __iter__(self) -> Iterator[Sample]:
+        yield from fitting_samples().take(self.numbers)
+        yield from self.made_up
 
     @property
     def aside(self) -> Array:
-        """For each sample, whether it is held aside."""
+        """For each sample, whether it is left out of a layer's fit, to try that on."""
         return np.arange(len(self)) % _ASIDE_EVERY == _ASIDE_EVERY - 1
+
+    @property
+    def real(self) -> Array:
+        return np.arange(len(self)) < len(self.numbers)
+
+
+def affordable(graph: Graph, values: int) -> int:
+    """How many runs of the graph compute about this many values."""
+    return values // sum(tensor.size + _VALUES_A_NODE for tensor in graph.tensors.values())
+
+
+def judge_of(graph: Graph) -> Judge:
+    """It judges on the samples held aside, or on fitted ones if there are none."""
+    count = max(affordable(graph, _JUDGED_VALUES), _FEWEST_JUDGED)
+    aside, fitted = held_aside_samples().subset(count), fitting_samples().subset(2 * count)
+    return Judge(graph, aside, fitted) if aside else Judge(graph, fitted)
 
 
 def check_positive(pass_name: str, **options: float | None) -> None:

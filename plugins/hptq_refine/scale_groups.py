@@ -16,10 +16,6 @@ from hptq_tvm.ir import Array, Graph
 
 from .copies import Links, components, copied_channels, is_copy, over_components
 
-#: The caller applies an input's scales from a table of floats in the header. At this size the
-#: table takes 4 KiB, so an input with more channels gets just one scale.
-_MOST_INPUT_SCALES = 1024
-
 
 @dataclass(frozen=True)
 class ChannelClasses:
@@ -60,9 +56,6 @@ class ScaleGroups:
         self._fix(name for name, tensor in graph.tensors.items() if tensor.quantizer)
         self._fix(filter(graph.index_count, graph.tensors))
         self._fix(port.tensor for ends in graph.states for port in ends)
-        for channels in (self.of(port.tensor) for port in graph.inputs):
-            if len(channels) > _MOST_INPUT_SCALES:
-                self._offset_links.append((channels[1:], channels[:-1]))
         for node in graph.nodes:
             self._constrain(node)
         self.scales = self._classes(self._scale_links + self._offset_links, self._unit_scale)

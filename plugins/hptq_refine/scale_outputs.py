@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -19,18 +20,26 @@ from .widths import Tails
 _LEAST_SHARE = 0.25
 #: Parts of one output are brought together if their ranges are this many octaves apart.
 _LEAST_OCTAVES = 6
+#: Codes in different units cannot be compared, so columns get their own only to gain two bits.
+_LEAST_GAIN = 16
+#: A 16-bit tail is signed, and has room to spare, so its step is about this many times as fine.
+_FINER_AT_16_BITS = 64
 
 
 @dataclass(frozen=True)
 class ScaleOutputs(Pass):
     """Give an output a scale and an offset where a bare power of two would cost it much.
 
-    A large linear result, which stays at 8 bits, gets one pair, so its codes keep their order.
-    The parts of a concat whose ranges lie far apart, such as boxes and scores, get a power of two
-    each. The header and the manifest state them.
+    Columns in their own units get a pair each. Otherwise a linear result gets one pair, so its
+    codes keep their order, and the parts of a concat whose ranges lie far apart, such as boxes and
+    scores, get a power of two each. The header and the manifest state them.
+
+    bits: the width that the outputs will have, but for a large linear one, which has 8.
     """
 
     name = "scale-outputs"
+
+    bits: Literal[16, 8] = 16
 
     def apply(self, graph: Graph) -> Graph:
         units = _OutputUnits(ScaleGroups(graph := with_spans(graph), free_outputs=True))
@@ -38,12 +47,16 @@ class ScaleOutputs(Pass):
         for group in units.scaling.grid_groups:
             if outputs.isdisjoint(group) or not tails.include(group):
                 continue
-            if tails.is_large_and_plain(group):
-                units.fill_grid(group)
+            narrow = self.bits == 8 or tails.is_large_and_plain(group)
+            finer = 1 if narrow else _FINER_AT_16_BITS
+            if units.fill_by_column(group, finer):
+                continue
+            if len(units.sources(group)) == 1:
+                units.fill_grid(group, finer)
             else:
                 units.level_parts(group)
-        roots = units.scaling.scales.root
-        return rescale(units.scaling, units.scale[roots], units.offset[roots])
+        scales, offsets = units.scaling.scales.root, units.scaling.offsets.root
+        return rescale(units.scaling, units.scale[scales], units.offset[offsets])
 
 
 class _OutputUnits:
@@ -55,20 +68,45 @@ class _OutputUnits:
         low, high = spans(scaling)
         self._noise = float(noise_weights(scaling) @ ((high - low) / 255) ** 2)
 
-    def fill_grid(self, group: list[str]) -> None:
-        scaling, (source,) = self.scaling, self._sources(group)
+    def fill_by_column(self, group: list[str], finer: float) -> bool:
+        """Let each channel fill the grid, if one step, `finer` than at 8 bits, would cost much."""
+        scaling, sources = self.scaling, self.sources(group)
+        free = [n for n in sources if scaling.offsets.free[scaling.of(n)].all()]
+        if not (free := [name for name in free if self._moves_alone(name, group)]):
+            return False
+        channels, (low, high) = scaling.of(*free), spans(scaling)
+        step = self._shared_step(group) / finer
+        if len(sources) == 1:  # One pair for all columns is to be had too.
+            step = min(step, (high[channels].max() - low[channels].min()) / 255 / finer)
+        low = scaling.offsets.least(low)
+        widths = scaling.scales.greatest(scaling.offsets.greatest(high) - low)[channels]
+        costs = np.concatenate([exposure(self._graph[name]) for name in free]) / 12
+        shared, own = costs.sum() * step**2, costs @ (widths / 255 / finer) ** 2
+        if shared <= max(_LEAST_SHARE * self._noise, _LEAST_GAIN * own):
+            return False
+        top = max((span_of(self._graph[n])[1].max() for n in sources if n not in free), default=0)
+        scales = np.where(widths > 0, widths, widths.max() or 1) / (top if top > 0 else 255)
+        self.scale[scaling.scales.root[channels]] = scales
+        self.offset[scaling.offsets.root[channels]] = low[channels]
+        return True
+
+    def _shared_step(self, group: list[str]) -> float:
+        low, high = np.concatenate([span_of(self._graph[name]) for name in group], axis=1)
+        return 2.0 ** covering_exponent(needed_steps(low, high, low.min() < 0))
+
+    def fill_grid(self, group: list[str], finer: float) -> None:
+        scaling, (source,) = self.scaling, self.sources(group)
         channels, tensor = scaling.of(source), self._graph[source]
         span = np.concatenate([span_of(self._graph[name]) for name in group], axis=1)
         low, high = span[0].min(), span[1].max()
-        exponent = covering_exponent(needed_steps(span[0], span[1], low < 0))
-        noise = exposure(tensor).sum() * 4.0**exponent / 12
+        noise = exposure(tensor).sum() * (self._shared_step(group) / finer) ** 2 / 12
         is_coarse = high > low and noise >= _LEAST_SHARE * self._noise
         if is_coarse and self._moves_alone(source, group) and scaling.offsets.free[channels].all():
-            classes = scaling.scales.root[channels]
-            self.scale[classes], self.offset[classes] = (high - low) / 255, low
+            self.scale[scaling.scales.root[channels]] = (high - low) / 255
+            self.offset[scaling.offsets.root[channels]] = low
 
     def level_parts(self, group: list[str]) -> None:
-        peaks = {n: np.abs(span_of(self._graph[n])).max() for n in self._sources(group)}
+        peaks = {n: np.abs(span_of(self._graph[n])).max() for n in self.sources(group)}
         peaks = {name: peak for name, peak in peaks.items() if peak > 0}
         movable = [name for name in peaks if self._moves_alone(name, group)]
         unmoved = [peak for name, peak in peaks.items() if name not in movable]
@@ -77,12 +115,12 @@ class _OutputUnits:
             if abs(octaves) >= _LEAST_OCTAVES:
                 self.scale[self.scaling.scales.root[self.scaling.of(name)]] = 2.0**octaves
 
-    def _sources(self, group: list[str]) -> list[str]:
+    def sources(self, group: list[str]) -> list[str]:
         return [name for name in group if not is_copy(self._graph.producer(name))]
 
     def _moves_alone(self, source: str, group: list[str]) -> bool:
         """Whether a new scale for the tensor would reach nothing but its copies in the group."""
         scales, channels = self.scaling.scales, self.scaling.of(source)
         reached = np.isin(scales.root, scales.root[channels])
-        reached[self.scaling.of(source, *(set(group) - set(self._sources(group))))] = False
+        reached[self.scaling.of(source, *(set(group) - set(self.sources(group))))] = False
         return not reached.any() and not scales.fixed[channels].any()

@@ -13,8 +13,9 @@ from .scale_groups import ScaleGroups
 #: A span is an estimate: clipping this little of it is better than doubling the step.
 _TOLERANCE = 0.97
 _IDLE_STEP = 2.0**-24  # for a tensor that is always zero
-#: No channel's step is finer than this share of the coarsest in its grid group.
-_FINEST = 2.0**-20
+#: A channel's step is no finer than this share of the coarsest in its grid group, unless it would
+#: then cause more than the second share of that group's greatest noise.
+_FINEST, _UNHEARD = 2.0**-20, 2.0**-16
 
 TOP_CODE = 127
 #: A span is taken to reach six standard deviations to each side.
@@ -91,12 +92,18 @@ def _cheapest_exponent(step: Array, weight: Array, scale: Array, cost: Array) ->
 
 def fitting_scales(scaling: ScaleGroups, steps: Array, exponents: Array) -> Array:
     """For every channel, the least scale at which its whole scale group fits."""
-    steps = steps.copy()
+    graph, steps = scaling.graph, steps.copy()
     for group in scaling.grid_groups:
         channels = scaling.of(*group)
-        steps[channels] = np.maximum(steps[channels], steps[channels].max() * _FINEST)
+        own, costs = steps[channels], np.concatenate([_reach(graph[name]) for name in group])
+        unheard = np.sqrt(_UNHEARD * np.max(costs * own**2) / np.maximum(costs, 1e-200))
+        steps[channels] = np.maximum(own, np.minimum(own.max() * _FINEST, unheard))
     scales = scaling.scales.greatest(steps / 2**exponents)
     return np.where(scales > 0, scales, 1)
+
+
+def _reach(tensor: Tensor) -> Array:
+    return sensitivity_of(tensor, np.ptp(span_of(tensor), axis=0))[0]
 
 
 def exposure(tensor: Tensor) -> Array:

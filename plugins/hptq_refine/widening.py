@@ -15,6 +15,8 @@ _LEAST_SHARE, _LEAST_MERIT = 0.02, 8
 _RUINED_DB = 22.0
 #: Below this share of the model's work, widening a tensor costs nothing that could be measured.
 _NEGLIGIBLE_WORK = 0.001
+#: So many MACs take about a millisecond on a Cortex-M4, and so many elements a kilobyte more.
+_FEW_MACS, _FEW_ELEMENTS, _ONE_BIT_DB = 32_768, 1024, 6.0
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class WidenTails(Pass):
         if not chosen:
             return graph
         result = widths.widened(graph, chosen, widths.TAIL_HEADROOM)
+        if widths.live_bytes(result) == widths.live_bytes(graph):
+            return result
         return result.with_note(f"Widened the tails {widths.describe(graph, result, chosen)}.")
 
 
@@ -50,10 +54,14 @@ class WidenSensitive(Pass):
     In such a model it also widens the hidden layers of gates, which cost next to nothing: a unit
     there that no sample woke can flip a whole channel if it is clipped.
 
+    Small tensors that at most 32,768 MACs read cost so little that they are widened beyond the
+    limit on MACs, and up to 6 dB beyond `enough`.
+
     It goes by `measure-sensitivity`, and does nothing without it.
 
     macs: the greatest share of the multiply-accumulates that may read 16 bits.
     enough: stop once the tensors' rounding is expected to leave this SQNR, in dB.
+    least: if the limits leave less than this SQNR, in dB, they are lifted.
     """
 
     name = "widen-sensitive"
@@ -62,6 +70,8 @@ class WidenSensitive(Pass):
     macs: float = 0.1
     #: At 26 dB the noise is 5% of the outputs' spread.
     enough: float = 26.0
+    #: At 12 dB it is a quarter, and a fast model is of no use.
+    least: float = 12.0
 
     def __post_init__(self) -> None:
         if not 0 <= self.macs <= 1:
@@ -90,6 +100,17 @@ class WidenSensitive(Pass):
             fits = 2 * group.size <= largest or widths.decibels(group.noise) < _RUINED_DB
             worth = stands_out or _may_wake(graph, group)
             if worth and fits and spent + group.macs <= self.macs * macs:
+                chosen.append(group)
+                spent, noise = spent + group.macs, noise - group.noise
+        if not self.macs:
+            return chosen
+        ruined = widths.decibels(noise) < self.least
+        for group in widths.by_merit([group for group in groups if group not in chosen]):
+            cheap = spent + group.macs <= _FEW_MACS and group.size <= _FEW_ELEMENTS
+            inner = not any(map(graph.is_output, group.tensors))
+            goal = self.enough + _ONE_BIT_DB * (cheap and inner)
+            matters = group.noise >= _LEAST_SHARE * 10 ** (-goal / 10)
+            if (cheap or ruined) and matters and widths.decibels(noise) < goal:
                 chosen.append(group)
                 spent, noise = spent + group.macs, noise - group.noise
         return chosen

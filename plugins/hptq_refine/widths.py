@@ -15,6 +15,8 @@ from .step_sizes import exposure
 
 #: How far a 16-bit grid reaches past the span. Inside the model, clipping is the greater risk.
 _HEADROOM, TAIL_HEADROOM = 8.0, 1.25
+#: A tensor gives up headroom where it would leave more noise than this, which is 46 dB.
+_WIDE_NOISE = 2.5e-5
 #: A note names this many layers, and counts the rest.
 _NAMED = 4
 
@@ -98,7 +100,9 @@ def by_merit(candidates: Iterable[GridGroup]) -> list[GridGroup]:
 def widened(graph: Graph, chosen: Iterable[GridGroup], headroom: float = _HEADROOM) -> Graph:
     tensors = []
     for group in chosen:
-        grid = wide_grid(graph, group.tensors, graph[group.tensors[0]].grid, headroom)
+        # With the headroom h, the signed 16-bit step is about h / 128 of the 8-bit one.
+        room = min(max(128 * math.sqrt(_WIDE_NOISE / group.noise), TAIL_HEADROOM), headroom)
+        grid = wide_grid(graph, group.tensors, graph[group.tensors[0]].grid, room)
         tensors += [replace(graph[name], quantizer=grid) for name in group.tensors]
     return graph.update(tensors=tensors)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from hptq_tvm.calibration import collect_statistics
 from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Graph, Level
-from hptq_tvm.pipeline import Pass, calibration_samples
+from hptq_tvm.pipeline import Pass, fitting_samples
 
 
 @dataclass(frozen=True)
@@ -27,4 +27,4 @@ class CollectStatistics(Pass):
             raise HptqError(f"{self.name}.samples cannot be {self.samples}: it takes 1 or more.")
 
     def apply(self, graph: Graph) -> Graph:
-        return collect_statistics(graph, calibration_samples().subset(self.samples))
+        return collect_statistics(graph, fitting_samples().subset(self.samples))

@@ -45,7 +45,7 @@ def test_a_preset_resumes_from_saved_statistics(hptq, paper):
     paper()
     hptq(
         "opt net.onnx -c data.npy -o s.hptq --pass-pipeline",
-        "fold-batch-norm,fuse-residuals,collect-statistics",
+        "hold-aside,fold-batch-norm,fuse-residuals,collect-statistics",
     )
     hptq("compile s.hptq -c data.npy --preset paper --target c -o resumed")
     assert contents("resumed") == contents("out")

@@ -103,5 +103,6 @@ def test_a_layer_that_cancels_earlier_errors_is_not_blamed(package):
 
 def test_a_graph_with_no_measurements_still_has_a_report(package):
     bare = [replace(t, statistics=None, fidelity=None) for t in package.graph.tensors.values()]
-    page = Page(render(package.graph.update(tensors=bare), package.manifest))
+    graph = replace(package.graph.update(tensors=bare), assessment=None)
+    page = Page(render(graph, package.manifest))
     assert "not measured" in page.within("b")

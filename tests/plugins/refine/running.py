@@ -8,7 +8,7 @@ import numpy as np
 from hptq_tvm import ir, reference
 from hptq_tvm.data import load_samples
 from hptq_tvm.lowering import lower
-from hptq_tvm.pipeline import calibrating_on, parse_pipeline, preset_passes
+from hptq_tvm.pipeline import calibrating_on, in_roles_of, parse_pipeline, preset_passes
 from hptq_tvm.testing import float_outputs, float_trace, random_samples
 
 RESCALING = "scale-tables,shift-channels,scale-channels,balance-channels,fill-weights,scale-outputs"
@@ -22,7 +22,8 @@ def calibrating(graph, samples=None):
 def run(graph, passes, samples=None):
     with calibrating(graph, samples):
         for step in parse_pipeline(passes) if isinstance(passes, str) else passes:
-            graph = step.apply(graph)
+            with in_roles_of(graph):
+                graph = step.apply(graph)
             ir.verify(graph)
     return graph
 

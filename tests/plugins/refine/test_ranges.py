@@ -87,7 +87,8 @@ def test_chosen_ranges_beat_extremes_on_few_samples():
     b = Builder()
     hidden = b.conv(b.input(1, 1, 32), 64, activation="relu")
     graph = b.graph(b.conv(hidden, 8))
-    assert gain_of(graph, "choose-ranges", calibration=random_samples(graph, 12)) > 5
+    few = random_samples(graph, 12)
+    assert gain_of(graph, "choose-ranges", "insure-ranges", calibration=few) > 5
 
 
 def test_a_gate_that_barely_fired_has_room_for_far_more():

@@ -50,7 +50,7 @@ def test_moments_are_those_of_the_padded_windows():
     )
     x = b.rng.normal(size=(3, 5, 6, 4)).astype(np.float32)
     moments = Moments(graph, graph.nodes[0], samples=3, rows=1000)
-    moments.add(LayerInputs([x], [x], np.zeros(3, bool)))
+    moments.add(LayerInputs([x], [x], np.zeros(3, bool), np.ones(3, bool)))
     rows = np.stack([window.patches(sample, padding)[..., 2:] for sample in x]).reshape(-1, 12)
     np.testing.assert_allclose(moments.covariances()[0][1], np.cov(rows.T, bias=True), atol=1e-5)
 

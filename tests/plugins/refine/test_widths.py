@@ -4,7 +4,9 @@ import pytest
 from hptq_refine.narrow_weights import cheapest_cover
 from hptq_tvm import ir
 from hptq_tvm.errors import HptqWarning
+from hptq_tvm.lowering import lower
 from hptq_tvm.testing import Builder, small_network
+from tests.plugins.refine.graphs import KINDS, chain
 from tests.plugins.refine.running import gain_of, preset, run, sqnr, with_setting
 
 
@@ -19,7 +21,7 @@ def _narrow(graph):
 def test_the_logits_and_the_softmax_are_the_only_wide_tensors():
     result = run(small_network(), preset(without=["widen-sensitive"]))
     assert _wide(result) == {node.output for node in result.nodes[-2:]}
-    assert "tails" in result.notes[0]
+    assert not result.notes  # They cost no RAM, so the user need not hear of them.
 
 
 def test_box_decoding_is_part_of_the_tail():
@@ -88,8 +90,8 @@ def _deep():
 
 def test_a_minimum_sqnr_is_reached_by_widening_only_some_tensors():
     graph = _deep()
-    goal = sqnr(graph, plain := run(graph, preset())) + 1
-    result = run(graph, preset(min_sqnr=goal))
+    goal = sqnr(graph, plain := run(graph, preset(macs=0.0))) + 1
+    result = run(graph, preset(macs=0.0, min_sqnr=goal))
     assert sqnr(graph, result) >= goal - 0.5
     assert _wide(plain) < _wide(result) < set(graph.tensors)
     assert "MACs" in result.notes[-1]
@@ -99,9 +101,29 @@ def test_a_minimum_that_is_met_widens_nothing():
     assert _wide(run(_deep(), preset(min_sqnr=5.0))) == _wide(run(_deep(), preset()))
 
 
-def test_a_minimum_out_of_reach_warns():
-    with pytest.warns(HptqWarning, match="120 dB is out of reach"):
-        run(_deep(), preset(min_sqnr=120.0))
+def test_a_minimum_that_is_missed_warns_and_gets_what_other_settings_would():
+    graph = _deep()
+    with pytest.warns(HptqWarning, match="dB SQNR, not 120"):
+        result = run(graph, preset(min_sqnr=120.0))
+    by_hand = run(with_setting(graph, "*", "activation-thresholds.bits", "16"), preset())
+    assert sqnr(graph, result) > sqnr(graph, by_hand) - 1.5
+
+
+def test_the_int8_preset_leaves_no_tensor_wider_than_8_bits():
+    for graph in (small_network(), _cancelling(), _deep(), chain(KINDS[:8])):
+        assert _wide(run(graph, preset()))
+        integer = lower(run(graph, preset("int8")))
+        assert {tensor.grid.bits for tensor in integer.tensors.values()} == {8}
+
+
+def test_a_large_model_that_its_limits_would_ruin_is_widened_beyond_them():
+    b = Builder()
+    hidden = b.conv(b.input(40, 40, 2), 4)
+    common, small = b.rng.normal(size=(2, 4))
+    pair = b.conv(hidden, 2, weight=[common * 60 + small, common * 60], name="pair")
+    graph = b.graph(b.conv(pair, 16, weight=np.tile([1, -1], 16), size=1))
+    assert "pair" in _wide(run(graph, preset()))
+    assert "pair" not in _wide(run(graph, preset(least=-99.0)))
 
 
 def _two_branches():

@@ -1,0 +1,39 @@
+"""A classifier errs only where it is in doubt, and a few samples may hold no such case.
+
+So the error in front of its last layer is taken to be independent of that layer's input, and is
+weighed over many such inputs.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ..ir import Array, Graph, Node, Port
+from .fidelity import holds_scores
+
+#: A larger tensor of scores is a map, in which some pixels are always in doubt.
+_MOST_SCORES = 4096
+#: Calibration samples are often from the training set, so they show too little doubt. This many
+#: blends of two samples are added, and together they weigh as much as the second number of samples.
+_BLENDS, _BLENDS_WEIGHT = 64, 8
+
+
+def scorer_of(graph: Graph, port: Port) -> Node | None:
+    """The softmax or sigmoid, if the output is just its few scores, in whatever order."""
+    node, size = graph.producer(port.tensor), graph[port.tensor].size
+    while node and node.copies and [graph[name].size for name in node.inputs] == [size]:
+        node = graph.producer(node.input)
+    if node is None or node.copies or port.scale is not None or size > _MOST_SCORES:
+        return None
+    return node if holds_scores(graph, node.output) else None
+
+
+def with_blends(traces: Sequence[Mapping[str, Array]]) -> list[tuple[float, Mapping[str, Array]]]:
+    """The samples' values and some blends of two, each with a weight. The weights add up to 1."""
+    rng, total = np.random.default_rng(0), len(traces) + _BLENDS_WEIGHT
+    cases = [(1 / total, trace) for trace in traces]
+    for share in np.linspace(0, 0.5, _BLENDS, dtype=np.float32):
+        first, second = (traces[number] for number in rng.integers(len(traces), size=2))
+        blend = {name: x + share * (second[name] - x) for name, x in first.items()}
+        cases.append((_BLENDS_WEIGHT / _BLENDS / total, blend))
+    return cases

@@ -1,0 +1,133 @@
+"""Estimates the SQNR that new samples will get, from a few that nothing was fitted on."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..ir import Array, Graph, Node, Port
+from .doubt import scorer_of, with_blends
+from .executor import Executor, run_node
+from .fidelity import LIMIT_DB, MOST_COLUMNS, unit_groups
+
+Values = Mapping[str, Array]
+
+#: Each sample's error is tried on as many cases as make about this many trials in all.
+_TRIALS = 4096
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """An output's fidelity: that of its worst columns, if they have units of their own."""
+
+    #: For each sample, the squared error over the output's variance.
+    ratios: Array
+
+    @property
+    def decibels(self) -> float:
+        return _decibels(self.ratios.mean())
+
+    @property
+    def cautious(self) -> float:
+        """With the noise taken one standard error higher, or twice as high from one sample."""
+        count, mean = len(self.ratios), self.ratios.mean()
+        with np.errstate(all="ignore"):
+            return _decibels(mean + (self.ratios.std(ddof=1) / count**0.5 if count > 1 else mean))
+
+
+def _decibels(ratio: float) -> float:
+    if not math.isfinite(ratio):
+        return -LIMIT_DB
+    return float(np.clip(-10 * math.log10(max(ratio, 1e-300)), -LIMIT_DB, LIMIT_DB))
+
+
+class Judge:
+    """Compares quantized forms of one float graph with it on `samples`, or with its `witness`.
+
+    The `others` may have been fitted on. Only their float values are used: they tell how much a
+    small output varies, and how often a classifier is in doubt.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        samples: Iterable[Values],
+        others: Iterable[Values] = (),
+        witness: Callable[[Values], Values] | None = None,
+    ) -> None:
+        self._graph, self._samples = graph, list(samples)
+        self._scorers = {p.name: scorer_of(graph, p) for p in graph.outputs}
+        scorers = [node for node in self._scorers.values() if node]
+        self._kept = {port.tensor for port in graph.outputs}
+        self._kept |= {name for node in scorers for name in (*node.inputs, node.output)}
+        small = scorers or any(graph[p.tensor].size <= MOST_COLUMNS for p in graph.outputs)
+        executor = Executor(graph)
+        self._exact = [
+            self._keep(executor.trace(graph.feed(sample)))
+            for sample in (*self._samples, *(others if small else ()))
+        ]
+        self._truths = [witness(sample) if witness else {} for sample in self._samples]
+
+    def _keep(self, trace: Values) -> Values:
+        return {name: trace[name] for name in self._kept}
+
+    def estimate(self, graph: Graph, traces: Iterable[Values] | None = None) -> dict[str, Estimate]:
+        """By output. `traces` are the quantized graph's real values, or else it is simulated."""
+        if traces is None:
+            executor = Executor(graph, quantized=True)
+            traces = (executor.trace(graph.feed(sample)) for sample in self._samples)
+        got = list(map(self._keep, traces))
+        with np.errstate(all="ignore"):
+            return {port.name: self._output(graph, port, got) for port in graph.outputs}
+
+    def _output(self, graph: Graph, port: Port, got: Sequence[Values]) -> Estimate:
+        exact = np.array([port.from_tensor(x[port.tensor]) for x in self._exact], np.float64)
+        truths = np.array(
+            [
+                np.reshape(x[port.name], port.shape) if _gives(x, port) else own
+                for x, own in zip(self._truths, exact, strict=False)
+            ],
+            np.float64,
+        )
+        errors = (truths - [port.from_tensor(x[port.tensor]) for x in got]) ** 2
+        variances = exact.var(axis=0, ddof=min(len(exact) - 1, 1))
+        groups = unit_groups(graph, port.tensor, variances).ravel()
+        noises = np.array([np.bincount(groups, error.ravel()) for error in errors])
+        if scorer := self._scorers[port.name]:
+            node = graph.producer(scorer.output) or scorer
+            # The trials cannot see how far the float graph is from the witness.
+            apart = np.square(truths - exact[: len(got)]).reshape(len(got), -1).sum(axis=1)
+            noises = (apart + self._tried(graph, node, got))[:, None]
+        # Where the samples do not differ, the value's own power stands in for its variance.
+        signals = np.bincount(groups, (variances if variances.any() else exact[0] ** 2).ravel())
+        ratios = np.where(noises == 0, 0, noises / signals)
+        return Estimate(ratios[:, np.nan_to_num(ratios.mean(axis=0), nan=np.inf).argmax()])
+
+    def _tried(self, graph: Graph, node: Node, got: Sequence[Values]) -> Array:
+        """For each sample, the scores' mean noise if all cases had its error before the scorer."""
+        cases, scorer = with_blends(self._exact), self._graph.producer(node.output) or node
+        inputs = [[values[name] for name in node.inputs] for _, values in cases]
+        scores = [run_node(self._graph, scorer, given) for given in inputs]
+        weights, rng = np.array([weight for weight, _ in cases]), np.random.default_rng(0)
+        count, noises = min(max(_TRIALS // len(got), 1), len(cases)), []
+        for exact, rounded in zip(self._exact, got, strict=False):
+            errors = [rounded[name] - exact[name] for name in node.inputs]
+            # The integer scorer has an error of its own, beside that of its simulation.
+            simulated = run_node(graph, node, [rounded[name] for name in node.inputs], True)
+            noise = _power(simulated - rounded[node.output])
+            for case in rng.choice(len(cases), count, replace=False):
+                moved = [x + error for x, error in zip(inputs[case], errors, strict=True)]
+                tried = _power(run_node(graph, node, moved, True) - scores[case])
+                noise += tried * weights[case] * len(cases) / count
+            noises.append(noise)
+        return np.array(noises)
+
+
+def _power(values: Array) -> float:
+    return float(np.square(values, dtype=np.float64).sum())
+
+
+def _gives(outputs: Values, port: Port) -> bool:
+    """A pass may have added or reshaped an output, which the source model then lacks."""
+    return port.name in outputs and np.size(outputs[port.name]) == math.prod(port.shape)

@@ -1,0 +1,130 @@
+"""The `measure-fidelity` pass: what new samples can expect, and where the loss arises."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from itertools import islice
+
+from .. import reference
+from ..calibration import Executor, Judge, Sqnr, run_node, sqnr
+from ..calibration.judge import Values
+from ..errors import HptqError, warn
+from ..frontend import SourceModel
+from ..ir import Array, Assessment, Fidelity, Graph, Level
+from ..lowering import lower
+from ..package.clipping import EdgeCounts, affordable_traces
+from ..pipeline import Pass, fitting_samples, held_aside_samples
+from ..progress import track
+from ..report.verdict import POOR_DB, remedy
+
+#: The measurement may take the work of this many multiply-accumulates in the numpy reference.
+_BUDGET, _FEWEST, _MOST = 15 * 10**9, 8, 64
+#: The float model alone is about this many times as fast, and runs on as many times the samples.
+_FLOAT_SPEED = 4
+#: A layer's own figure needs all their tensors in memory at once.
+_OWN_SAMPLES = 4
+
+_source: ContextVar[SourceModel | None] = ContextVar("source", default=None)
+
+
+@contextmanager
+def measuring_against(model: SourceModel | None) -> Iterator[None]:
+    """Inside, fidelity is measured against this model's own runtime. Saved IR has none."""
+    token = _source.set(model)
+    try:
+        yield
+    finally:
+        _source.reset(token)
+
+
+@dataclass(frozen=True)
+class MeasureFidelity(Pass):
+    """Record the SQNR that each output can expect on new samples, and that of each tensor.
+
+    The integer reference runs on the samples held aside, against the source model in its own
+    runtime. It changes nothing that the model computes.
+
+    samples: how many to run. By default 8 to 64, the fewer the larger the model.
+    """
+
+    name = "measure-fidelity"
+    needs = Level.QUANTIZED
+
+    samples: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.samples is not None and self.samples < 1:
+            raise HptqError(f"{self.name}.samples must be at least 1, not {self.samples}.")
+
+    def apply(self, graph: Graph) -> Graph:
+        count = self.samples or min(max(affordable_traces(graph, _BUDGET), _FEWEST), _MOST)
+        aside, fitted, source = (
+            held_aside_samples().subset(count),
+            fitting_samples(),
+            _source.get(),
+        )
+        # The layers' figures are only a guide, so fitted samples may make up their number.
+        samples = [*aside, *fitted.subset(count - len(aside))]
+        judged, source = samples[: len(aside) or count], _source.get()
+        others = fitted.subset(_FLOAT_SPEED * count) if aside else ()
+        judge = Judge(graph, judged, others, source.run if source else None)
+        meters = _Meters(graph)
+        traces = meters.measure(samples)
+        estimates = judge.estimate(graph, islice(traces, len(judged)))
+        for _ in traces:
+            pass
+        assessment = Assessment(
+            sqnr_db=tuple(round(estimates[port.name].cautious, 1) for port in graph.outputs),
+            samples=len(judged),
+            unseen=bool(aside and graph.roles and graph.roles.unseen),
+        )
+        graph = replace(meters.recorded(), assessment=assessment)
+        for port, decibels in zip(graph.outputs, assessment.sqnr_db, strict=True):
+            if decibels < POOR_DB:
+                warn(
+                    f"Output {port.name!r} has poor fidelity: {decibels:.1f} dB SQNR. Check that"
+                    " the samples are preprocessed as in training, see the worst layers in"
+                    f" report.html, or {remedy(graph)}."
+                )
+        return graph
+
+
+class _Meters:
+    """Each tensor's SQNR and clipping in the whole integer model, gathered a sample at a time."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph, self._integer = graph, lower(graph)
+        self._accumulated = {name: Sqnr() for name in graph.tensors}
+        self._edges, self._traces = EdgeCounts(self._integer), list[dict[str, Array]]()
+
+    def measure(self, samples: Sequence[Values]) -> Iterator[Values]:
+        """Each sample's trace through the integer model, in real values."""
+        graph, integer, executor = self._graph, self._integer, Executor(self._graph)
+        for sample in track(samples, "Measuring fidelity", len(samples)):
+            exact = executor.trace(graph.feed(sample))
+            codes = reference.trace(integer, reference.quantize_inputs(integer, sample))
+            got = {name: integer[name].grid.decode(codes[name]) for name in exact}
+            for name, meter in self._accumulated.items():
+                meter.add(exact[name], got[name])
+            self._edges.add(codes)
+            self._traces = [*self._traces, exact][:_OWN_SAMPLES]
+            yield got
+
+    def recorded(self) -> Graph:
+        graph, edges = self._graph, self._edges.baselines(self._graph)
+        return graph.update(
+            tensors=[
+                replace(tensor, fidelity=self._fidelity(name), clipping=edges.get(name))
+                for name, tensor in graph.tensors.items()
+            ]
+        )
+
+    def _fidelity(self, name: str) -> Fidelity:
+        """The layer's own figure is with only that layer quantized."""
+        own = total = self._accumulated[name].decibels
+        if node := self._graph.producer(name):
+            inputs = ([trace[n] for n in node.inputs] for trace in self._traces)
+            alone = (run_node(self._graph, node, given, True, output=name) for given in inputs)
+            own = sqnr((trace[name] for trace in self._traces), alone)
+        return Fidelity(own=round(own, 2), accumulated=round(total, 2))

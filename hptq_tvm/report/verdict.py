@@ -1,0 +1,57 @@
+"""The one sentence that the summary and the report open with."""
+
+from .. import plugins
+from ..ir import Graph
+from ..pipeline import options_of
+
+#: From 20 dB on, the error is a tenth of an output's spread, and no benchmark model has lost a
+#: point of top-1. Below 10 dB it is a third, and answers commonly change.
+GOOD_DB, POOR_DB = 20.0, 10.0
+#: Fewer samples than the first number can hide much, and more of them help up to the second.
+_FEW_SAMPLES, _ENOUGH_SAMPLES = 32, 100
+
+_EVALUATE = "run `hptq eval` on samples of your own"
+
+
+def verdict(graph: Graph) -> str:
+    """Fit to ship, or what to try."""
+    found = graph.assessment
+    if found is None:
+        return f"Check before you ship: fidelity was not measured, so {_EVALUATE}."
+    decibels, name = min(zip(found.sqnr_db, (port.name for port in graph.outputs), strict=True))
+    figure = f"{decibels:.1f} dB SQNR" + (f" at output {name!r}" * (len(graph.outputs) > 1))
+    if decibels < POOR_DB:
+        return f"Not fit to ship: with {figure} answers will often change, so {remedy(graph)}."
+    if not found.unseen:
+        return (
+            f"Check before you ship: its {figure} comes from samples that it was fitted on, and"
+            f" new ones will get less, so {_EVALUATE}."
+        )
+    if decibels < GOOD_DB:
+        return (
+            f"Check before you ship: with {figure} close answers may change, so {_EVALUATE}, or"
+            f" {remedy(graph)}."
+        )
+    if graph.roles and graph.roles.count < _FEW_SAMPLES:
+        return (
+            f"Check before you ship: {figure} is good, but {graph.roles.count} samples show little"
+            " of what a device will meet, so calibrate on a few hundred."
+        )
+    return f"Fit to ship: new samples like the calibration samples can expect {figure}."
+
+
+def remedy(graph: Graph) -> str:
+    """The change that is likeliest to raise the fidelity, as a clause."""
+    if any(node.weight_storage[1] < 8 for node in graph.nodes):
+        return "allow more flash, for 8-bit weights"
+    if graph.roles and graph.roles.count < _FEW_SAMPLES:
+        return "calibrate on a few hundred samples"
+    passes = plugins.offers("hptq_passes")
+    ran = [step.text for step in graph.history]
+    if any("min-sqnr=" in text for text in ran):
+        if graph.roles and graph.roles.count < _ENOUGH_SAMPLES:
+            return "calibrate on a few hundred samples"
+        return "cut the model before its worst layer with --outputs"
+    names = passes.keys() & {text.partition("{")[0] for text in ran}
+    can_widen = any("min-sqnr" in options_of(passes[name].value) for name in names)
+    return f"try {'' if can_widen else '--preset best with '}--min-sqnr {GOOD_DB:g}"
