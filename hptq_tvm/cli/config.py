@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from .. import plugins
-from ..data import Bytes, Schema, read_toml
+from ..data import Bytes, Resize, Schema, read_toml
 from ..errors import HptqError
 from ..pipeline import configured, find_pass, format_value
 
@@ -22,7 +22,8 @@ KEYS: dict[str, Any] = {
     "disabled_passes": tuple[str, ...],
     "input_shapes": Mapping[str, tuple[int, ...]],
     "outputs": tuple[str, ...],
-    "resize": Literal["crop", "stretch"],
+    "resize": Resize,
+    "antialias": bool,
     "scale": float,
     "mean": tuple[float, ...],
     "std": tuple[float, ...],

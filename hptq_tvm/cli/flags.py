@@ -9,7 +9,7 @@ from pathlib import Path
 
 from .. import plugins
 from ..api import Instruments, Options, PictureRecipe, dump_code
-from ..data import parse_bytes
+from ..data import RESIZES, parse_bytes
 from ..driver import DUMP_FORMATS, check_dump
 from ..errors import HptqError
 from ..files import replacing
@@ -19,7 +19,7 @@ from . import values
 from .config import read_config
 from .terminal import say
 
-_RECIPE = ("resize", "scale", "mean", "std", "bgr")
+_RECIPE = ("resize", "antialias", "scale", "mean", "std", "bgr")
 #: These flags add to the values in a config file. Any other flag replaces the file's value.
 _ADDITIVE = ("disabled_passes", "pass_config", "layer_config", "input_shapes")
 
@@ -47,7 +47,9 @@ def _add_model_flags(parser: ArgumentParser) -> None:
     tensors("--outputs", help="cut the model at these tensors")
     title = "pictures, which become (pixel * scale - mean) / std"
     add = parser.add_argument_group(title).add_argument
-    add("--resize", choices=["crop", "stretch"], help="crop the centre, or stretch (default)")
+    add("--resize", choices=RESIZES, help="crop the centre, pad with grey, or stretch (default)")
+    switch = partial(add, action="store_false", default=None)
+    switch("--no-antialias", dest="antialias", help="resize as OpenCV does, and not as Pillow does")
     add("--scale", type=values.number, metavar="S", help="default: 1/255")
     add("--mean", type=values.numbers, metavar="R,G,B", help="in the model's order; default: 0")
     add("--std", type=values.numbers, metavar="R,G,B", help="in the model's order; default: 1")

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..errors import HptqError, warn
-from .pictures import SUFFIXES as PICTURE_SUFFIXES
+from .picture_files import SUFFIXES as PICTURE_SUFFIXES
 
 ARRAY_SUFFIXES = frozenset({".npy", ".npz"})
 RAW_SUFFIXES = frozenset({".bin", ".raw"})

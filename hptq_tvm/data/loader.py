@@ -11,7 +11,7 @@ from typing import Any
 from ..errors import HptqError, suggestion, warn
 from .arrays import LazyArray, from_memory, from_raw, open_arrays
 from .folders import LABEL_NAMES, RAW_SUFFIXES, sample_files
-from .pictures import SUFFIXES as PICTURE_SUFFIXES
+from .picture_files import SUFFIXES as PICTURE_SUFFIXES
 from .pictures import PictureColumn, PictureRecipe
 from .samples import Column, Samples
 from .shapes import DeclaredShape, InputSpec
@@ -24,7 +24,7 @@ LazyArrays = Mapping[str, LazyArray]
 _IN_MEMORY = "The data"
 
 FEW_SAMPLES = 32  # a higher bar would warn of more sets that calibrate well enough
-_INSPECTED = 64  # about this many, evenly spaced, are read: more would cost decoding time
+_INSPECTED = 64  # this many are read: more would cost decoding time
 
 
 def load_samples(
@@ -229,7 +229,7 @@ def check_calibration(samples: Samples) -> None:
             f"Only {len(samples)} calibration sample{'s' * (len(samples) != 1)}: the thresholds "
             "may clip other inputs. A few hundred typical samples are best."
         )
-    inspected = samples[:: max(1, len(samples) // _INSPECTED)]
+    inspected = samples.subset(_INSPECTED)
     digests: dict[str, set[bytes]] = {name: set() for name in samples.shapes}
     blanks = dict.fromkeys(samples.shapes, 0)
     for sample in inspected:

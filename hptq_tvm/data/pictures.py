@@ -1,26 +1,23 @@
 """Pictures, decoded on demand and turned into a model's input."""
 
 import math
-import struct
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
-from PIL import Image, ImageOps, UnidentifiedImageError
+from PIL import Image
 
 from ..errors import HptqError
+from .bilinear import resize_bilinear
+from .picture_files import check_pictures, open_picture, read_picture
 from .shapes import ArrayShape, DeclaredShape, InputSpec, check_batches, check_size
 
-MAX_PIXELS = 2**27  # the largest power of two below Pillow's own limit of 179 million
+Resize = Literal["crop", "letterbox", "stretch"]
+RESIZES: tuple[Resize, ...] = get_args(Resize)
 CROP_FRACTION = 0.875  # ImageNet's custom: 224 of 256
-SUFFIXES = frozenset(
-    {".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
-)
-_FORMATS = ("JPEG", "PNG", "BMP", "WEBP", "GIF", "TIFF", "PPM")
+LETTERBOX_GREY = 114  # YOLOv5, its successors and YOLOX are trained with this padding
 
 
 @dataclass(frozen=True)
@@ -28,19 +25,22 @@ class PictureRecipe:
     """A picture is resized, then becomes `(pixel * scale - mean) / std`, with pixels in 0..255.
 
     `mean` and `std` hold one value, or one for each channel in the order that the model takes.
+    With `antialias` the resize is Pillow's bilinear one, and without it OpenCV's INTER_LINEAR.
     """
 
-    resize: Literal["crop", "stretch"] = "stretch"
+    resize: Resize = "stretch"
     scale: float = 1 / 255
     mean: tuple[float, ...] = (0.0, 0.0, 0.0)
     std: tuple[float, ...] = (1.0, 1.0, 1.0)
     bgr: bool = False
+    antialias: bool = True
 
     def __post_init__(self) -> None:
-        if self.resize not in ("crop", "stretch"):
-            raise HptqError(f"resize must be 'crop' or 'stretch', not {self.resize!r}.")
-        if not isinstance(self.bgr, bool):
-            raise HptqError(f"bgr must be true or false, not {self.bgr!r}.")
+        if self.resize not in RESIZES:
+            raise HptqError(f"resize must be one of {list(RESIZES)}, not {self.resize!r}.")
+        for name in ("bgr", "antialias"):
+            if not isinstance(getattr(self, name), bool):
+                raise HptqError(f"{name} must be true or false, not {getattr(self, name)!r}.")
         (scale,) = _numbers("scale", self.scale, counts=(1,))
         object.__setattr__(self, "scale", scale)
         for name in ("mean", "std"):
@@ -55,8 +55,15 @@ class PictureRecipe:
     def window(
         self, picture: tuple[int, int], model: tuple[int, int]
     ) -> tuple[float, float, float, float]:
-        """The left, top, right and bottom of what the model sees. Sizes are (width, height)."""
+        """The left, top, right and bottom of what the model sees. Sizes are (width, height).
+
+        It is in the picture's pixels, and a letterbox's padding lies beyond the picture's edges.
+        """
         width, height = picture
+        if self.resize == "letterbox":
+            left, top, right, bottom = _letterbox(picture, model)
+            across, down = width / (right - left), height / (bottom - top)
+            return -left * across, -top * down, (model[0] - left) * across, (model[1] - top) * down
         if self.resize == "stretch":
             return 0, 0, width, height
         aspect = model[0] / model[1]
@@ -70,6 +77,27 @@ class PictureRecipe:
         channels = pixels.shape[-1]
         values = np.asarray(pixels[..., ::-1] if self.bgr else pixels, np.float32) * self.scale
         return ((values - self.mean[:channels]) / self.std[:channels]).astype(np.float32)
+
+
+def _letterbox(picture: tuple[int, int], model: tuple[int, int]) -> tuple[int, int, int, int]:
+    """Where the whole picture lies in the input. As in YOLO, an odd pixel pads right or below."""
+    ratio = min(model[0] / picture[0], model[1] / picture[1])
+    width, height = (max(round(side * ratio), 1) for side in picture)
+    left, top = (model[0] - width) // 2, (model[1] - height) // 2
+    return left, top, left + width, top + height
+
+
+def _resized(picture: Image.Image, size: tuple[int, int], recipe: PictureRecipe) -> np.ndarray:
+    """The model's view of a picture, as uint8 rows, columns and channels."""
+    if recipe.resize == "letterbox":
+        left, top, right, bottom = _letterbox(picture.size, size)
+        inner = _resized(picture, (right - left, bottom - top), replace(recipe, resize="stretch"))
+        padding = (top, size[1] - bottom), (left, size[0] - right), (0, 0)
+        return np.pad(inner, padding, constant_values=LETTERBOX_GREY)
+    window = recipe.window(picture.size, size)
+    if recipe.antialias:
+        return np.atleast_3d(np.asarray(picture.resize(size, Image.Resampling.BILINEAR, window)))
+    return resize_bilinear(np.atleast_3d(np.asarray(picture)), size, window)
 
 
 def _numbers(name: str, given: Any, counts: tuple[int, ...]) -> tuple[float, ...]:
@@ -112,6 +140,7 @@ class PictureColumn:
         if self._channels == 1 and len(set(zip(recipe.mean, recipe.std, strict=True))) > 1:
             raise HptqError(f"The {spec} is grey. Give one mean and one std, not three.")
         height, width = spec.shape[-2:] if self._channels_first else spec.shape[-3:-1]
+        check_pictures(files, where)
         self._size = _infer_size(files, width, height, spec)
         self._batch = (spec.shape[0] or 1) if len(spec.shape) == 4 else 1
         width, height = self._size
@@ -132,50 +161,18 @@ class PictureColumn:
         return np.ascontiguousarray(values).reshape(self.shape)
 
     def _prepare(self, file: Path) -> np.ndarray:
-        picture = _eight_bits(open_picture(file), file)
-        picture = picture.convert("RGB" if self._channels == 3 else "L")
-        window = self.recipe.window(picture.size, self._size)
-        resized = picture.resize(self._size, Image.Resampling.BILINEAR, window)
-        return self.recipe.normalize(np.atleast_3d(np.asarray(resized)))
-
-
-def open_picture(path: Path) -> Image.Image:
-    """Decode a picture, turned upright as its EXIF data asks."""
-    with _opened(path) as picture:
-        picture.load()
-        return ImageOps.exif_transpose(picture)
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[Image.Image]:
-    too_large = f"{path} is past the limit of {MAX_PIXELS:,} pixels. Scale it down."
-    try:
-        # Pillow warns of large pictures, which have a limit here, and of metadata that is not used.
-        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=_FORMATS) as image:
-            if image.width * image.height > MAX_PIXELS:
-                raise HptqError(too_large)
-            yield image
-    except Image.DecompressionBombError:
-        raise HptqError(too_large) from None
-    except UnidentifiedImageError:
-        raise HptqError(
-            f"{path} is damaged, or is not a JPEG, PNG, BMP, WebP, GIF, TIFF or PPM picture. "
-            "Remove it or save it again."
-        ) from None
-    except (OSError, SyntaxError, ValueError, EOFError, TypeError, struct.error) as error:
-        raise HptqError(f"{path} cannot be read ({error}). Remove it or save it again.") from None
+        picture = read_picture(file).convert("RGB" if self._channels == 3 else "L")
+        return self.recipe.normalize(_resized(picture, self._size, self.recipe))
 
 
 def _infer_size(
     files: Sequence[Path], width: int | None, height: int | None, spec: InputSpec
 ) -> tuple[int, int]:
-    """Find the input's width and height. Every file is verified, so that damage shows early."""
+    """Find the input's width and height."""
+    if width and height:
+        return width, height
     first_of_size: dict[tuple[int, int], Path] = {}
     for file in files:
-        with _opened(file) as picture:
-            picture.verify()
-        if width and height:
-            continue
         own_width, own_height = open_picture(file).size
         first_of_size.setdefault((width or own_width, height or own_height), file)
         if len(first_of_size) > 1:
@@ -183,19 +180,4 @@ def _infer_size(
                 f"{' and '.join(map(str, first_of_size.values()))} differ in size, and {spec} "
                 "leaves the size open. Choose one with --input-shapes."
             )
-    return (width, height) if width and height else next(iter(first_of_size))
-
-
-def _eight_bits(picture: Image.Image, file: Path) -> Image.Image:
-    """Scale 16-bit pixels to 8 bits. Pillow's own conversion would clip them at 255."""
-    if picture.mode == "P":
-        return picture.convert("RGBA")
-    if not picture.mode.startswith(("I", "F", "LAB")):
-        return picture
-    pixels = np.asarray(picture)
-    if not picture.mode.startswith("I") or pixels.min() < 0 or pixels.max() > 0xFFFF:
-        raise HptqError(
-            f"{file} has pixels of mode {picture.mode}, whose range is not known. "
-            "Save it as an 8-bit or 16-bit picture, or give arrays."
-        )
-    return Image.fromarray(np.round(pixels / 257).astype(np.uint8))  # 65535 / 255 = 257
+    return next(iter(first_of_size))

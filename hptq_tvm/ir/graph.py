@@ -39,6 +39,7 @@ class Pictures(Record, eq=True):
     bgr: bool
     #: The inputs that were calibrated on picture files.
     inputs: tuple[str, ...] = ()
+    antialias: bool = True
 
 
 class Setting(Record, eq=True):

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image
 
 from hptq_tvm.data import Samples, channel_axis, load_labels, open_picture
 from hptq_tvm.errors import HptqError
@@ -16,6 +15,7 @@ from hptq_tvm.evaluation import Decoder, Metric
 from .viewport import Viewport
 
 UNLABELLED = 255  # as in Pascal VOC and Cityscapes
+_PADDING = -1  # A letterbox's padding is not scored. 255 would be white in a mask of two classes.
 
 
 def mean_iou(answers: Sequence[np.ndarray], labels: Sequence[np.ndarray]) -> float | None:
@@ -47,8 +47,9 @@ def _resize_nearest(classes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 def read_masks(source: Any, samples: Samples) -> np.ndarray:
     """An array of masks, or a folder with a PNG named after each picture."""
+    padding = 0  # In an array of the user's, -1 is no padding, and so tells that 255 is no white.
     if isinstance(source, str | os.PathLike) and Path(source).is_dir():
-        viewport = Viewport(samples, Path(source))
+        viewport, padding = Viewport(samples, Path(source)), _PADDING
         paths = [Path(source) / f"{file.stem}.png" for file in samples.files]
         masks = np.stack([_read_mask(path, viewport) for path in paths])
     else:
@@ -60,21 +61,29 @@ def read_masks(source: Any, samples: Samples) -> np.ndarray:
             f"mIoU needs a map of whole class numbers for each sample, and the labels are "
             f"{masks.dtype} of shape {list(masks.shape)}. Give such an array, or a folder of masks."
         )
-    is_black_and_white = ((masks == 0) | (masks == UNLABELLED)).all()
-    return (masks > 0).astype(np.uint8) if is_black_and_white else masks
+    is_black_and_white = ((masks == 0) | (masks == UNLABELLED) | (masks == padding)).all()
+    return np.minimum(masks, 1).astype(np.int8) if is_black_and_white else masks
 
 
 def _read_mask(path: Path, viewport: Viewport) -> np.ndarray:
     if not path.is_file():
         raise HptqError(f"{path} is missing. Each picture needs a PNG mask of its own name.")
     mask = open_picture(path)
-    resized = mask.resize(viewport.size, Image.Resampling.NEAREST, viewport.window(mask.size))
-    values = np.atleast_3d(np.asarray(resized))
+    values = np.atleast_3d(np.asarray(mask))
     if values.shape[2] >= 3 and (values[..., :3] != values[..., :1]).any():
         raise HptqError(
             f"{path} is in colour. Save class numbers as grey levels or palette indices."
         )
-    return values[..., 0]
+    left, top, right, bottom = viewport.window(mask.size)
+    columns, rows = (
+        np.floor(start + (np.arange(count) + 0.5) * ((stop - start) / count)).astype(np.intp)
+        for start, stop, count in zip((left, top), (right, bottom), viewport.size, strict=True)
+    )
+    seen = values[..., 0].take(rows, 0, mode="clip").take(columns, 1, mode="clip")
+    seen = seen.astype(np.promote_types(seen.dtype, np.int8))
+    seen[(rows < 0) | (rows >= mask.height)] = _PADDING
+    seen[:, (columns < 0) | (columns >= mask.width)] = _PADDING
+    return seen
 
 
 def _channels_first(outputs: Mapping[str, np.ndarray], input_shape: tuple[int, ...]) -> np.ndarray:

@@ -21,5 +21,5 @@ class Viewport:
         self.size = (width, height)
 
     def window(self, picture: tuple[int, int]) -> tuple[float, float, float, float]:
-        """The part that the model sees of a picture of this width and height."""
+        """What the model sees of a picture of this size. A letterbox reaches past its edges."""
         return self._recipe.window(picture, self.size)

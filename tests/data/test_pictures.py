@@ -80,15 +80,52 @@ def test_a_grey_model_gets_one_channel(shape, tmp_path):
     np.testing.assert_array_equal(values.squeeze(), RGB[..., 0])
 
 
-def test_crop_takes_the_middle_seven_eighths(tmp_path):
+@pytest.mark.parametrize("antialias", [True, False])
+def test_crop_takes_the_middle_seven_eighths(antialias, tmp_path):
     pixels = np.random.default_rng(1).integers(0, 256, (16, 24, 3), np.uint8)
     path = save(tmp_path / "a.png", pixels)
-    values = only_sample(path, {"x": (1, 14, 14, 3)}, PictureRecipe("crop", scale=1))
+    values = only_sample(
+        path, {"x": (1, 14, 14, 3)}, PictureRecipe("crop", scale=1, antialias=antialias)
+    )
     np.testing.assert_array_equal(values[0], pixels[1:15, 5:19])
 
 
 def test_crop_keeps_the_aspect_of_a_wide_model():
     assert PictureRecipe("crop").window((160, 160), (64, 32)) == (10, 45, 150, 115)
+
+
+@pytest.mark.parametrize("antialias", [True, False])
+@pytest.mark.parametrize(("rows", "columns", "top", "left"), [(13, 12, 2, 0), (8, 15, 0, 1)])
+def test_a_letterbox_centres_the_picture_on_grey(rows, columns, top, left, antialias, tmp_path):
+    expected = np.full((rows, columns, 3), 114)
+    expected[top : top + 8, left : left + 12] = RGB
+    recipe = PictureRecipe("letterbox", scale=1, antialias=antialias)
+    values = only_sample(save(tmp_path / "a.png"), {"x": (1, rows, columns, 3)}, recipe)
+    np.testing.assert_array_equal(values[0], expected)
+
+
+@pytest.mark.parametrize(("size", "black_rows"), [((40, 19), [2, 3, 4, 5]), ((900, 2), [3])])
+def test_a_letterbox_keeps_the_aspect(size, black_rows, tmp_path):
+    Image.new("L", size).save(tmp_path / "a.png")
+    values = only_sample(tmp_path, {"x": (1, 8, 8)}, PictureRecipe("letterbox", scale=1))
+    assert values[0].tolist() == [[0 if row in black_rows else 114] * 8 for row in range(8)]
+
+
+@pytest.mark.parametrize(
+    ("row", "expected"),
+    [
+        ([255, 10, 20, 255, 255, 100, 200, 255], [15, 150]),  # the centres are at 1.5 and 5.5
+        ([0, 100], [0, 25, 75, 100]),  # the edges repeat
+        ([0, 40, 120], [10, 100]),  # the centres are at 0.25 and 1.75
+        ([1, 2], [2]),  # a half rounds up
+    ],
+)
+@pytest.mark.parametrize("turn", [np.asarray, np.transpose])
+def test_without_antialiasing_only_the_nearest_pixels_count(row, expected, turn, tmp_path):
+    path, expected = save(tmp_path / "a.png", turn(np.uint8([row]))), turn([expected])
+    recipe = PictureRecipe(scale=1, antialias=False)
+    values = only_sample(path, {"x": (1, 1, *expected.shape)}, recipe)
+    np.testing.assert_array_equal(values[0, 0], expected)
 
 
 def test_pictures_of_mixed_sizes_in_subfolders_fill_a_fixed_batch(tmp_path):
@@ -135,7 +172,14 @@ def test_a_model_that_takes_no_pictures_says_so(tmp_path):
 
 @pytest.mark.parametrize(
     "options",
-    [{"resize": "pad"}, {"std": (1, 0, 1)}, {"mean": (1, 2)}, {"scale": np.nan}, {"bgr": "no"}],
+    [
+        {"resize": "pad"},
+        {"std": (1, 0, 1)},
+        {"mean": (1, 2)},
+        {"scale": np.nan},
+        {"bgr": "no"},
+        {"antialias": 0},
+    ],
 )
 def test_a_bad_recipe_names_its_field(options):
     with pytest.raises(HptqError, match=next(iter(options))):

@@ -92,6 +92,21 @@ def test_black_and_white_masks_are_cropped_as_their_pictures_are(tmp_path):
     assert np.array_equal(labels, np.tile([0, 0, 0, 0, 1, 1, 1, 1], (2, 8, 1)))
 
 
+@pytest.mark.parametrize(("value", "number"), [(255, 1), (200, 200)])
+def test_a_letterboxs_padding_is_not_scored(value, number, tmp_path):
+    samples = pictures(tmp_path, PictureRecipe("letterbox"))
+    mask = np.zeros((16, 32), np.uint8)
+    mask[4:, 8:] = value
+    for name in ("a.png", "b.png"):
+        Image.fromarray(mask).save(tmp_path / name)
+    expected = np.full((8, 8), 7)  # the picture fills rows 2 to 5
+    expected[2:6] = 0
+    expected[3:6, 2:] = number
+    labels = metric("miou").read_labels(tmp_path, samples)
+    assert metric("miou").score([expected] * 2, labels) == 1
+    assert (labels >= 0).sum() == 2 * 4 * 8
+
+
 BOX = np.array([[0.0, 0, 10, 10, 0, 0]])
 
 
@@ -128,6 +143,13 @@ def test_coco_boxes_land_in_the_inputs_pixels_with_classes_counted_from_zero(tmp
     box = {"image_id": 5, "category_id": 90, "bbox": [8, 4, 16, 4], "iscrowd": 1}
     first, second = metric("map").read_labels(coco_file(tmp_path, [box]), pictures(tmp_path))
     assert (first.tolist(), second.tolist()) == ([], [[2, 2, 6, 4, 1, 1]])
+
+
+def test_boxes_and_keypoints_move_with_a_letterbox(tmp_path):
+    person = {"image_id": 6, "category_id": 3, "bbox": [8, 4, 16, 4], "keypoints": [32, 0, 2]}
+    file, samples = coco_file(tmp_path, [person]), pictures(tmp_path, PictureRecipe("letterbox"))
+    assert metric("map").read_labels(file, samples)[0].tolist() == [[2, 3, 6, 4, 0, 0]]
+    assert metric("pck").read_labels(file, samples)[0].tolist() == [[8, 2, 1]]
 
 
 def test_a_coco_category_is_the_class_of_its_name(tmp_path):
