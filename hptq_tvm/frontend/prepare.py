@@ -172,6 +172,9 @@ def _dense(sparse: onnx.SparseTensorProto, name: str, source: str) -> onnx.Tenso
 
 
 def _clean_constants(graph: onnx.GraphProto, source: str) -> None:
+    # Elsewhere infinity may be a mask, or a bound that is not there. The importer tells which.
+    products = ("BatchNormalization", "Conv", "ConvTranspose", "Gemm", "MatMul")
+    factors = {name for node in graph.node if node.op_type in products for name in node.input[:2]}
     for tensor in stored_tensors(graph):
         where = f"{source}: the weights {tensor.name!r}"
         array = _values(tensor, where)
@@ -179,8 +182,7 @@ def _clean_constants(graph: onnx.GraphProto, source: str) -> None:
             with np.errstate(over="ignore"):
                 array = array.astype(np.float32)
             tensor.CopyFrom(numpy_helper.from_array(array, tensor.name))
-        # One infinity alone is how exporters write a bound that is not there.
         if array.dtype.kind == "f" and np.any(
-            ~np.isfinite(array) & ((array.size > 1) | np.isnan(array))
+            ~np.isfinite(array) if tensor.name in factors else np.isnan(array)
         ):
             raise HptqError(f"{where} hold NaN or infinity. Check the training and the export.")
