@@ -63,6 +63,8 @@ class GraphBuilder:
         self.tensors: list[Tensor] = []
         #: For tensors with a margin that the model never reads: how many elements it does read.
         self.used: dict[str, int] = {}
+        #: The names of the tensors that say, in whole numbers, which places a mask hides.
+        self.gates: list[str] = []
         self._numbers: dict[str, int] = {}
         self._node_names, self._tensor_names = node_names, tensor_names
         #: The tensors made so far for an array of addresses or of constants.
@@ -173,6 +175,13 @@ class GraphBuilder:
         node = self.nodes.get(tensor.name)
         return node.value.ravel() if isinstance(node, KnownValue) else None
 
+    def values_at(self, addresses: Array) -> Array | None:
+        """The values at these addresses, if they are all constants."""
+        owners = self.owners(addresses)
+        if any(self.value_of(tensor) is None for tensor in owners):
+            return None
+        return self._known(addresses, owners)[1]
+
     def in_order(self, addresses: Array) -> Tensor | None:
         """The tensor that holds just these elements in just this order, in whatever shape."""
         if addresses.size == 0:
@@ -191,6 +200,12 @@ class GraphBuilder:
         if (key := _fingerprint(addresses)) not in self._made:
             self._made[key] = self.move(addresses, site)
         return self._made[key]
+
+    def gate(self, addresses: Array) -> Tensor:
+        """`place`, for the whole numbers that say which places a mask hides."""
+        tensor = self.place(addresses, None)
+        self.gates.append(tensor.name)
+        return tensor
 
     def move(self, addresses: Array, site: Site | None) -> Tensor:
         """A new tensor that holds these rows, columns and channels."""
@@ -217,8 +232,8 @@ class GraphBuilder:
                 inside = addresses >> OFFSET_BITS == self._numbers[tensor.name]
                 known |= inside
                 values[inside] = value[addresses[inside] & OFFSET_MASK]
-        if not np.isfinite(values).all():
-            raise Unsupported("it reads a constant that is not finite")
+        if np.isnan(values).any():
+            raise Unsupported("it reads a constant that holds NaN")
         return known, values
 
     def _pieces(self, addresses: Array, sources: Sequence[Tensor]) -> tuple[Piece, ...]:

@@ -11,6 +11,7 @@ from .. import ir
 from ..ir import Array, Graph, Layer, Linear, Node, Piece, Tensor
 from ..names import Names
 from .limits import MAX_PARTS
+from .masks import without_certain_masks
 from .pieces import factor
 
 R = TypeVar("R", Layer, ir.Activation)
@@ -20,9 +21,10 @@ def regroup(graph: Graph) -> Graph:
     """Make the channels that each move takes from a dense layer a run, or a layer of their own.
 
     A run is quick to copy, which a shuffle needs. A layer of their own has its own threshold and
-    can hold the activation that follows, which a gate or a detector's head needs.
+    can hold the activation that follows, which a gate or a detector's head needs. Masks are
+    resolved first, since that changes which channels the moves take.
     """
-    regrouper = _Regrouper(graph)
+    regrouper = _Regrouper(graph := without_certain_masks(graph))
     for layer in graph.of_type(Layer):
         if layer.splits_by_channel and not layer.elementwise:
             regrouper.visit(layer)

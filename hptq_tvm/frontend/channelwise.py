@@ -7,7 +7,7 @@ import numpy as np
 
 from ..ir import Activation, Array, Function, Tensor, operator
 from .builder import OFFSET_BITS, OFFSET_MASK, GraphBuilder, Site, View
-from .expressions import Expression, Polyline
+from .expressions import UNBOUNDED, Expression, Polyline
 from .layout import Layout, channel_layout, natural_layout, reads_all, settle
 from .limits import MAX_PARTS, Unsupported
 
@@ -64,6 +64,11 @@ def activate(
     """Apply the `Activation` that has these fields, which broadcast to the view's shape."""
 
     def emit(tensor: Tensor, vectors: Mapping[str, Array]) -> Tensor:
+        vectors = dict(vectors)
+        for name, absent in (("low", -np.inf), ("high", np.inf)):
+            if name in vectors:  # A pass that rescales the greatest float32 would overflow.
+                is_absent = vectors[name] * np.sign(absent) >= UNBOUNDED
+                vectors[name] = np.where(is_absent, np.float32(absent), vectors[name])
         activation = Activation(function=function, **vectors)
         return builder.emit(operator("hptq.map")(activation=activation), [tensor])
 
@@ -110,7 +115,9 @@ def _apply(
     """Work on the tensors that hold a view, where they lie, and move it only if that fails."""
     with np.errstate(over="ignore"):
         arrays = {key: np.asarray(value, np.float32) for key, value in parameters.items()}
-    if not all(np.isfinite(array).all() for array in arrays.values()):
+    factors = (array for key, array in arrays.items() if key in ("scale", "slope"))
+    # Any other parameter may be infinite, as a mask or as a bound that is not there.
+    if any(np.isnan(x).any() for x in arrays.values()) or any(np.isinf(x).any() for x in factors):
         raise Unsupported("its constants make the result infinite or NaN")
     parts = _parts(builder, view, arrays)
     if parts is None:
@@ -159,7 +166,7 @@ def _by_channel(
     offsets: Array, channels: int, parameters: Mapping[str, Array]
 ) -> dict[str, Array] | None:
     vectors = {key: np.full(channels, array.flat[0]) for key, array in parameters.items()}
-    varying = {key: array for key, array in parameters.items() if np.ptp(array)}
+    varying = {key: array for key, array in parameters.items() if array.min() < array.max()}
     if varying:
         channel = offsets - offsets // channels * channels  # numpy divides faster than it takes %
         for key, array in varying.items():

@@ -109,11 +109,20 @@ def call(primitive: str, *operands: Expression | float) -> Expression:
     sign = {"min": 1, "max": -1}.get(primitive, 0)
     if sign and numbers and sign * numbers[0] >= UNBOUNDED:
         return expressions[0]
+    if primitive == "if_positive":  # A branch may be a mask, which the greatest float32 is too.
+        return Expression(primitive, tuple(map(_within_float32, operands)))
     if not all(map(math.isfinite, numbers)) or (primitive == "div" and operands[1] == 0):
         raise Unsupported("its constant makes the result infinite or NaN")
     return Expression(
         primitive, tuple(o if isinstance(o, Expression) else float(o) for o in operands)
     )
+
+
+def _within_float32(operand: Expression | float) -> Expression | float:
+    greatest = float(np.finfo(np.float32).max)
+    if isinstance(operand, Expression):
+        return operand
+    return float(np.clip(operand, -greatest, greatest))
 
 
 def _combine(primitive: str, operands: list[Polyline]) -> Polyline | None:

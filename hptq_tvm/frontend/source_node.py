@@ -80,7 +80,8 @@ class SourceNode:
     def weight(self, position: int, gain: float = 1) -> Array:
         self.value(position)
         weight = np.asarray(self.parameter(position) * np.float32(gain), np.float32)
-        if not np.isfinite(weight).all():
+        may_mask = position == 2 and self.kind in ("Conv", "ConvTranspose")  # It is their bias.
+        if np.any(np.isnan(weight) if may_mask else ~np.isfinite(weight)):
             raise Unsupported(f"input {position} holds infinity or NaN")
         return weight
 

@@ -1,6 +1,7 @@
 """Arithmetic between two tensors."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, Literal
 
@@ -17,10 +18,12 @@ from ..frontend.builder import GraphBuilder, View
 from ..frontend.channelwise import activate, affine, compact, varies_by_channel
 from ..frontend.expressions import call
 from ..frontend.layout import natural_layout, whole
+from ..frontend.masked import Masked
 from ..frontend.source_node import SourceValue
 from ..ir import Array, Graph, Shape, Tensor
 from ..lowering import fit_accumulator, left_shift
 from .map import extend
+from .substitute import substituted, sum_to
 
 #: A constant along one axis, up to this long, is worth moving that axis to the channels for.
 _MAX_CHANNELS = 1024
@@ -52,7 +55,7 @@ class Binary(_Arithmetic, ir.Layer):
         if self.kind in ("min", "max"):
             first = a <= b if self.kind == "min" else a >= b
             factors = first, ~first
-        return [_sum_to(x.shape, gradient * f) for x, f in zip(inputs, factors, strict=True)]
+        return [sum_to(x.shape, gradient * f) for x, f in zip(inputs, factors, strict=True)]
 
     @property
     def adds_inputs(self) -> bool:
@@ -65,6 +68,20 @@ class Binary(_Arithmetic, ir.Layer):
 
     def offset_gains(self, graph: Graph) -> tuple[int, int] | None:
         return {"add": (1, 1), "sub": (1, -1)}.get(self.kind)
+
+    def under_mask(self, builder: GraphBuilder, *operands: Masked) -> Masked | None:
+        shape = np.broadcast_shapes(*(x.scores.shape for x in operands))
+        a, b = (x.moved(partial(np.broadcast_to, shape=shape)) for x in operands)
+        if self.kind in ("min", "max"):
+            return _extreme_under_mask(builder, self.kind, a, b)
+        if self.kind == "mul":
+            x, other = (b, a) if a.is_plain else (a, b)
+            factors = builder.values_at(other.scores) if other.is_plain else None
+            if factors is None:
+                return None
+            return x.times(factors.astype(float), _of_scores(builder, "mul", a, b))
+        added = b if self.kind == "add" else replace(b, penalty=-b.penalty, level=-b.level)
+        return a.plus(builder, added, _of_scores(builder, self.kind, a, b))
 
     def lower(self, graph: Graph) -> ir.IntLayer:
         a, b = (graph[name].grid for name in self.inputs)
@@ -80,9 +97,29 @@ class Binary(_Arithmetic, ir.Layer):
         return fit_accumulator(graph, self, natural, build)
 
 
-def _sum_to(shape: tuple[int, ...], gradient: Array) -> Array:
-    repeated = tuple(axis for axis, length in enumerate(shape) if length < gradient.shape[axis])
-    return gradient.sum(axis=repeated, keepdims=True) if repeated else gradient
+def _of_scores(builder: GraphBuilder, kind: str, a: Masked, b: Masked) -> Array:
+    """The addresses of the result for the scores alone. Adding a mask's zeros costs no node."""
+
+    def value(scores: Array) -> SourceValue:
+        known = builder.values_at(scores := compact(scores))
+        return View(scores) if known is None else known
+
+    node = SourceNode(builder, "", 0, {}, [], 1)
+    result = node.as_view(combine(node, kind, value(a.scores), value(b.scores)))
+    return np.broadcast_to(result.addresses, a.scores.shape)
+
+
+def _extreme_under_mask(builder: GraphBuilder, kind: str, a: Masked, b: Masked) -> Masked | None:
+    """Where one operand's mask makes it lose, the other takes the result's place."""
+    sign, result = 1 if kind == "max" else -1, _of_scores(builder, kind, a, b)
+    for x, other in ((a, b), (b, a)):
+        if x.gate is not None and (not other.is_plain or np.any(sign * x.levels > 0)):
+            return None
+        loses = replace(x, scores=result, penalty=1.0 * (sign * x.penalty < sign * other.penalty))
+        if not loses.is_plain:
+            result = substituted(builder, loses, other.scores)
+    penalty = ir.PRIMITIVES[kind][1](a.penalty, b.penalty)
+    return Masked(result, penalty, blur=max(a.blur, b.blur))
 
 
 class IntBinary(_Arithmetic, ir.IntLayer):

@@ -1,11 +1,13 @@
 """Every built-in operator passes the conformance kit, and the kit catches what is false."""
 
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 import pytest
 
 from hptq_tvm import ir, plugins
+from hptq_tvm.operators.masking import Mask
 from hptq_tvm.testing import Builder, assert_conforms, integer
 from tests.calibration.nodes import CASES
 
@@ -38,6 +40,28 @@ def moves(b, x):
     b.node(ir.Move, (x,), (3, 5, 4), pieces=(piece,), fill=np.full(4, 0.25, np.float32))
 
 
+def masks(b, x):
+    """Fields and inputs for a causal mask, for one with two levels, and for one with a gate."""
+    causal = Mask(depth=np.triu(np.ones((1, 5, 4), np.uint8), 1), levels=(1e9,))
+    depth = b.rng.integers(0, 3, (6, 1, 4)).astype(np.uint8)
+    depth[2] = 1
+    scattered = Mask(depth=depth, levels=(1e9, 2e9), blur=64.0)
+    gate = b.input(1, 5, 1), b.input(6, 1, 4)
+    gated = replace(causal, gate_depth=1, blur=64.0)
+    return [(causal, ()), (scattered, ()), (gated, gate[:1]), (gated, gate[1:])]
+
+
+def masked(kind, *variants):
+    def add(b, x):
+        others = (b.input(1, 1, 4),) if kind is ir.Substitute else ()
+        for (mask, gate), fields in zip(masks(b, x), cycle(variants or [{}])):
+            b.node(kind, (x, *others, *gate), mask=mask, **fields)
+
+    return add
+
+
+PADDED = {"window": ir.Window(size=(3, 2), strides=(2, 1), dilations=(1, 2), pads=(1, 0, 1, 1))}
+
 GRAPHS = {
     "affine": lambda b, x: b.batch_norm(x, activation="relu"),
     "argmax": lambda b, x: (b.argmax(x), b.argmax(x, last=True)),
@@ -45,10 +69,15 @@ GRAPHS = {
     "constant": lambda b, x: b.binary("add", x, b.constant(b.rng.normal(size=(1, 5, 4)))),
     "conv": convolutions,
     "map": lambda b, x: (b.map(x, "sigmoid"), b.map(x, "prelu")),
+    "masked argmax": masked(ir.MaskedArgMax, {}, {"last": True}),
+    "masked log softmax": masked(ir.MaskedSoftmax, {"log": True}),
+    "masked max": masked(ir.MaskedMax, PADDED, PADDED, PADDED, {**PADDED, "gives_depth": True}),
+    "masked softmax": masked(ir.MaskedSoftmax),
     "move": moves,
     "pool": pools,
     "resize": lambda b, x: (b.resize(x, 9, 7), b.resize(x, 12, 3, linear=False)),
     "softmax": lambda b, x: (b.softmax(x), b.softmax(x, log=True)),
+    "substitute": masked(ir.Substitute),
 }
 
 
