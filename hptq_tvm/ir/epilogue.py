@@ -1,6 +1,8 @@
 """How a 32-bit accumulator becomes an output code, to the bit."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from .tensor import Quantizer
 INT32_MAX = 2**31 - 1
 #: The longest shift whose power of two is a positive int32.
 MAX_SHIFT = 30
+#: A table with octaves has 2**5 segments in each. A logarithm's chords then err by 1.2e-4.
+OCTAVE_BITS = 5
 
 
 def shift_left(x: Array, bits: Array | int) -> Array:
@@ -34,9 +38,30 @@ class Table(Record):
     values: Array
     fraction_bits: int = 0
     shift: int = 0
+    #: For a function that is steep at its start, such as a logarithm: see `place`.
+    octaves: int = 0
+
+    @property
+    def curve_bits(self) -> int:
+        """With `octaves`, the bits of an index above these say which of several curves it reads."""
+        return OCTAVE_BITS + self.fraction_bits + self.octaves + 1
+
+    def place(self, index: Any, minimum: Callable[[Any, Any], Any] = np.minimum) -> Any:
+        """The index that is looked up. With `octaves`, segments double in length that many times.
+
+        The first 64 are the shortest, and each octave after them has 32. So it works as a float
+        does, but with shifts and minima alone, and serves numpy and kernels alike.
+        """
+        if not self.octaves:
+            return index
+        octave = 1 << (OCTAVE_BITS + self.fraction_bits)
+        within = index & ((1 << self.curve_bits) - 1)
+        lines = [(within >> k) + k * octave for k in range(1, self.octaves + 1)]
+        length = (self.octaves + 2) * octave + (1 << self.fraction_bits)
+        return (index >> self.curve_bits) * length + reduce(minimum, lines, within)
 
     def __call__(self, index: Array) -> Array:
-        values, bits = self.values.astype(np.int64), self.fraction_bits
+        values, bits, index = self.values.astype(np.int64), self.fraction_bits, self.place(index)
         result = values[index >> bits]
         if bits:
             rise = values[(index >> bits) + 1] - result
@@ -45,6 +70,12 @@ class Table(Record):
 
     def problems(self, last_index: int) -> Iterator[str]:
         """What can go wrong for an index from 0 to `last_index`."""
+        if not 0 <= self.octaves <= 30 - OCTAVE_BITS - self.fraction_bits - 1:
+            yield "its table has more octaves than an index has bits"
+            return
+        if self.octaves and not self.fraction_bits:
+            yield "its table has octaves, but is not interpolated"
+        last_index = int(self.place(np.int64(last_index)))
         if (last_index >> self.fraction_bits) + bool(self.fraction_bits) >= len(self.values):
             yield "it can read past its table"
         rise = np.abs(np.diff(self.values.astype(np.int64))).max(initial=0)

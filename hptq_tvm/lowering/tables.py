@@ -2,7 +2,7 @@
 
 Channels with the same scale, offset and bounds share a curve, and a layer's curves lie end to end
 in one table. A table is read directly where an index four times finer than the output needs few
-enough entries; otherwise it is interpolated.
+enough entries; otherwise it is interpolated, on even segments or, near a pole, by octaves.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..ir import Activation, Array, Quantizer, Table, Tensor
+from ..ir.epilogue import OCTAVE_BITS
 
 #: A direct table has four entries for each of 256 codes, and as many again for its margins.
 _MOST_ENTRIES = 2048
@@ -24,6 +25,12 @@ _EXTRA_BITS = 4
 _MOST_FRACTION_BITS = 10
 #: A curve is probed twice for each entry that its table may have.
 _PROBES = 2 * _MOST_ENTRIES + 1
+#: Even segments that err by this many codes give way to octaves, if those do this much better.
+_POOR_CODES, _LEAST_GAIN = 4, 4
+#: The shortest segment is then 2**-18 of the span, and a curve takes 449 knots and 24 index bits.
+_OCTAVES, _OCTAVE_FRACTION_BITS = 12, 6
+#: The indices of this many such curves fit 30 bits.
+_MOST_STEEP_CURVES = 64
 _PARTS = ("scale", "offset", "low", "high")
 
 
@@ -60,7 +67,12 @@ class _Curve:
             changes = np.flatnonzero(np.diff(np.floor(curve(x) + 0.5)))
             if not len(changes):
                 return curve
-            curve = replace(curve, start=x[changes[0]], stop=x[changes[-1] + 1])
+            first, last = changes[0], changes[-1] + 1
+            # Where the function ends between two probes, its steepest part lies between them too.
+            undefined = np.pad(np.isnan(curve.activation(x)), 1)
+            curve = replace(
+                curve, start=x[first - undefined[first]], stop=x[last + undefined[last + 2]]
+            )
         return curve
 
     def knots(self, exponent: int) -> Array:
@@ -118,7 +130,52 @@ def plan_tables(activation: Activation, output: Tensor, finest: int, reach: Arra
         return _join(curves, np.maximum(np.maximum(fine, finest), affordable), 0, members)
     segments = np.array([c.segment_exponent(s) for c, s in zip(curves, seen, strict=True)])
     bits = np.clip((segments - np.maximum(fine, finest)).max(), 1, _MOST_FRACTION_BITS)
-    return _join(curves, segments, int(bits), members)
+    even = _join(curves, segments, int(bits), members)
+    if (error := _worst_error(even, seen, leaders)) <= _POOR_CODES:
+        return even
+    if len(curves) > _MOST_STEEP_CURVES:
+        return even
+    steep = _by_octaves(curves, seen, members)
+    return steep if _worst_error(steep, seen, leaders) < error / _LEAST_GAIN else even
+
+
+def _worst_error(tables: Tables, seen: list[_Curve], leaders: Array) -> float:
+    """In codes, where the curves were seen. Channel `leaders[i]` reads curve `i`."""
+    table, *by_channel = tables
+    errors = []
+    for curve, (exponent, origin, low, high) in zip(
+        seen, np.transpose(by_channel)[leaders], strict=True
+    ):
+        x = curve.start + (curve.stop - curve.start) * np.geomspace(2.0**-16, 1, _PROBES)
+        index = np.clip(np.floor(x / 2.0**exponent + origin + 0.5), low, high).astype(np.int64)
+        errors.append(np.abs(table(index) - curve(x)).max())
+    return float(max(errors))
+
+
+def _by_octaves(curves: list[_Curve], seen: list[_Curve], members: Array) -> Tables:
+    """Tables whose segments grow with the distance from the start, where a pole may lie."""
+    shape = Table(
+        values=np.zeros(0), fraction_bits=_OCTAVE_FRACTION_BITS, shift=_EXTRA_BITS, octaves=_OCTAVES
+    )
+    size, octave = 1 << shape.curve_bits, 1 << (OCTAVE_BITS + shape.fraction_bits)
+    corners = np.append(0, octave << np.arange(1, _OCTAVES + 2))
+    places = np.arange(0, (_OCTAVES + 2) * octave + 1, 1 << shape.fraction_bits)
+    knots = np.interp(places, np.append(0, np.arange(2, _OCTAVES + 3) * octave), corners)
+    codes, rows = [], []
+    for number, (curve, own) in enumerate(zip(curves, seen, strict=True)):
+        # An argument that was never negative is a sum of squares or the like, and stays so.
+        start = max(curve.start, 0.0) if own.start >= 0 else curve.start
+        exponent = replace(curve, start=start).least_exponent(size)
+        first, base = math.floor(start / 2.0**exponent), number * size
+        codes.append(curve((first + knots) * 2.0**exponent))
+        rows.append((exponent, base - first, base, base + size - 1))
+    exponent, origin, low, high = np.array(rows, np.float64)[members].T
+    table = replace(shape, values=_knots(np.concatenate(codes)))
+    return table, exponent.astype(np.int64), origin, low, high
+
+
+def _knots(codes: Array) -> Array:
+    return np.floor((codes + 0.5) * 2**_EXTRA_BITS).astype(np.int32)
 
 
 def _join(curves: list[_Curve], exponents: Array, fraction_bits: int, members: Array) -> Tables:
@@ -128,7 +185,7 @@ def _join(curves: list[_Curve], exponents: Array, fraction_bits: int, members: A
     )
     if fraction_bits:
         # The last knot is there twice, since interpolation reads the knot after its own.
-        values = np.floor((np.append(codes, codes[-1]) + 0.5) * 2**_EXTRA_BITS).astype(np.int32)
+        values = _knots(np.append(codes, codes[-1]))
         table = Table(values=values, fraction_bits=fraction_bits, shift=_EXTRA_BITS)
     else:
         table = Table(values=np.floor(codes + 0.5).astype(curves[0].grid.dtype))

@@ -19,6 +19,8 @@ _SHRINKAGES = (1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2)
 #: to its greatest one.
 _MARGINS = (-0.6, -0.4, -0.2, 0.0, 0.25, 0.5, 1.0, 2.0)
 _NARROW_MARGIN = 0.25
+#: A small output has too few extremes to validate a margin on, so it gets at least this one.
+_TAIL_MARGIN = 0.5
 #: With one sample there is nothing to validate on, so the range is this many times its extremes.
 _BLIND_MARGIN = 2.0
 #: A clipped peak counts for this many pixels, since its neighbours are often clipped too.
@@ -61,8 +63,10 @@ def _estimate(graph: Graph, extremes: dict[str, Array]) -> dict[str, Array]:
         tensor, (low, high) = graph[name], envelope(seen)
         sensitivity, pixels = sensitivity_of(tensor, high - low), tensor.size // tensor.channels
         bounds[name] = bounds_of(graph, name, np.stack([low, high]))
-        spans[name] = best_span(seen.astype(np.float64), bounds[name], sensitivity, pixels)
-        if tails.include([name]):
+        is_tail = tails.include([name])
+        margin = _TAIL_MARGIN if is_tail and seen.shape[1] * pixels < _FEW_VALUES else -1
+        spans[name] = best_span(seen.astype(np.float64), bounds[name], sensitivity, pixels, margin)
+        if is_tail:
             # A score keeps its bounds, however low the samples scored.
             if np.ptp(bounds[name], axis=0).max() <= _SCORE_WIDTH:
                 spans[name] = bounds[name]
@@ -85,7 +89,9 @@ def _stretched(span: Array, factor: float, bounds: Array) -> Array:
     return np.stack([low, np.minimum(low + factor * width, bounds[1])])
 
 
-def best_span(extremes: Array, bounds: Array, sensitivity: Array, pixels: int) -> Array:
+def best_span(
+    extremes: Array, bounds: Array, sensitivity: Array, pixels: int, least_margin: float = -1
+) -> Array:
     """The span with the least rounding and clipping noise. No value can lie outside `bounds`."""
     low, high = envelope(extremes)
     floored = low - bounds[0] <= high - low
@@ -99,7 +105,7 @@ def best_span(extremes: Array, bounds: Array, sensitivity: Array, pixels: int) -
         return anchor + sides[:, 0] * np.minimum(_BLIND_MARGIN * own.max(), room)[:, 0]
 
     # The distance at which a channel would cause as much noise as the average one does.
-    exposure = np.maximum(sensitivity[0], 1e-12 * sensitivity[0].max() or 1)
+    exposure = np.maximum(sensitivity[0], 1e-60 * sensitivity[0].max() or 1)
     typical = np.mean(exposure * own**2, axis=2, keepdims=True) / exposure
     widest = own.max(axis=2, keepdims=True)
     common = reach[:, min(extremes.shape[1] // 2, _RANKS - 1), None]
@@ -121,5 +127,6 @@ def best_span(extremes: Array, bounds: Array, sensitivity: Array, pixels: int) -
         clipped = sum(np.sum(part**2, axis=(0, 1)) for part in (first, rest)) / extremes.shape[1]
         return sensitivity[1] @ steps**2 / 12 + exposure @ clipped / max(pixels / _PEAK_PIXELS, 1)
 
-    best = min(itertools.product(_SHRINKAGES, _MARGINS), key=noise)
+    margins = [margin for margin in _MARGINS if margin >= least_margin]
+    best = min(itertools.product(_SHRINKAGES, margins), key=noise)
     return anchor + sides[:, 0] * extent(0, *best)[:, 0]

@@ -54,9 +54,8 @@ class MeasureSensitivity(Pass):
         traces = (executor.trace(graph.feed(sample)) for sample in samples)
         seen = [{name: trace[name] for name in kept & trace.keys()} for trace in traces]
         signal, cases = _signal_powers(graph, judged, seen), with_blends(seen) if scorers else []
-        shares = {name: np.zeros((2, tensor.channels)) for name, tensor in graph.tensors.items()}
-        totals = dict.fromkeys(graph.tensors, 0.0)
-        for sample in track(samples, "Measuring sensitivity", len(samples)):
+        powers = {n: np.zeros((len(samples), 2, t.channels)) for n, t in graph.tensors.items()}
+        for number, sample in enumerate(track(samples, "Measuring sensitivity", len(samples))):
             values = executor.trace(graph.feed(sample))
             # For signs z, the mean of (z . J e)**2 is |J e|**2: the noise that e causes.
             seeds = {name: _signs(graph[name], power, rng) for name, power in signal.items()}
@@ -66,18 +65,24 @@ class MeasureSensitivity(Pass):
                     for node, port in scorers.items()
                 }
                 for name, *parts in gradients(graph, values, seeds, through):
-                    powers = np.array([np.einsum("hwc,hwc->c", part, part) for part in parts])
-                    powers = np.nan_to_num(powers, posinf=1e38).astype(np.float64)
-                    # Behind a softmax one sample in doubt outweighs all others. So each sample has
-                    # the same say in how a tensor's total is shared among its channels.
-                    totals[name] += powers[0].sum() / len(samples)
-                    shares[name] += powers / (powers[0].sum() or 1)
+                    powers[name][number] = [np.einsum("hwc,hwc->c", x, x) for x in parts]
         return graph.update(
-            tensors=[
-                replace(graph[name], sensitivity=share * totals[name] / (share[0].sum() or 1))
-                for name, share in shares.items()
-            ]
+            tensors=[replace(graph[n], sensitivity=_steady_mean(x)) for n, x in powers.items()]
         )
+
+
+def _steady_mean(powers: Array) -> Array:
+    """The mean over the samples of (sample, 2, channel), in which each sample has the same say.
+
+    Before a sigmoid, a sample in doubt can outweigh all others. It then sets the size of the
+    result, but not which of the channels matter.
+    """
+    powers = np.nan_to_num(powers, posinf=1e38)
+    every, means = powers[:, 0], powers[:, 0].mean(axis=0)
+    if not means.any():
+        return powers.mean(axis=0)
+    sizes = (every[:, means > 0] / means[means > 0]).mean(axis=1)
+    return (powers[sizes > 0] / sizes[sizes > 0, None, None]).mean(axis=0)
 
 
 def _scorers(graph: Graph) -> dict[ir.Node, ir.Port]:

@@ -8,7 +8,14 @@ import pytest
 from hptq_tvm import ir, reference
 from hptq_tvm.errors import HptqError
 from hptq_tvm.lowering import lower
-from hptq_tvm.testing import Builder, float_trace, hard_samples, quantized, random_samples
+from hptq_tvm.testing import (
+    Builder,
+    assert_equals_reference,
+    float_trace,
+    hard_samples,
+    quantized,
+    random_samples,
+)
 
 TYPES = ["int8", "uint8", "int16"]
 
@@ -136,6 +143,33 @@ def test_a_function_is_right_up_to_the_edge_of_its_domain():
     b = Builder()
     b.conv(b.input(9, 9, 1), 1, weight=[1], bias=[1.05], activation=function("log %0"))
     assert np.abs(error_in_codes(quantized(b.graph(), {"x": "int16"}))).max() <= 0.8
+
+
+def _steep(program, scale=None):
+    """The function of a positive input whose values span five decades, as a power's do."""
+    b = Builder()
+    activation = function(program, **({} if scale is None else {"scale": np.float32(scale)}))
+    b.conv(b.input(8, 8, 4), 4, weight=np.eye(4), bias=np.zeros(4), activation=activation)
+    rng = np.random.default_rng(0)
+    samples = [{"x": np.exp2(rng.uniform(-15, 0, (1, 8, 8, 4)), dtype="float32")} for _ in range(4)]
+    graph = quantized(
+        b.graph(), {"x": "int16", b.graph().outputs[0].tensor: "int16"}, samples=samples
+    )
+    return graph, samples
+
+
+@pytest.mark.parametrize("program", ["add %0 0.0001; log %1", "sqrt %0", "add %0 0.001; div 1 %1"])
+@pytest.mark.parametrize("scale", [None, [1, 0.5, 1, 0.3]])
+def test_a_function_is_right_over_many_octaves_from_its_pole(program, scale):
+    graph, samples = _steep(program, scale)
+    assert lower(graph).nodes[0].epilogue.table.octaves
+    assert np.abs(error_in_codes(graph, samples)).max() <= 8  # of 32,767
+
+
+@pytest.mark.parametrize("target", ["host", "c", "cortex-m0plus", "cortex-m55", "cortex-a76"])
+def test_every_target_reads_a_table_by_octaves(target):
+    graph, samples = _steep("add %0 0.0001; log %1", [1, 0.5, 1, 0.3])
+    assert_equals_reference(lower(graph), target, samples)
 
 
 def test_a_softmax_over_many_channels_does_not_overflow():

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...ir import INT32_MAX, Array, Epilogue, Table
 from .memory import Pointer, let
-from .values import Value, cast, clamp, lanes_of, shuffle, vector, vector_type
+from .values import Value, cast, clamp, lanes_of, minimum, shuffle, vector, vector_type
 
 Constants = Mapping[str, Pointer]
 
@@ -115,6 +115,7 @@ def look_up(table: Table, values: Pointer, index: Value) -> Value:
     if not bits:
         return _gather(values, index) >> table.shift
     index = let("index", index)
+    index = let("place", table.place(index, minimum)) if table.octaves else index
     entry = let("entry", index >> bits)
     below = let("below", _gather(values, entry))
     rise = _gather(values + 1, entry) - below

@@ -60,6 +60,8 @@ class InterpolatedTable:
     def __call__(self, constants: ConstantPointers, indices: Sequence[Value]) -> list[Value]:
         bits = self._table.fraction_bits
         indices = [tir.let("index", index) for index in indices]
+        if self._table.octaves:
+            indices = [tir.let("place", self._table.place(x, tir.minimum)) for x in indices]
         segments = self._segments(constants["table"], [index >> bits for index in indices])
         return [
             (knot + ((rise * (index & ((1 << bits) - 1))) >> bits)) >> self._table.shift

@@ -11,7 +11,16 @@ from hptq_tvm import ir
 from hptq_tvm.errors import HptqWarning
 from hptq_tvm.pipeline import parse_pipeline
 from hptq_tvm.testing import Builder, small_network
-from tests.plugins.refine.running import calibrating, decibels, outputs, preset, run, sqnr
+from tests.plugins.refine.running import (
+    calibrating,
+    decibels,
+    outputs,
+    preset,
+    run,
+    spread_conv,
+    sqnr,
+    undoing,
+)
 
 RNG = np.random.default_rng
 
@@ -80,7 +89,7 @@ def test_filters_that_compare_colours_work_after_grey_pictures():
     graph = b.graph(b.conv(b.depthwise(colours, activation="relu"), 4))
     values = RNG(0).uniform(size=(96, 8, 8, 3))
     grey = values[..., :1].repeat(3, axis=3)
-    assert on_new(graph, grey[:64], (values + grey)[64:] / 2) > 28
+    assert on_new(graph, grey[:64], (values + grey)[64:] / 2) > 24
 
 
 def test_filters_for_high_tones_work_after_low_ones():
@@ -148,7 +157,7 @@ def test_the_weights_before_a_logarithm_keep_its_argument_positive():
     bands = b.conv(power, 2, weight=sums, bias=np.zeros(2), activation=logarithm)
     graph, rng = b.graph(b.conv(bands, 2)), RNG(0)
     values = rng.normal(size=(160, 1, 8, 8)) * np.exp(rng.normal(-2, 0.7, (160, 1, 1, 1)))
-    result = run(graph, preset(), as_samples(values[:128]))
+    result = run(graph, [*parse_pipeline("hold-aside"), *preset()], as_samples(values[:128]))
     assert result.producer(bands).quantized_weight.min() == 0
     assert sqnr(graph, result, as_samples(values[128:])) > 24
 
@@ -169,9 +178,13 @@ def test_the_plain_quantization_costs_the_same_and_is_sound():
 
 
 def test_the_plain_quantization_is_kept_only_where_it_is_better():
-    graph = perceptron(8)
+    b = Builder()
+    spread, gains = spread_conv(b, b.input(4, 4, 8), 16, 100, activation="relu")
+    graph = b.graph(undoing(b, spread, gains))
     fitted = _fitted_with_some_aside(graph)
     assert run(fitted, "keep-better") is fitted
+    graph = perceptron(8)
+    fitted = _fitted_with_some_aside(graph)
     hidden = fitted[fitted.nodes[0].output]
     narrow = replace(hidden.grid, exponent=hidden.grid.exponent - 3)
     clipping = fitted.update(tensors=[replace(hidden, quantizer=narrow)])

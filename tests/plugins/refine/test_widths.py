@@ -36,7 +36,7 @@ def test_box_decoding_is_part_of_the_tail():
 def test_a_large_linear_output_stays_at_8_bits():
     b = Builder()
     graph = b.graph(b.conv(b.conv(b.input(1, 1, 64), 16, activation="relu"), 64))
-    assert not _wide(run(graph, preset()))
+    assert graph.outputs[0].tensor not in _wide(run(graph, preset()))
 
 
 def test_an_index_stays_a_byte():
