@@ -23,6 +23,7 @@ from ..data import (
 from ..errors import HptqError, suggestion, warn
 from ..frontend import SourceModel, check_import, decompose, read_model
 from . import integer_inputs
+from .masks import with_sampled_masks
 from .plan import Options
 
 if TYPE_CHECKING:
@@ -45,6 +46,7 @@ def read_source(
         graph, samples, source = _import(model, calibration, options)
     if samples is not None:
         check_calibration(samples)
+        graph = with_sampled_masks(graph, samples)
     return graph, samples, source
 
 

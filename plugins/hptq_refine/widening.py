@@ -13,6 +13,9 @@ from .ranges import with_spans
 _LEAST_SHARE, _LEAST_MERIT = 0.02, 8
 #: The largest tensors set the RAM. They widen only if they alone keep the outputs under this SQNR.
 _RUINED_DB = 22.0
+#: Below 20 dB a model's answers are in doubt. A tensor of any size is then widened if it causes
+#: this share of the noise, and this many times its share of work.
+_DOUBTFUL_DB, _NOTABLE_SHARE, _DOUBTFUL_MERIT = 20.0, 0.03, 2.5
 #: Below this share of the model's work, widening a tensor costs nothing that could be measured.
 _NEGLIGIBLE_WORK = 0.001
 #: So many MACs take about a millisecond on a Cortex-M4, and so many elements a kilobyte more.
@@ -89,7 +92,15 @@ class WidenSensitive(Pass):
         return result.with_note(f"Widened the sensitive {widths.describe(graph, result, chosen)}.")
 
     def _choose(self, graph: Graph) -> list[widths.GridGroup]:
-        groups, macs, chosen = widths.weighed_groups(graph), graph.macs(), []
+        groups = widths.weighed_groups(graph)
+        chosen = self._within_limits(graph, groups)
+        rest = [group for group in groups if group not in chosen]
+        return chosen + (self._beyond_limits(graph, rest) if self.macs else [])
+
+    def _within_limits(
+        self, graph: Graph, groups: list[widths.GridGroup]
+    ) -> list[widths.GridGroup]:
+        macs, chosen = graph.macs(), []
         noise, largest = sum(f.noise for f in groups), max(f.size for f in groups)
         least = _LEAST_SHARE * noise
         spent = sum(f.macs for f in groups if graph[f.tensors[0]].grid.bits == 16)
@@ -98,15 +109,23 @@ class WidenSensitive(Pass):
                 break
             stands_out = group.noise >= max(least, noise * min(_LEAST_MERIT * group.work, 0.5))
             fits = 2 * group.size <= largest or widths.decibels(group.noise) < _RUINED_DB
-            worth = stands_out or _may_wake(graph, group)
-            if worth and fits and spent + group.macs <= self.macs * macs:
+            worth = (stands_out or _may_wake(graph, group)) and fits
+            if widths.decibels(noise) < _DOUBTFUL_DB:
+                share = max(_NOTABLE_SHARE, _DOUBTFUL_MERIT * group.work)
+                worth = worth or group.noise >= share * noise
+            if worth and spent + group.macs <= self.macs * macs:
                 chosen.append(group)
                 spent, noise = spent + group.macs, noise - group.noise
-        if not self.macs:
-            return chosen
+        return chosen
+
+    def _beyond_limits(
+        self, graph: Graph, groups: list[widths.GridGroup]
+    ) -> list[widths.GridGroup]:
+        """What costs next to nothing, and whatever it takes if the model would else be ruined."""
+        noise, spent, chosen = sum(group.noise for group in groups), 0, []
         ruined = widths.decibels(noise) < self.least
-        for group in widths.by_merit([group for group in groups if group not in chosen]):
-            cheap = spent + group.macs <= _FEW_MACS and group.size <= _FEW_ELEMENTS
+        for group in widths.by_merit(groups):
+            cheap = spent + group.macs <= _FEW_MACS and _is_small(graph, group)
             inner = not any(map(graph.is_output, group.tensors))
             goal = self.enough + _ONE_BIT_DB * (cheap and inner)
             matters = group.noise >= _LEAST_SHARE * 10 ** (-goal / 10)
@@ -114,6 +133,12 @@ class WidenSensitive(Pass):
                 chosen.append(group)
                 spent, noise = spent + group.macs, noise - group.noise
         return chosen
+
+
+def _is_small(graph: Graph, group: widths.GridGroup) -> bool:
+    """Whether the tensors are small, and so is all that is computed from them."""
+    results = (node.output for name in group.tensors for node in graph.consumers(name))
+    return max(graph[name].size for name in (*group.tensors, *results)) <= _FEW_ELEMENTS
 
 
 def _may_wake(graph: Graph, group: widths.GridGroup) -> bool:
