@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import plugins
-from ..data import Bytes, Resize, Schema, read_toml
+from ..data import Bytes, ResizeMode, Schema, read_toml
 from ..errors import HptqError
 from ..pipeline import configured, find_pass, format_value
 
@@ -22,7 +22,7 @@ KEYS: dict[str, Any] = {
     "disabled_passes": tuple[str, ...],
     "input_shapes": Mapping[str, tuple[int, ...]],
     "outputs": tuple[str, ...],
-    "resize": Resize,
+    "resize": ResizeMode,
     "antialias": bool,
     "scale": float,
     "mean": tuple[float, ...],

@@ -5,6 +5,11 @@ from argparse import ArgumentParser, Namespace
 from .. import api
 from .terminal import say
 
+_ONNXRUNTIME_NOTE = (
+    "On x86 without VNNI, onnxruntime's default 8-bit kernels saturate. Run this model there with"
+    " the session's config entry session.x64quantprecision set to 1."
+)
+
 
 def command(parser: ArgumentParser) -> None:
     """Write a package's quantized model as standard QDQ ONNX, with power-of-two scales."""
@@ -16,3 +21,4 @@ def command(parser: ArgumentParser) -> None:
 def _run(arguments: Namespace) -> None:
     api.export(arguments.package, arguments.output)
     say("", "", f"Wrote {arguments.output}")
+    say("note: ", "bold", _ONNXRUNTIME_NOTE)

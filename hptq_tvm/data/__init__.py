@@ -4,7 +4,7 @@ from .classes import Classes, ClassMismatch, ClassSource, read_classes
 from .labels import find_labels, load_labels
 from .loader import SampleSource, check_calibration, load_samples
 from .picture_files import open_picture
-from .pictures import RESIZES, PictureRecipe, Resize, channel_axis
+from .pictures import RESIZES, PictureRecipe, ResizeMode, channel_axis
 from .samples import Samples
 from .schema import Bytes, Schema, parse_bytes
 from .shapes import ArrayShape

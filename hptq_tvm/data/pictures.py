@@ -14,8 +14,8 @@ from .bilinear import resize_bilinear
 from .picture_files import check_pictures, open_picture, read_picture
 from .shapes import ArrayShape, DeclaredShape, InputSpec, check_batches, check_size
 
-Resize = Literal["crop", "letterbox", "stretch"]
-RESIZES: tuple[Resize, ...] = get_args(Resize)
+ResizeMode = Literal["crop", "letterbox", "stretch"]
+RESIZES: tuple[ResizeMode, ...] = get_args(ResizeMode)
 CROP_FRACTION = 0.875  # ImageNet's custom: 224 of 256
 LETTERBOX_GREY = 114  # YOLOv5, its successors and YOLOX are trained with this padding
 
@@ -28,7 +28,7 @@ class PictureRecipe:
     With `antialias` the resize is Pillow's bilinear one, and without it OpenCV's INTER_LINEAR.
     """
 
-    resize: Resize = "stretch"
+    resize: ResizeMode = "stretch"
     scale: float = 1 / 255
     mean: tuple[float, ...] = (0.0, 0.0, 0.0)
     std: tuple[float, ...] = (1.0, 1.0, 1.0)

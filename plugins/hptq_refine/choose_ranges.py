@@ -29,8 +29,8 @@ _PEAK_PIXELS = 1.5
 _RANKS = 48
 #: A channel that has shown few values may yet show far larger ones. Its tensor's range is stretched
 #: for as long as that causes less than this share of the average tensor's noise, or than its share
-#: of a ratio of noise to signal of 37 dB.
-_INSURANCE, _HARMLESS, _FEW_VALUES, _MOST_STRETCH = 0.25, 2e-4, 2048, 16
+#: of a ratio of noise to signal of 40 dB.
+_INSURANCE, _HARMLESS, _FEW_VALUES, _MOST_STRETCH = 0.25, 1e-4, 2048, 16
 #: A tail whose bounds are this close is a score.
 _SCORE_WIDTH = 2
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from hptq_tvm.ir import Conv, Graph, Level
 
-from .stage import Stage
+from .stage import PaperStage
 
 
 @dataclass(frozen=True)
-class CorrectBias(Stage):
+class CorrectBias(PaperStage):
     """Cancel the shift in each layer's mean output that rounding its weights causes.
 
     The quantized layer's bias is `b + (W - Wq) E[x]`, with the mean of each input channel.

@@ -7,7 +7,7 @@ import numpy as np
 from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Array, Conv, Graph, Level
 
-from .stage import Stage
+from .stage import PaperStage
 from .statistics import pad_values, rescaled
 
 #: Whatever the limit, a factor stays this far within float32, whose largest value is 2^128.
@@ -15,7 +15,7 @@ _LEAST_SCALE = 2.0**-100
 
 
 @dataclass(frozen=True)
-class Equalize(Stage):
+class Equalize(PaperStage):
     """Stretch each channel of a tensor until its largest value meets the threshold.
 
     With `s = min(v / t, 1)`, a convolution that ends in a ReLU, a clipped ReLU or a PReLU divides

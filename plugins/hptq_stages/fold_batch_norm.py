@@ -7,11 +7,11 @@ import numpy as np
 from hptq_tvm.ir import Array, ChannelScaling, Conv, Graph, Node, Rearrangement, Tensor
 
 from .equalize import only_convolved
-from .stage import Stage
+from .stage import PaperStage
 
 
 @dataclass(frozen=True)
-class FoldBatchNorm(Stage):
+class FoldBatchNorm(PaperStage):
     """Fold each batch norm, and any other scale and bias by channel, into a convolution.
 
     It goes into the convolution before it, also across reshapes, or else into those after it.

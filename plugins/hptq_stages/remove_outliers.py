@@ -7,11 +7,11 @@ import numpy as np
 from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Graph, Histogram, Level, Tensor
 
-from .stage import Stage
+from .stage import PaperStage
 
 
 @dataclass(frozen=True)
-class RemoveOutliers(Stage):
+class RemoveOutliers(PaperStage):
     """Drop the histogram bins that lie far from their tensor's mean.
 
     Only the threshold search reads histograms, so nothing else is affected. Exact zeros do not

@@ -11,7 +11,7 @@ from hptq_tvm import plugins
 from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Array, Quantizer, Statistics
 
-from .stage import Stage
+from .stage import PaperStage
 
 ErrorMetric = Callable[[Array, Array, Array], Array]
 
@@ -71,7 +71,7 @@ ERROR_METRICS: dict[str, ErrorMetric] = {
 
 
 @dataclass(frozen=True)
-class ThresholdSearch(Stage):
+class ThresholdSearch(PaperStage):
     """The options that both threshold passes have."""
 
     error: str = "mse"

@@ -10,12 +10,12 @@ from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Graph, Level, Node
 
 from .search import histogram_points
-from .stage import Stage
+from .stage import PaperStage
 from .statistics import class_scores, pad_values, shifted
 
 
 @dataclass(frozen=True)
-class ShiftNegative(Stage):
+class ShiftNegative(PaperStage):
     """Make a tensor with a small negative range unsigned, which halves its step.
 
     The layer adds the size of the minimum, rounded up to the grid, and the tensor's readers take
@@ -108,7 +108,7 @@ def _with_subtractions(graph: Graph, shifts: dict[str, float]) -> Graph:
                 fresh += "_"
             grid = ir.Quantizer(exponent=graph[name].grid.exponent - 8, bits=16, signed=True)
             wide[name] = replace(graph[name], name=fresh, quantizer=grid)
-            nodes.append(ir.Map(name=fresh, inputs=(name,), output=fresh))
+            nodes.append(ir.operator("hptq.map")(name=fresh, inputs=(name,), output=fresh))
         inputs = tuple(wide[name].name if name in amounts else name for name in node.inputs)
         nodes.append(replace(node, inputs=inputs))
     return graph.with_nodes(nodes, wide.values())

@@ -8,7 +8,7 @@ from hptq_tvm.pipeline import Pass
 
 
 @dataclass(frozen=True)
-class Stage(Pass):
+class PaperStage(Pass):
     """A pass with options that switch between hptq's reading of the paper and its letter."""
 
     #: Pipeline text shows these options only where they are set. So the usual pipeline stays
