@@ -15,7 +15,8 @@ from .fidelity import holds_scores
 _MOST_SCORES = 4096
 #: Calibration samples are often from the training set, so they show too little doubt. This many
 #: blends of two samples are added, and together they weigh as much as the second number of samples.
-_BLENDS, _BLENDS_WEIGHT = 64, 8
+#: At 8, the figure for a keyword model with 32 samples was 5 dB too high.
+_BLENDS, _BLENDS_WEIGHT = 64, 32
 
 
 def scorer_of(graph: Graph, port: Port) -> Node | None:

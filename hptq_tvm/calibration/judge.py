@@ -1,5 +1,7 @@
 """Estimates the SQNR that new samples will get, from a few that nothing was fitted on."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +17,8 @@ Values = Mapping[str, Array]
 
 #: Each sample's error is tried on as many cases as make about this many trials in all.
 _TRIALS = 4096
+#: On the benchmark models, a sample's squared error has about this deviation over its mean.
+_USUAL_SPREAD = 0.7
 
 
 @dataclass(frozen=True)
@@ -30,10 +34,16 @@ class Estimate:
 
     @property
     def cautious(self) -> float:
-        """With the noise taken one standard error higher, or twice as high from one sample."""
-        count, mean = len(self.ratios), self.ratios.mean()
-        with np.errstate(all="ignore"):
-            return _decibels(mean + (self.ratios.std(ddof=1) / count**0.5 if count > 1 else mean))
+        """Less a margin for the samples' number. Their own spread is no guide to it: errors have
+        long tails, and samples that agree well are those that missed the tail."""
+        return _decibels(self.ratios.mean() * (1 + _USUAL_SPREAD / len(self.ratios) ** 0.5))
+
+    def beats(self, other: Estimate) -> bool:
+        """Whether it is better, on the same samples, by more than one standard error."""
+        if not np.isfinite(other.ratios).all():
+            return bool(np.isfinite(self.ratios).all())
+        gains = other.ratios - self.ratios
+        return len(gains) > 1 and bool(gains.mean() > gains.std() / len(gains) ** 0.5)
 
 
 def _decibels(ratio: float) -> float:

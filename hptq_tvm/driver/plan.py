@@ -88,6 +88,8 @@ def _not_yet_run(passes: Sequence[Pass], graph: ir.Graph) -> list[Pass]:
         done[step.name] -= 1
         if done[step.name] < 0:
             left.append(step)
+        else:
+            left = [earlier for earlier in left if not earlier.only_in_turn]
     return left
 
 

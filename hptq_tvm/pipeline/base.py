@@ -106,6 +106,8 @@ class Pass(ABC):
     layer_options: ClassVar[tuple[str, ...]] = ()
     #: The settings of other passes, as `pass.option`, that it honours through `Graph.setting`.
     adopts: ClassVar[tuple[str, ...]] = ()
+    #: Whether a preset that resumes on saved IR leaves it out, once a later pass has run.
+    only_in_turn: ClassVar[bool] = False
 
     @abstractmethod
     def apply(self, graph: Graph) -> Graph:

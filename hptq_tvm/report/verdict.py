@@ -17,7 +17,7 @@ def verdict(graph: Graph) -> str:
     """Fit to ship, or what to try."""
     found = graph.assessment
     if found is None:
-        return f"Check before you ship: fidelity was not measured, so {_EVALUATE}."
+        return f"Check before you ship: no new samples have tried it, so {_EVALUATE}."
     decibels, name = min(zip(found.sqnr_db, (port.name for port in graph.outputs), strict=True))
     figure = f"{decibels:.1f} dB SQNR" + (f" at output {name!r}" * (len(graph.outputs) > 1))
     if decibels < POOR_DB:

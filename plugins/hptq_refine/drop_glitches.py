@@ -32,6 +32,7 @@ class DropGlitches(Pass):
     """
 
     name = "drop-glitches"
+    only_in_turn = True
 
     ratio: float = 8.0
 

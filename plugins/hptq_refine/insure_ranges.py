@@ -53,6 +53,7 @@ class InsureRanges(Pass):
     """
 
     name = "insure-ranges"
+    only_in_turn = True
 
     samples: int = 16
     level: float = 1.0

@@ -21,6 +21,8 @@ from .widths import wide_grid
 
 #: The plain model's biases are corrected from the means of this many samples.
 _MEAN_SAMPLES = 16
+#: A smaller gain is not worth the room that the fitted ranges leave for unusual samples.
+_LEAST_GAIN_DB = 1.0
 
 
 @dataclass(frozen=True)
@@ -33,14 +35,16 @@ class KeepBetter(Pass):
     """
 
     name = "keep-better"
+    only_in_turn = True
     needs = Level.QUANTIZED
 
     def apply(self, graph: Graph) -> Graph:
-        if not held_aside_samples() or all(t.extremes is None for t in graph.tensors.values()):
+        measured = any(tensor.extremes is not None for tensor in graph.tensors.values())
+        if not (measured and graph.roles and held_aside_samples()):
             return graph
         plain = plainly_quantized(graph)
         ours, theirs = _worst(graph), _worst(plain)
-        if theirs.cautious <= ours.decibels:
+        if not theirs.beats(ours) or theirs.decibels < ours.decibels + _LEAST_GAIN_DB:
             return graph
         return plain.with_note(
             f"Kept a plain quantization, which got {theirs.decibels:.1f} dB on the samples held"

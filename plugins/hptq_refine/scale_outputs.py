@@ -24,6 +24,8 @@ _LEAST_OCTAVES = 6
 _LEAST_GAIN = 16
 #: A 16-bit tail is signed, and has room to spare, so its step is about this many times as fine.
 _FINER_AT_16_BITS = 64
+#: So many scales are tried in an octave, which leaves at most 0.75 dB.
+_TRIALS = 8
 
 
 @dataclass(frozen=True)
@@ -49,12 +51,8 @@ class ScaleOutputs(Pass):
                 continue
             narrow = self.bits == 8 or tails.is_large_and_plain(group)
             finer = 1 if narrow else _FINER_AT_16_BITS
-            if units.fill_by_column(group, finer):
-                continue
-            if len(units.sources(group)) == 1:
+            if not units.fill_by_column(group, finer) and not units.level_parts(group):
                 units.fill_grid(group, finer)
-            else:
-                units.level_parts(group)
         scales, offsets = units.scaling.scales.root, units.scaling.offsets.root
         return rescale(units.scaling, units.scale[scales], units.offset[offsets])
 
@@ -95,25 +93,58 @@ class _OutputUnits:
         return 2.0 ** covering_exponent(needed_steps(low, high, low.min() < 0))
 
     def fill_grid(self, group: list[str], finer: float) -> None:
-        scaling, (source,) = self.scaling, self.sources(group)
-        channels, tensor = scaling.of(source), self._graph[source]
-        span = np.concatenate([span_of(self._graph[name]) for name in group], axis=1)
-        low, high = span[0].min(), span[1].max()
-        noise = exposure(tensor).sum() * (self._shared_step(group) / finer) ** 2 / 12
-        is_coarse = high > low and noise >= _LEAST_SHARE * self._noise
-        if is_coarse and self._moves_alone(source, group) and scaling.offsets.free[channels].all():
-            self.scale[scaling.scales.root[channels]] = (high - low) / 255
-            self.offset[scaling.offsets.root[channels]] = low
+        """Give the whole group one pair, if a bare power of two would cost much.
 
-    def level_parts(self, group: list[str]) -> None:
+        The scale reaches back through sums and products, to tensors whose own grids then fit better
+        or worse. So it is the one, within the octave that fills the grid, with the least noise.
+        """
+        scaling, (low, high) = self.scaling, spans(self.scaling)
+        channels, scales, offsets = scaling.of(*group), scaling.scales, scaling.offsets
+        least, width = low[channels].min(), high[channels].max() - low[channels].min()
+        if not (width > 0 and scales.free[channels].all() and offsets.free[channels].all()):
+            return
+        scaled, moved = (np.isin(x.root, x.root[channels]) for x in (scales, offsets))
+        others = [
+            scaling.of(port.tensor) for port in self._graph.outputs if port.tensor not in group
+        ]
+        if any(scaled[numbers].any() for numbers in others):
+            return
+        touched = [
+            x for x in (scaling.of(*names) for names in scaling.grid_groups) if scaled[x].any()
+        ]
+        weights = noise_weights(scaling) / finer**2
+
+        def noise(scale: float, offset: float) -> float:
+            factors = np.where(scaled, scale, 1)
+            ends = (np.stack([low, high]) - moved * offset) / factors
+            exponents = (
+                covering_exponent(needed_steps(*ends[:, x], ends[0, x].min() < 0)) for x in touched
+            )
+            return sum(
+                weights[x] @ factors[x] ** 2 * 4.0**e
+                for x, e in zip(touched, exponents, strict=True)
+            )
+
+        scale = min(
+            width / 255 * 2 ** (np.arange(_TRIALS) / _TRIALS), key=lambda x: noise(x, least)
+        )
+        if noise(1, 0) < _LEAST_SHARE * self._noise or noise(scale, least) >= noise(1, 0):
+            return
+        self.scale[scales.root[channels]], self.offset[offsets.root[channels]] = scale, least
+
+    def level_parts(self, group: list[str]) -> bool:
+        """Bring far-apart parts of a concat together, and say whether there were any."""
         peaks = {n: np.abs(span_of(self._graph[n])).max() for n in self.sources(group)}
         peaks = {name: peak for name, peak in peaks.items() if peak > 0}
         movable = [name for name in peaks if self._moves_alone(name, group)]
         unmoved = [peak for name, peak in peaks.items() if name not in movable]
+        levelled = False
         for name in movable:
             octaves = int(math.log2(peaks[name] / max(unmoved or peaks.values())))
             if abs(octaves) >= _LEAST_OCTAVES:
                 self.scale[self.scaling.scales.root[self.scaling.of(name)]] = 2.0**octaves
+                levelled = True
+        return levelled
 
     def sources(self, group: list[str]) -> list[str]:
         return [name for name in group if not is_copy(self._graph.producer(name))]
