@@ -145,7 +145,8 @@ def evaluate(
 
 def export(package: _Path | Package, output: _Path) -> None:
     """Write a package's quantized model as standard QDQ ONNX."""
-    model = to_onnx(_opened(package).graph)
+    graph = _opened(package).graph
+    model = to_onnx(graph, types=driver.kept_types(graph))
     with replacing(output) as file:
         file.write_bytes(model.SerializeToString())
 

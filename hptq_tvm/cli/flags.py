@@ -50,7 +50,12 @@ def _add_model_flags(parser: ArgumentParser) -> None:
     add("--resize", choices=RESIZES, help="crop the centre, pad with grey, or stretch (default)")
     switch = partial(add, action="store_false", default=None)
     switch("--no-antialias", dest="antialias", help="resize as OpenCV does, and not as Pillow does")
-    add("--scale", type=values.number, metavar="S", help="default: 1/255")
+    add(
+        "--scale",
+        type=values.number,
+        metavar="S",
+        help="default: 1/255, or 1 for an input of integer type",
+    )
     add("--mean", type=values.numbers, metavar="R,G,B", help="in the model's order; default: 0")
     add("--std", type=values.numbers, metavar="R,G,B", help="in the model's order; default: 1")
     add("--bgr", action="store_true", default=None, help="the model takes blue first")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 from .. import reference
-from ..calibration import Executor, Judge, Sqnr, run_node, sqnr
+from ..calibration import Executor, Judge, Sqnr, collect_statistics, run_node, sqnr
 from ..calibration.judge import Values
 from ..errors import HptqError, warn
 from ..frontend import SourceModel
@@ -68,6 +68,8 @@ class MeasureFidelity(Pass):
         samples = [*aside, *fitted.subset(count - len(aside))]
         judged, source = samples[: len(aside) or count], _source.get()
         others = fitted.subset(_FLOAT_SPEED * count) if aside else ()
+        if aside:  # No pass has run these yet, and this raises if the model is not finite on one.
+            collect_statistics(graph, aside)
         judge = Judge(graph, judged, others, source.run if source else None)
         meters = _Meters(graph)
         traces = meters.measure(samples)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..calibration import Sqnr
+from ..calibration.fidelity import MOST_COLUMNS
 from ..data import (
     ArrayShape,
     Classes,
@@ -24,13 +25,10 @@ from ..errors import HptqError, warn
 from ..frontend import SourceModel
 from ..ir import Graph
 from ..progress import track
+from .shortfalls import Pairs, warn_of_shortfalls
 from .tasks import Decoder, Metric, choose
 
 Arrays = Mapping[str, np.ndarray]
-
-#: It is no chance if so many samples fall a whole bit short of the stated SQNR. Where far more
-#: than is needed was stated, the shortfall counts from the third number.
-_TELLING_SAMPLES, _SHORTFALL_DB, _AMPLE_DB = 16, 6.0, 32.0
 
 
 @dataclass(frozen=True)
@@ -107,8 +105,6 @@ def compare(
             truths = {m.name: _read(m, labels, samples, batch, classes) for m in metrics}
 
     sqnr_db, *answers = _measure(graph, model, samples, run(samples), decode)
-    if len(samples) >= _TELLING_SAMPLES:
-        _warn_of_shortfall(graph, sqnr_db)
     scores: dict[str, Score | None] = {}
     with _warning_unless(asked, "No metric is given."):
         scores = {m.name: _score(m, answers, truths.get(m.name)) for m in metrics}
@@ -124,17 +120,6 @@ def compare(
     )
 
 
-def _warn_of_shortfall(graph: Graph, sqnr_db: Mapping[str, float]) -> None:
-    stated = graph.assessment.sqnr_db if graph.assessment else ()
-    for port, expected in zip(graph.outputs, stated, strict=False):
-        if sqnr_db[port.name] < min(expected, _AMPLE_DB) - _SHORTFALL_DB:
-            warn(
-                f"Output {port.name!r} gets {sqnr_db[port.name]:.1f} dB on these samples, where the"
-                f" compile stated {expected:.1f}. They differ from the calibration samples, or vary"
-                " less: compile again, with samples like these among those."
-            )
-
-
 def _measure(
     graph: Graph,
     model: SourceModel,
@@ -145,14 +130,19 @@ def _measure(
     """Each output's SQNR, the float model's answers, and those in the integer `results`."""
     meters = {port.name: Sqnr() for port in graph.outputs}
     float_answers, integer_answers = [], []
+    pairs: Pairs = {p.name: [] for p in graph.outputs if math.prod(p.shape) <= MOST_COLUMNS}
     for index, sample in enumerate(track(samples, "Running the float model", len(samples))):
         exact = _float_outputs(model, graph, sample, index)
         rounded = {p.name: results[p.name][index].reshape(p.shape) for p in graph.outputs}
         for name, meter in meters.items():
             meter.add(exact[name], rounded[name])
+        for name, kept in pairs.items():
+            kept.append((exact[name].ravel(), rounded[name].ravel()))
         float_answers += decode(exact)
         integer_answers += decode(rounded)
-    return {name: meter.decibels for name, meter in meters.items()}, float_answers, integer_answers
+    sqnr_db = {name: meter.decibels for name, meter in meters.items()}
+    warn_of_shortfalls(graph, sqnr_db, pairs, len(samples))
+    return sqnr_db, float_answers, integer_answers
 
 
 @contextmanager

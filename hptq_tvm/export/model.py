@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,12 +18,26 @@ if TYPE_CHECKING:
     import onnx
 
 
-def to_onnx(graph: ir.Graph, name: str = "model") -> onnx.ModelProto:
-    """Float operators between QuantizeLinear and DequantizeLinear, with power-of-two scales."""
+def to_onnx(
+    graph: ir.Graph, name: str = "model", types: Mapping[str, str] | None = None
+) -> onnx.ModelProto:
+    """Float operators between QuantizeLinear and DequantizeLinear, with power-of-two scales.
+
+    `types` gives the numpy type of each input that is not float32.
+    """
     from onnx import TensorProto, helper, numpy_helper
 
     writer = OnnxWriter(graph := unsigned_where_possible(graph))
-    values = {port.tensor: _input(writer, port, graph[port.tensor]) for port in graph.inputs}
+    kinds = {
+        name: helper.np_dtype_to_tensor_dtype(np.dtype(x)) for name, x in (types or {}).items()
+    }
+    values = {}
+    for port in graph.inputs:
+        writer.scope = port.name
+        real = (
+            writer.op("Cast", port.name, to=TensorProto.FLOAT) if port.name in kinds else port.name
+        )
+        values[port.tensor] = _input(writer, port, graph[port.tensor], real)
     for node in graph.nodes:
         writer.scope = node.name
         results = _node(writer, node, [values[n] for n in node.inputs])
@@ -32,7 +46,10 @@ def to_onnx(graph: ir.Graph, name: str = "model") -> onnx.ModelProto:
         if port.name not in (source.name for source in graph.inputs):
             _output(writer, port, graph[port.tensor], values[port.tensor])
     inputs, outputs = (
-        [helper.make_tensor_value_info(p.name, TensorProto.FLOAT, p.shape) for p in ports]
+        [
+            helper.make_tensor_value_info(p.name, kinds.get(p.name, TensorProto.FLOAT), p.shape)
+            for p in ports
+        ]
         for ports in (graph.inputs, graph.outputs)
     )
     opsets = [helper.make_opsetid("", writer.opset)]
@@ -62,11 +79,10 @@ def _node(writer: OnnxWriter, node: ir.Node, values: Sequence[str]) -> list[str]
     return [rounded_half_up(writer, value, node, writer.graph[name]) for value, name in pairs]
 
 
-def _input(writer: OnnxWriter, port: ir.Port, tensor: ir.Tensor) -> str:
-    writer.scope = port.name
+def _input(writer: OnnxWriter, port: ir.Port, tensor: ir.Tensor, real: str) -> str:
     index = np.arange(math.prod(port.shape)).reshape(port.shape)
     index = (index.transpose(port.axes) if port.axes else index).reshape(tensor.shape)
-    value = select(writer, OnnxValue(port.name, port.shape), channels_first(index))
+    value = select(writer, OnnxValue(real, port.shape), channels_first(index))
     if port.offset is not None:
         value = writer.plus(value, -port.offset)
     if port.scale is not None and np.any(port.scale != 1):

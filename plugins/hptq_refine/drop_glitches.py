@@ -6,7 +6,7 @@ from itertools import chain
 import numpy as np
 
 from hptq_tvm import ir
-from hptq_tvm.calibration import run_node
+from hptq_tvm.calibration import Executor
 from hptq_tvm.errors import HptqError, warn
 from hptq_tvm.ir import Array, Graph
 from hptq_tvm.pipeline import Pass, fitting_samples, held_aside_samples
@@ -77,22 +77,26 @@ class _Head:
     """The start of a graph, up to the layers that first sum over many inputs."""
 
     def __init__(self, graph: Graph) -> None:
-        self._graph, self._nodes = graph, list[ir.Node]()
-        passed = {port.tensor for port in graph.inputs}
-        self._watched = [name for name in graph.tensors if name in passed]
+        self._watched, nodes = [port.tensor for port in graph.inputs], []
+        passed = set(self._watched)
         for node in graph.nodes:
-            if passed.issuperset(node.inputs) and not node.more_outputs:
-                self._nodes.append(node)
-                (self._watched.append if node.averages else passed.add)(node.output)
+            if not passed.issuperset(node.inputs):
+                continue
+            if node.averages:
+                self._watched.append(node.output)
+                node = replace(node, activation=ir.IDENTITY) if isinstance(node, ir.Layer) else node
+            else:
+                passed.update(node.outputs)
+            nodes.append(node)
+        names = [*self._watched, *(name for node in nodes for name in node.outputs)]
+        tensors = {name: graph[name] for name in names}
+        self._executor = Executor(replace(graph, nodes=tuple(nodes), tensors=tensors))
         first = [self._values(sample) for sample in Selection.of(_CENTRE_SAMPLES)]
         means = ([x.mean(axis=(0, 1)) for x in column] for column in zip(*first, strict=True))
         self._centres = [np.median(column, axis=0) for column in means]
 
     def _values(self, sample: Sample) -> list[Array]:
-        values = self._graph.feed(sample)
-        for node in self._nodes:
-            inputs = [values[name] for name in node.inputs]
-            values[node.output] = run_node(self._graph, node, inputs, activation=not node.averages)
+        values = self._executor.trace(self._executor.graph.feed(sample))
         return [values[name] for name in self._watched]
 
     def peaks(self, sample: Sample) -> list[float]:

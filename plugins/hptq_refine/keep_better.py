@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hptq_stages import CollectStatistics, CorrectBias, WeightThresholds, search_weights
+from hptq_stages import CollectStatistics, CorrectBias, search_weights
 from hptq_tvm import ir
 from hptq_tvm.calibration import Estimate
 from hptq_tvm.ir import Array, Conv, Graph, Level
@@ -23,6 +23,11 @@ from .widths import wide_grid
 _MEAN_SAMPLES = 16
 #: A smaller gain is not worth the room that the fitted ranges leave for unusual samples.
 _LEAST_GAIN_DB = 1.0
+#: The passes whose work on grids and codes the plain model does over in its own way.
+_UNDONE = {
+    "fit-steps", "widen-tails", "widen-sensitive", "collect-statistics", "weight-thresholds",
+    "narrow-weights", "correct-bias", "correct-drift", "round-weights",
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,8 @@ class KeepBetter(Pass):
 
     The plain one gives all channels of a tensor one range, from its minimum to its maximum, and
     takes the nearest weights. Every width stays as it is, so the two cost the same. They are
-    compared on the samples held aside, and the plain one must win by more than chance.
+    compared on the samples held aside, and the plain one must win by more than chance. It does
+    nothing if another plugin's pass has run since `fit-steps`.
     """
 
     name = "keep-better"
@@ -42,6 +48,9 @@ class KeepBetter(Pass):
         measured = any(tensor.extremes is not None for tensor in graph.tensors.values())
         if not (measured and graph.roles and held_aside_samples()):
             return graph
+        ran = _passes_run(graph)
+        if FitSteps.name in ran and not _UNDONE.issuperset(ran[ran.index(FitSteps.name) :]):
+            return graph  # A plugin has had its say on the codes, which the plain model would lose.
         plain = plainly_quantized(graph)
         ours, theirs = _worst(graph), _worst(plain)
         if not theirs.beats(ours) or theirs.decibels < ours.decibels + _LEAST_GAIN_DB:
@@ -50,6 +59,10 @@ class KeepBetter(Pass):
             f"Kept a plain quantization, which got {theirs.decibels:.1f} dB on the samples held"
             f" aside where the fitted one got {ours.decibels:.1f}."
         )
+
+
+def _passes_run(graph: Graph) -> list[str]:
+    return [step.text.partition("{")[0] for step in graph.history]
 
 
 def _worst(graph: Graph) -> Estimate:
@@ -64,8 +77,10 @@ def plainly_quantized(graph: Graph) -> Graph:
         tensors=[replace(t, quantizer=None) for n, t in graph.tensors.items() if n not in kept]
     )
     plain = settled_spans(plain, _plain_spans(plain))
-    for step in (ShiftChannels(), ScaleChannels(), FitSteps()):
-        plain = step.apply(plain)
+    for step in (ShiftChannels(), ScaleChannels()):
+        if not graph.history or step.name in _passes_run(graph):
+            plain = step.apply(plain)
+    plain = FitSteps().apply(plain)
     wide = [
         replace(plain[name], quantizer=wide_grid(plain, group, plain[name].grid, headroom=1.01))
         for group in plain.grid_groups(lambda copy, x: graph[x].grid == graph[copy.output].grid)
@@ -73,8 +88,7 @@ def plainly_quantized(graph: Graph) -> Graph:
         if graph[name].grid.bits == 16
     ]
     plain = CollectStatistics(samples=_MEAN_SAMPLES).apply(plain.update(tensors=wide))
-    plain = WeightThresholds(n=HALVINGS).apply(plain)
-    nearest = plain.rewrite(Conv, lambda conv: _as_narrow(conv, graph.producer(conv.output)))
+    nearest = plain.rewrite(Conv, lambda conv: _nearest(conv, graph.producer(conv.output)))
     poles = [conv for conv in nearest.of_type(Conv) if is_near_a_pole(nearest, conv)]
     return CorrectBias().apply(nearest).update(nodes=poles)
 
@@ -95,10 +109,9 @@ def _plain_spans(graph: Graph) -> dict[str, Array]:
     }
 
 
-def _as_narrow(conv: Conv, model: ir.Node | None) -> Conv:
-    """The layer with as many bits for a weight as its model has."""
-    assert model is not None
-    if (bits := model.weight_storage[1]) == conv.weight_storage[1]:
-        return conv
-    exponents = search_weights(conv.weight, bits, n=HALVINGS)
+def _nearest(conv: Conv, model: ir.Node | None) -> Conv:
+    """The nearest weights, in as many bits as the model's, and with one step if it has one."""
+    assert isinstance(model, Conv) and model.quantization is not None
+    bits, by_channel = model.quantization.bits, bool(np.ptp(model.quantization.exponents))
+    exponents = search_weights(conv.weight, bits, n=HALVINGS, per_channel=by_channel)
     return replace(conv, quantization=ir.WeightQuantization.nearest(conv.weight, exponents, bits))

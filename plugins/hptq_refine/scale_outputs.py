@@ -104,33 +104,24 @@ class _OutputUnits:
         if not (width > 0 and scales.free[channels].all() and offsets.free[channels].all()):
             return
         scaled, moved = (np.isin(x.root, x.root[channels]) for x in (scales, offsets))
-        others = [
-            scaling.of(port.tensor) for port in self._graph.outputs if port.tensor not in group
-        ]
-        if any(scaled[numbers].any() for numbers in others):
+        others = {port.tensor for port in self._graph.outputs}.difference(group)
+        if any(scaled[scaling.of(name)].any() for name in others):
             return
-        touched = [
-            x for x in (scaling.of(*names) for names in scaling.grid_groups) if scaled[x].any()
-        ]
-        weights = noise_weights(scaling) / finer**2
+        grids = (scaling.of(*names) for names in scaling.grid_groups)
+        touched, weights = [x for x in grids if scaled[x].any()], noise_weights(scaling)
 
         def noise(scale: float, offset: float) -> float:
-            factors = np.where(scaled, scale, 1)
-            ends = (np.stack([low, high]) - moved * offset) / factors
-            exponents = (
-                covering_exponent(needed_steps(*ends[:, x], ends[0, x].min() < 0)) for x in touched
-            )
-            return sum(
-                weights[x] @ factors[x] ** 2 * 4.0**e
-                for x, e in zip(touched, exponents, strict=True)
-            )
+            factors, total = np.where(scaled, scale, 1), 0.0
+            start, end = (np.stack([low, high]) - moved * offset) / factors
+            for x in touched:
+                exponent = covering_exponent(needed_steps(start[x], end[x], start[x].min() < 0))
+                total += float(weights[x] @ (factors[x] * 2.0**exponent / finer) ** 2)
+            return total
 
-        scale = min(
-            width / 255 * 2 ** (np.arange(_TRIALS) / _TRIALS), key=lambda x: noise(x, least)
-        )
-        if noise(1, 0) < _LEAST_SHARE * self._noise or noise(scale, least) >= noise(1, 0):
-            return
-        self.scale[scales.root[channels]], self.offset[offsets.root[channels]] = scale, least
+        trials = width / 255 * 2 ** (np.arange(_TRIALS) / _TRIALS)
+        scale, bare = min(trials, key=lambda trial: noise(trial, least)), noise(1, 0)
+        if bare >= _LEAST_SHARE * self._noise and noise(scale, least) < bare:
+            self.scale[scales.root[channels]], self.offset[offsets.root[channels]] = scale, least
 
     def level_parts(self, group: list[str]) -> bool:
         """Bring far-apart parts of a concat together, and say whether there were any."""

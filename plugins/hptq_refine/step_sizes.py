@@ -112,7 +112,9 @@ def exposure(tensor: Tensor) -> Array:
 
 
 def variances(tensor: Tensor) -> Array:
-    return (np.ptp(span_of(tensor), axis=0) / _DEVIATIONS_A_SPAN) ** 2
+    """From what the samples showed, where that is known: a span also has room for others."""
+    seen = span_of(tensor) if tensor.extremes is None else tensor.extremes[0]
+    return (np.ptp(seen, axis=0) / _DEVIATIONS_A_SPAN) ** 2
 
 
 def group_noise(scaling: ScaleGroups) -> Array:

@@ -1,6 +1,7 @@
 """An input of an integer type keeps that type, from its samples to the package."""
 
 import numpy as np
+import onnxruntime
 import pytest
 from onnx import TensorProto, helper
 from PIL import Image
@@ -123,6 +124,16 @@ def test_a_recipe_must_give_values_of_the_type(kind, recipe, advice, tmp_path):
     for samples in (folder, None):
         with pytest.raises(HptqError, match=f"'x' is {kind}.*{advice}"):
             api.optimize(model_of(kind)[0], samples, options=options)
+
+
+def test_the_export_takes_the_type_too(tmp_path):
+    (model, exact), values = model_of("uint8", 128.0, 64.0), values_of("uint8", 0, 255)
+    api.export(api.compile(model, values, target="c", output=tmp_path / "p"), tmp_path / "q.onnx")
+    options = onnxruntime.SessionOptions()
+    options.add_session_config_entry("session.x64quantprecision", "1")
+    session = onnxruntime.InferenceSession(tmp_path / "q.onnx", options)
+    found = np.stack([session.run(None, {"x": x[None]})[0] for x in values[:8]])
+    assert sqnr(exact(values[:8]), found) > 30
 
 
 def test_pixels_less_128_suit_int8(tmp_path):

@@ -35,6 +35,12 @@ def test_stored_ir_opens_whole_and_compiles_to_the_same_outputs(file, tmp_path):
     assert_same_outputs(api.run(package, V1 / "samples.npy"))
 
 
+def test_the_preset_that_made_stored_ir_has_nothing_left_to_do_on_it(tmp_path):
+    options = api.Options(preset="best")
+    package = api.compile(V1 / "quantized.hptq", target="c", output=tmp_path / "p", options=options)
+    assert_same_outputs(api.run(package, V1 / "samples.npy"))
+
+
 def test_a_stored_config_builds_for_a_stored_descriptor(tmp_path):
     copy = shutil.copytree(V1, tmp_path / "copy")
     assert main(["compile", "--config", str(copy / "build.toml")]) == 0

@@ -17,6 +17,7 @@ from tests.plugins.refine.running import (
     preset,
     run,
     spread_conv,
+    sqnr,
     undoing,
     values_of,
 )
@@ -174,3 +175,15 @@ def test_the_channels_of_a_move_are_those_of_its_elements():
 def test_components_follow_a_shuffled_path_to_its_end():
     path = np.random.default_rng(0).permutation(500) + 1
     assert components(502, [(path[:-1], path[1:])]).tolist() == [0, *[1] * 500, 501]
+
+
+def test_the_sums_and_differences_in_one_8_bit_output_share_a_scale_that_fills_it():
+    """As a detector's boxes do, which lie in -0.1..1.1 and hardly move from their anchors."""
+    b = Builder()
+    anchors = b.constant(b.rng.uniform(0, 1.05, (8, 8, 2)))
+    centre = b.binary("add", b.conv(x := b.input(8, 8, 4), 2, weight=np.full(8, 0.02)), anchors)
+    half = b.conv(x, 2, weight=np.full(8, 0.02), bias=[0.1, 0.1])
+    graph = b.graph(b.concat(b.binary("sub", centre, half), b.binary("add", centre, half)))
+    with_it, without = (run(graph, preset("int8", off)) for off in ((), ["scale-outputs"]))
+    assert len(set(with_it.outputs[0].scale)) == 1
+    assert sqnr(graph, with_it) > sqnr(graph, without) + 2
