@@ -25,10 +25,10 @@ _TECHNIQUES = (
     "exact-inputs",
     "measure-sensitivity",
     "choose-ranges",
+    "insure-ranges",
     "scale-tables",
     "shift-channels",
     "scale-channels",
-    "balance-channels",
     "fill-weights",
     "scale-outputs",
     "widen-tails",
@@ -47,8 +47,8 @@ class Experiment:
 
 
 def preset(name: str, *without: str) -> str:
-    """A preset up to its quantized graph."""
-    steps = takewhile(lambda s: s.name not in ("measure-fidelity", "lower"), preset_passes(name))
+    """A preset up to its quantized graph. No samples are held aside, so no guard can step in."""
+    steps = takewhile(lambda s: s.name not in ("keep-better", "lower"), preset_passes(name))
     return ",".join(str(step) for step in steps if step.name not in without)
 
 
@@ -80,6 +80,8 @@ def best_experiments() -> Iterator[Experiment]:
     unrounded = preset("best", "round-weights")
     yield Experiment("`best`", "correct-drift for round-weights", f"{unrounded},correct-drift")
     yield Experiment("`best`", "without the refit", f"{unrounded},round-weights{{refit=false}}")
+    balanced = preset("best").replace("fill-weights", "balance-channels,fill-weights")
+    yield Experiment("`best`", "with balance-channels", balanced)
 
 
 class Subject:

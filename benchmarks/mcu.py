@@ -38,6 +38,8 @@ CMSIS_NN = {
     "vww_mobilenetv1": _peer(74_564_680, 22_569_480, 6_024_844, flash=267_048, ram=56_320),
     "ad_autoencoder": _peer(1_758_840, 570_160, 60_344, flash=276_060, ram=768),
 }
+# Most of this model's late channels are dead. hptq removes them, and CMSIS-NN computes them.
+MOSTLY_PRUNED = "vww_mobilenetv1"
 
 
 def measure(graph: Graph, samples: Path, target: str) -> dict[str, float]:
@@ -57,12 +59,13 @@ def print_row(*cells: object) -> None:
 
 
 def report(target: str, graphs: dict[str, Graph], folder: Path) -> None:
-    speedups, rams = [], []
+    speedups, rams, unpruned = [], [], []
     for name, graph in graphs.items():
         ours, peer = measure(graph, folder / f"{name}.npz", target), CMSIS_NN[name]
         rams.append(ours["ram_bytes"] / peer.ram_bytes)
         if target in peer.instructions:
             speedups.append(peer.instructions[target] / ours["instructions"])
+            unpruned += speedups[-1:] if name != MOSTLY_PRUNED else []
         print_row(
             *(target, name, f"{ours['instructions']:,}"),
             f"{speedups[-1]:.2f}x" if speedups else "",
@@ -72,6 +75,14 @@ def report(target: str, graphs: dict[str, Graph], folder: Path) -> None:
         )
     mean = f"**{geometric_mean(speedups):.2f}x**" if speedups else ""
     print_row(target, "geometric mean", "", mean, f"**{geometric_mean(rams):.2f}x**", "", "")
+    if unpruned and MOSTLY_PRUNED in graphs:
+        print_row(
+            target,
+            f"without {MOSTLY_PRUNED}",
+            "",
+            f"**{geometric_mean(unpruned):.2f}x**",
+            *[""] * 3,
+        )
 
 
 def main() -> None:

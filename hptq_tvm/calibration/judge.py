@@ -19,6 +19,8 @@ Values = Mapping[str, Array]
 _TRIALS = 4096
 #: On the benchmark models, a sample's squared error has about this deviation over its mean.
 _USUAL_SPREAD = 0.7
+#: So many samples tell the variance of a large output without the help of others.
+_ENOUGH_SAMPLES = 8
 
 
 @dataclass(frozen=True)
@@ -72,10 +74,10 @@ class Judge:
         self._kept = {port.tensor for port in graph.outputs}
         self._kept |= {name for node in scorers for name in (*node.inputs, node.output)}
         small = scorers or any(graph[p.tensor].size <= MOST_COLUMNS for p in graph.outputs)
-        executor = Executor(graph)
+        few, executor = len(self._samples) < _ENOUGH_SAMPLES, Executor(graph)
         self._exact = [
             self._keep(executor.trace(graph.feed(sample)))
-            for sample in (*self._samples, *(others if small else ()))
+            for sample in (*self._samples, *(others if small or few else ()))
         ]
         self._truths = [witness(sample) if witness else {} for sample in self._samples]
 
@@ -89,7 +91,9 @@ class Judge:
             traces = (executor.trace(graph.feed(sample)) for sample in self._samples)
         got = list(map(self._keep, traces))
         with np.errstate(all="ignore"):
-            return {port.name: self._output(graph, port, got) for port in graph.outputs}
+            found = {port.name: self._output(graph, port, got) for port in graph.outputs}
+        surprises = zip(found, graph.roles.surprise if graph.roles else (), strict=False)
+        return found | {name: Estimate(found[name].ratios + noise) for name, noise in surprises}
 
     def _output(self, graph: Graph, port: Port, got: Sequence[Values]) -> Estimate:
         exact = np.array([port.from_tensor(x[port.tensor]) for x in self._exact], np.float64)

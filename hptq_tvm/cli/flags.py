@@ -63,7 +63,7 @@ def _add_model_flags(parser: ArgumentParser) -> None:
 
 def _add_pipeline_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("pipeline").add_argument
-    add("--preset", metavar="NAME", help="best (the default of `compile`) or paper")
+    add("--preset", metavar="NAME", help="best (the default of `compile`), int8 or paper")
     add("--pass-pipeline", metavar="TEXT", help="passes in place of a preset: 'a,b{option=value}'")
     names = partial(add, type=values.names, action="extend", metavar="PASS")
     names("--disabled-pass", dest="disabled_passes", help="leave passes out; commas part them")

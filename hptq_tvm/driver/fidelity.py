@@ -4,10 +4,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from itertools import islice
 
 from .. import reference
-from ..calibration import Executor, Judge, Sqnr, collect_statistics, run_node, sqnr
+from ..calibration import Estimate, Executor, Judge, Sqnr, collect_statistics, run_node, sqnr
 from ..calibration.judge import Values
 from ..errors import HptqError, warn
 from ..frontend import SourceModel
@@ -59,26 +58,20 @@ class MeasureFidelity(Pass):
 
     def apply(self, graph: Graph) -> Graph:
         count = self.samples or min(max(affordable_traces(graph, _BUDGET), _FEWEST), _MOST)
-        aside, fitted, source = (
-            held_aside_samples().subset(count),
-            fitting_samples(),
-            _source.get(),
-        )
-        # The layers' figures are only a guide, so fitted samples may make up their number.
+        aside, fitted = held_aside_samples().subset(count), fitting_samples()
+        # Fitted samples make up the number. They can lower the figure, and never raise it.
         samples = [*aside, *fitted.subset(count - len(aside))]
-        judged, source = samples[: len(aside) or count], _source.get()
-        others = fitted.subset(_FLOAT_SPEED * count) if aside else ()
+        judged, source = len(aside) or len(samples), _source.get()
+        others = fitted.subset(_FLOAT_SPEED * count) if len(fitted) > count else ()
         if aside:  # No pass has run these yet, and this raises if the model is not finite on one.
             collect_statistics(graph, aside)
-        judge = Judge(graph, judged, others, source.run if source else None)
+        judge = Judge(graph, samples, others, source.run if source else None)
         meters = _Meters(graph)
-        traces = meters.measure(samples)
-        estimates = judge.estimate(graph, islice(traces, len(judged)))
-        for _ in traces:
-            pass
+        estimates = judge.estimate(graph, meters.measure(samples)).values()
+        figures = (min(x.cautious, Estimate(x.ratios[:judged]).cautious) for x in estimates)
         assessment = Assessment(
-            sqnr_db=tuple(round(estimates[port.name].cautious, 1) for port in graph.outputs),
-            samples=len(judged),
+            sqnr_db=tuple(round(figure, 1) for figure in figures),
+            samples=judged,
             unseen=bool(aside and graph.roles and graph.roles.unseen),
         )
         graph = replace(meters.recorded(), assessment=assessment)

@@ -70,6 +70,9 @@ class SampleRoles(Record, eq=True):
     ignored: tuple[int, ...] = ()
     #: Whether every pass has kept away from those held aside.
     unseen: bool = True
+    #: For each output, the ratio of noise to signal that those would have met, had a pass not
+    #: widened the ranges for them. Their figure is charged with it.
+    surprise: tuple[float, ...] = ()
 
     @property
     def fitted(self) -> list[int]:

@@ -5,6 +5,7 @@ from hptq_tvm.pipeline import Pass
 
 from .balance_channels import BalanceChannels, FillWeights
 from .choose_ranges import ChooseRanges
+from .cover_surprises import CoverSurprises
 from .drop_glitches import DropGlitches
 from .exact_inputs import ExactInputs
 from .fit_steps import FitSteps
@@ -24,7 +25,8 @@ __all__: list[str] = []
 
 _RANGES = """
     fold-batch-norm, fuse-residuals, drop-glitches, exact-inputs, measure-sensitivity,
-    choose-ranges, insure-ranges, scale-tables, shift-channels, scale-channels, fill-weights
+    choose-ranges, insure-ranges, cover-surprises, scale-tables, shift-channels, scale-channels,
+    fill-weights
 """
 _WEIGHTS = """
     collect-statistics{samples=100}, weight-thresholds{n=3}, narrow-weights, correct-bias,
@@ -45,7 +47,7 @@ def hptq_passes() -> tuple[type[Pass], ...]:
         DropGlitches, ExactInputs, MeasureSensitivity, ChooseRanges, InsureRanges, ScaleTables,
         ShiftChannels, ScaleChannels, BalanceChannels, FillWeights, ScaleOutputs, FitSteps,
         WidenTails, WidenSensitive, NarrowWeights, RoundWeights, CorrectDrift, KeepBetter,
-        ReachSqnr, PruneChannels,
+        ReachSqnr, PruneChannels, CoverSurprises,
     )  # fmt: skip
 
 

@@ -16,6 +16,7 @@ from .ranges import (
     sensitivity_of,
     settled_spans,
     span_of,
+    union,
     whole_range,
     with_spans,
 )
@@ -74,7 +75,7 @@ class InsureRanges(Pass):
         reached = dict(spans)
         for _, trace in perturbed(settled_spans(graph, spans), self.samples):
             for name in inner:
-                reached[name] = _union(reached[name], extremes_of(trace[name]))
+                reached[name] = union(reached[name], extremes_of(trace[name]))
         tails, count = Tails(graph), len(fitting_samples())
         for name in inner:
             tensor, limits = graph[name], _limits(graph, name)
@@ -83,9 +84,8 @@ class InsureRanges(Pass):
                 widths = np.ptp(spans[name], axis=0)
                 every, unclamped = sensitivity_of(tensor, widths)
                 costs = unclamped + _CLAMPED_SHARE * every
-                doubt = (
-                    min(_FEW_VALUES * tensor.channels / (count * tensor.size), 1) ** _DOUBT_POWER
-                )
+                values = count * tensor.size / tensor.channels
+                doubt = min(_FEW_VALUES / values, 1) ** _DOUBT_POWER
                 noise = self.level * doubt * np.mean(costs * widths**2)
                 spans[name] = _widened(spans[name], _widths_at(noise, costs), limits)
         return settled_spans(graph, spans)
@@ -96,10 +96,6 @@ def _surprised(span: Array, reached: Array) -> Array:
     beyond = np.abs(reached - span)
     taken = np.clip(2 * (beyond - _USUAL * np.ptp(span, axis=0)), 0, beyond)
     return span + np.array([[-1], [1]]) * taken
-
-
-def _union(first: Array, second: Array) -> Array:
-    return np.stack([np.minimum(first[0], second[0]), np.maximum(first[1], second[1])])
 
 
 def _limits(graph: Graph, name: str) -> Array:
@@ -118,7 +114,7 @@ def _widened(span: Array, widths: Array, limits: Array) -> Array:
     """Each channel grows to its width, on both sides alike until it meets a limit."""
     widths = np.minimum(widths, np.ptp(limits, axis=0))
     low = np.clip(span.mean(axis=0) - widths / 2, limits[0], limits[1] - widths)
-    grown = _union(span, np.stack([np.maximum(low, limits[0]), low + widths]))
+    grown = union(span, np.stack([np.maximum(low, limits[0]), low + widths]))
     return np.where(widths > np.ptp(span, axis=0), grown, span)
 
 

@@ -116,6 +116,10 @@ def whole_range(span: Array) -> Array:
     return np.outer([span[0].min(), span[1].max()], np.ones(span.shape[1]))
 
 
+def union(first: Array, second: Array) -> Array:
+    return np.stack([np.minimum(first[0], second[0]), np.maximum(first[1], second[1])])
+
+
 def bounds_of(graph: Graph, name: str, seen: Array) -> Array:
     """What a tensor's values cannot pass. One that was never negative is taken to stay so."""
     node, channels = graph.producer(name), graph[name].channels

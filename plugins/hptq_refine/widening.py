@@ -1,6 +1,10 @@
 """The passes that choose tensors to widen to 16 bits."""
 
+from __future__ import annotations
+
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import takewhile
 
 from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Graph, Level, Linear
@@ -14,8 +18,8 @@ _LEAST_SHARE, _LEAST_MERIT = 0.02, 8
 #: The largest tensors set the RAM. They widen only if they alone keep the outputs under this SQNR.
 _RUINED_DB = 22.0
 #: Below 20 dB a model's answers are in doubt. A tensor of any size is then widened if it causes
-#: this share of the noise, and this many times its share of work.
-_DOUBTFUL_DB, _NOTABLE_SHARE, _DOUBTFUL_MERIT = 20.0, 0.03, 2.5
+#: this many times its share of work.
+_DOUBTFUL_DB, _DOUBTFUL_MERIT = 20.0, 2.5
 #: Below this share of the model's work, widening a tensor costs nothing that could be measured.
 _NEGLIGIBLE_WORK = 0.001
 #: So many MACs take about a millisecond on a Cortex-M4, and so many elements a kilobyte more.
@@ -57,6 +61,7 @@ class WidenSensitive(Pass):
     In such a model it also widens the hidden layers of gates, which cost next to nothing: a unit
     there that no sample woke can flip a whole channel if it is clipped.
 
+    Under 20 dB it asks less of a tensor, and may raise the peak of RAM.
     Small tensors that at most 32,768 MACs read cost so little that they are widened beyond the
     limit on MACs, and up to 6 dB beyond `enough`.
 
@@ -92,47 +97,57 @@ class WidenSensitive(Pass):
         return result.with_note(f"Widened the sensitive {widths.describe(graph, result, chosen)}.")
 
     def _choose(self, graph: Graph) -> list[widths.GridGroup]:
-        groups = widths.weighed_groups(graph)
-        chosen = self._within_limits(graph, groups)
-        rest = [group for group in groups if group not in chosen]
-        return chosen + (self._beyond_limits(graph, rest) if self.macs else [])
-
-    def _within_limits(
-        self, graph: Graph, groups: list[widths.GridGroup]
-    ) -> list[widths.GridGroup]:
-        macs, chosen = graph.macs(), []
-        noise, largest = sum(f.noise for f in groups), max(f.size for f in groups)
-        least = _LEAST_SHARE * noise
-        spent = sum(f.macs for f in groups if graph[f.tensors[0]].grid.bits == 16)
-        for group in widths.by_merit(groups):
-            if widths.decibels(noise) >= self.enough:
-                break
-            stands_out = group.noise >= max(least, noise * min(_LEAST_MERIT * group.work, 0.5))
+        choice = _Choice(graph, self.macs)
+        largest, least = max(group.size for group in choice.groups), _LEAST_SHARE * choice.noise
+        for group in choice.candidates(self.enough):
+            stands_out = group.noise >= max(
+                least, choice.noise * min(_LEAST_MERIT * group.work, 0.5)
+            )
             fits = 2 * group.size <= largest or widths.decibels(group.noise) < _RUINED_DB
-            worth = (stands_out or _may_wake(graph, group)) and fits
-            if widths.decibels(noise) < _DOUBTFUL_DB:
-                share = max(_NOTABLE_SHARE, _DOUBTFUL_MERIT * group.work)
-                worth = worth or group.noise >= share * noise
-            if worth and spent + group.macs <= self.macs * macs:
-                chosen.append(group)
-                spent, noise = spent + group.macs, noise - group.noise
-        return chosen
+            if (stands_out or _may_wake(graph, group)) and fits and choice.affords(group):
+                choice.take(group)
+        if widths.decibels(choice.noise) < _DOUBTFUL_DB:
+            for group in choice.candidates(self.enough):
+                share = max(_LEAST_SHARE, _DOUBTFUL_MERIT * group.work)
+                if group.noise >= share * choice.noise and choice.affords(group):
+                    choice.take(group)
+        if self.macs:
+            self._pass_the_limits(graph, choice)
+        return choice.taken
 
-    def _beyond_limits(
-        self, graph: Graph, groups: list[widths.GridGroup]
-    ) -> list[widths.GridGroup]:
-        """What costs next to nothing, and whatever it takes if the model would else be ruined."""
-        noise, spent, chosen = sum(group.noise for group in groups), 0, []
-        ruined = widths.decibels(noise) < self.least
-        for group in widths.by_merit(groups):
-            cheap = spent + group.macs <= _FEW_MACS and _is_small(graph, group)
+    def _pass_the_limits(self, graph: Graph, choice: _Choice) -> None:
+        """Take what costs next to nothing, and whatever it takes if the model would be ruined."""
+        ruined, before = widths.decibels(choice.noise) < self.least, choice.macs
+        for group in choice.candidates(self.enough + _ONE_BIT_DB):
+            cheap = choice.macs - before + group.macs <= _FEW_MACS and _is_small(graph, group)
             inner = not any(map(graph.is_output, group.tensors))
             goal = self.enough + _ONE_BIT_DB * (cheap and inner)
             matters = group.noise >= _LEAST_SHARE * 10 ** (-goal / 10)
-            if (cheap or ruined) and matters and widths.decibels(noise) < goal:
-                chosen.append(group)
-                spent, noise = spent + group.macs, noise - group.noise
-        return chosen
+            if (cheap or ruined) and matters and widths.decibels(choice.noise) < goal:
+                choice.take(group)
+
+
+class _Choice:
+    """The groups taken so far, the noise of the others, and the MACs that read 16 bits."""
+
+    def __init__(self, graph: Graph, share_of_macs: float) -> None:
+        self.groups, self.taken = widths.weighed_groups(graph), list[widths.GridGroup]()
+        self.noise = sum(group.noise for group in self.groups)
+        self.macs = sum(x.macs for x in self.groups if graph[x.tensors[0]].grid.bits == 16)
+        self._most_macs = share_of_macs * graph.macs()
+
+    def candidates(self, goal: float) -> Iterator[widths.GridGroup]:
+        """The best first, until the noise has fallen to the goal in dB."""
+        taken = set(self.taken)
+        waiting = widths.by_merit(group for group in self.groups if group not in taken)
+        return takewhile(lambda _: widths.decibels(self.noise) < goal, waiting)
+
+    def affords(self, group: widths.GridGroup) -> bool:
+        return self.macs + group.macs <= self._most_macs
+
+    def take(self, group: widths.GridGroup) -> None:
+        self.taken.append(group)
+        self.noise, self.macs = self.noise - group.noise, self.macs + group.macs
 
 
 def _is_small(graph: Graph, group: widths.GridGroup) -> bool:

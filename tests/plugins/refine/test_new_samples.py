@@ -166,6 +166,17 @@ def _fitted_with_some_aside(graph):
     return run(graph, [*parse_pipeline("hold-aside"), *preset(without=["keep-better"])])
 
 
+def test_a_rare_case_among_the_samples_held_aside_is_covered_and_charged():
+    graph, values = perceptron(8), RNG(0).uniform(-1, 1, (96, 8))
+    passes = [*parse_pipeline("hold-aside"), *preset()]
+    usual = run(graph, passes, as_samples(values[:64]))
+    values[usual.roles.aside[0]] *= 5
+    result = run(graph, passes, as_samples(values[:64]))
+    alike = as_samples(values[usual.roles.aside[0]] * np.linspace(0, 1, 16)[:, None])
+    assert sqnr(graph, result, alike) > max(sqnr(graph, usual, alike) + 12, 18)
+    assert result.roles.surprise[0] > 0.01 > sum(usual.roles.surprise)
+
+
 def test_the_plain_quantization_costs_the_same_and_is_sound():
     graph = small_network()
     fitted = _fitted_with_some_aside(graph)
