@@ -37,6 +37,8 @@ class Means:
     def __init__(self, graph: Graph, conv: ir.Conv) -> None:
         self._conv, self._paddings, self._count = conv, _paddings(graph, conv), 0
         self._sums = [[np.zeros(graph[n].shape, np.float32) for n in conv.inputs] for _ in range(2)]
+        #: For each input, every sample's mean error by channel.
+        self._drifts: list[list[Array]] = [[] for _ in conv.inputs]
 
     def add(self, operands: LayerInputs) -> None:
         count = int(operands.real.sum())  # Made-up samples come last, and must not move a bias.
@@ -44,12 +46,27 @@ class Means:
         for sums, values in zip(self._sums, (operands.exact, operands.rounded), strict=True):
             for total, value in zip(sums, values, strict=True):
                 total += value[0] if count == 1 else value[:count].sum(axis=0)
+        for drifts, a, b in zip(self._drifts, operands.exact, operands.rounded, strict=True):
+            drifts += list((a[:count] - b[:count]).mean(axis=1).mean(axis=1))
 
     def correction(self, quantized_weight: Array) -> Array:
         """What the bias must gain for the mean before the activation to be the float model's."""
         exact = self._response(self._sums[0], self._paddings[0], self._conv.weight)
         rounded = self._response(self._sums[1], self._paddings[1], quantized_weight)
-        return (exact - rounded).astype(np.float32)
+        return (exact - rounded - self._outlying(quantized_weight)).astype(np.float32)
+
+    def _outlying(self, weight: Array) -> Array:
+        """The part of the mean error that a few samples cause, which the others must not bear."""
+        x, *skips = map(np.array, self._drifts)
+        taps = weight.sum(axis=(1, 2)).reshape(self._conv.groups, -1, weight.shape[3])
+        errors = np.einsum("sgi,goi->sgo", x.reshape(len(x), len(taps), -1), taps, optimize=True)
+        errors = errors.reshape(len(x), -1).astype(np.float64) + sum(skips)
+        distances = np.linalg.norm(errors - np.median(errors, axis=0), axis=1)
+        usual = np.median(distances)
+        if not usual > 0:
+            return np.zeros(len(weight))
+        weights = usual / np.maximum(distances, usual)  # These are Huber's.
+        return errors.mean(axis=0) - np.average(errors, axis=0, weights=weights)
 
     def _response(self, sums: list[Array], padding: Array | float, weight: Array) -> Array:
         x, *skips = (total.astype(np.float64) / self._count for total in sums)
@@ -90,6 +107,10 @@ class Moments:
         for a, b in zip(operands.exact[1:], operands.rounded[1:], strict=True):
             at = (np.arange(samples)[:, None], *np.unravel_index(chosen, self._shape))
             parts.append(a[at] - b[at])
+        # A made-up sample may clip, which is no error to undo. It only asks that the weights keep
+        # their response to it.
+        for errors in parts[1:]:
+            errors[~operands.real] = 0
         for aside in set(operands.aside.tolist()):
             taken = (part[operands.aside == aside] for part in parts)
             self._pending[aside].append(tuple(part.reshape(-1, *part.shape[2:]) for part in taken))

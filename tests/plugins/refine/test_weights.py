@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from hptq_refine.layerwise import LayerInputs
-from hptq_refine.moments import Moments
+from hptq_refine.moments import Means, Moments
 from hptq_refine.round_weights import trusted_change
 from hptq_refine.rounding import OutputError
 from hptq_tvm import ir
@@ -112,3 +112,14 @@ def test_the_result_does_not_depend_on_where_the_samples_are_kept(monkeypatch):
     monkeypatch.setattr("hptq_refine.layerwise._BYTES_IN_MEMORY", 100)
     for a, b in zip(in_memory.of_type(ir.Conv), run(graph, preset()).of_type(ir.Conv), strict=True):
         np.testing.assert_array_equal(a.quantization.codes, b.quantization.codes)
+
+
+def test_one_sample_with_a_large_error_does_not_move_the_bias_for_all():
+    b = Builder()
+    graph = b.graph(b.conv(b.input(2, 2, 1), 1, weight=[1]))
+    conv, exact = graph.nodes[0], np.zeros((32, 2, 2, 1), np.float32)
+    rounded = exact + np.float32(np.random.default_rng(0).normal(0.1, 0.01, (32, 1, 1, 1)))
+    rounded[7] = 30
+    means = Means(graph, conv)
+    means.add(LayerInputs([exact], [rounded], np.zeros(32, bool), np.ones(32, bool)))
+    assert means.correction(conv.weight) == pytest.approx([-0.1], abs=0.01)
