@@ -45,7 +45,7 @@ class Selection:
     @property
     def aside(self) -> Array:
         """For each sample, whether it is left out of a layer's fit, to try that on."""
-        return np.arange(len(self)) % _ASIDE_EVERY == _ASIDE_EVERY - 1
+        return self.real & (np.arange(len(self)) % _ASIDE_EVERY == _ASIDE_EVERY - 1)
 
     @property
     def real(self) -> Array:
