@@ -45,7 +45,8 @@ class DropGlitches(Pass):
         count = len(fitted) + len(aside)
         if roles is None or len(roles.fitted) + len(roles.aside) != count:
             roles = ir.SampleRoles(count=count)
-        bounded = [graph[p.tensor].quantizer or p.name in fitted.pictures for p in graph.inputs]
+        grids = {p.name: graph[p.tensor].quantizer for p in graph.inputs}
+        bounded = (name in fitted.pictures or (x and x.bits == 8) for name, x in grids.items())
         if count < _RAREST or all(bounded):
             return graph
         head = _Head(graph)

@@ -17,6 +17,8 @@ _DONORS = 16
 _STRENGTHS = (0.3, 0.8)
 #: Four times the pace undoes a blur of one part in a hundred of a picture's side.
 _PACES = (1, 2, 3, 4)
+#: A grid that was found from the samples is less than this many times as wide as they are.
+_ROOMY = 3
 
 
 def perturbed(graph: Graph, count: int) -> Iterator[tuple[Sample, dict[str, Array]]]:
@@ -28,7 +30,8 @@ def perturbed(graph: Graph, count: int) -> Iterator[tuple[Sample, dict[str, Arra
     """
     executor, rng = Executor(graph), np.random.default_rng(0)
     feeds = [graph.feed(sample) for sample in Selection.of(_DONORS)]
-    real = [name for name in feeds[0] if not graph.index_count(name)]
+    # An input of bytes counts as indices too, but is exact, which a mask's gate is not.
+    real = [name for name in feeds[0] if graph[name].exact or not graph.index_count(name)]
     pools = {name: _Pool(graph[name], np.stack([feed[name] for feed in feeds])) for name in real}
     for number in range(count):
         feed = dict(feeds[number % len(feeds)])
@@ -56,7 +59,11 @@ class _Pool:
         self._tensor, widths = tensor, np.ptp(samples, axis=(0, 1, 2))
         moving = samples[..., widths > 0]
         self._swings = (moving - moving.mean(axis=(0, 1, 2))) / widths[widths > 0]
-        self._range = np.ptp(span_of(tensor), axis=0)
+        self._span, least, greatest = span_of(tensor), samples.min(), samples.max()
+        # The type of an integer input may have far more room than its data will ever use.
+        if tensor.quantizer and _ROOMY * (greatest - least) < np.ptp(self._span):
+            self._span = np.clip(self._span, least, greatest)
+        self._range = np.ptp(self._span, axis=0)
         self._unused = self._range - widths
 
     def mixed(self, x: Array, rng: np.random.Generator) -> Array:
@@ -67,5 +74,5 @@ class _Pool:
             )
             strength = np.maximum(rng.uniform(*_STRENGTHS) * self._range, self._unused)
             x = x + strength * self._swings[samples, :, :, channels].transpose(1, 2, 0)
-        x = np.clip(x, *span_of(tensor)).astype(np.float32)
+        x = np.clip(x, *self._span).astype(np.float32)
         return tensor.grid.round(x) if tensor.exact else x

@@ -136,6 +136,34 @@ def test_the_export_takes_the_type_too(tmp_path):
     assert sqnr(exact(values[:8]), found) > 30
 
 
+def test_pictures_of_bytes_may_be_grey_in_calibration_and_colour_later():
+    net = Network()
+    weight = net.normal(8, 3, 1, 1) / 255
+    weight[:4] -= weight[:4].mean(axis=1, keepdims=True)
+    planes = net(
+        "Transpose", net("Cast", net.input(*SHAPE), to=TensorProto.FLOAT), perm=[0, 3, 1, 2]
+    )
+    net("Conv", net("Relu", net("Conv", planes, weight)), net.normal(4, 8, 3, 3), name="y")
+    net.inputs[0].type.tensor_type.elem_type = TensorProto.UINT8
+    colour = values_of("uint8", 0, 255)
+    grey = colour[..., :1].repeat(3, axis=3)
+    graph = api.optimize(net.model(), grey, options=api.Options(preset="best"))
+    session, new = (
+        onnxruntime.InferenceSession(net.model().SerializeToString()),
+        grey // 2 + colour // 2,
+    )
+    expected = np.stack([session.run(None, {"x": x[None]})[0] for x in new])
+    assert sqnr(expected, integer_outputs(graph, new)) > 28
+
+
+def test_a_spike_in_an_input_of_16_bits_sets_no_range():
+    (model, _), values = model_of("int16"), values_of("int16", -50, 50)
+    values[5, 0, 0, 0] = 32767
+    with pytest.warns(HptqWarning, match="sample 5, as a glitch"):
+        graph = api.optimize(model, values, options=api.Options(preset="int8"))
+    assert sqnr(model_of("int16")[1](values[6:]), integer_outputs(graph, values[6:])) > 30
+
+
 def test_pixels_less_128_suit_int8(tmp_path):
     options = api.Options(pictures=api.PictureRecipe(mean=128))
     folder = saved(values_of("uint8", 0, 255), tmp_path)
