@@ -20,6 +20,7 @@ from .ranges import (
     whole_range,
     with_spans,
 )
+from .sampling import FEW_SAMPLES
 from .widths import Tails
 
 #: An input gets one range for all channels if that costs at most a bit, or leaves this ratio of
@@ -77,6 +78,7 @@ class InsureRanges(Pass):
             for name in inner:
                 reached[name] = union(reached[name], extremes_of(trace[name]))
         tails, count = Tails(graph), len(fitting_samples())
+        most = max(FEW_SAMPLES / count, 1) ** 2  # Only a vector shows few enough values for it.
         for name in inner:
             tensor, limits = graph[name], _limits(graph, name)
             spans[name] = np.clip(_surprised(spans[name], reached[name]), *limits)
@@ -85,7 +87,7 @@ class InsureRanges(Pass):
                 every, unclamped = sensitivity_of(tensor, widths)
                 costs = unclamped + _CLAMPED_SHARE * every
                 values = count * tensor.size / tensor.channels
-                doubt = min(_FEW_VALUES / values, 1) ** _DOUBT_POWER
+                doubt = min((_FEW_VALUES / values) ** _DOUBT_POWER, most)
                 noise = self.level * doubt * np.mean(costs * widths**2)
                 spans[name] = _widened(spans[name], _widths_at(noise, costs), limits)
         return settled_spans(graph, spans)

@@ -18,6 +18,9 @@ _ASIDE_EVERY = 8
 _VALUES_A_NODE = 5000
 #: A whole model is judged on as many samples as compute this many values, or on this many.
 _JUDGED_VALUES, _FEWEST_JUDGED = 40_000_000, 16
+#: With fewer than this, a tensor that shows one value a sample has ranges that new ones pass by far:
+#: EfficientNet's pooled features then clipped as much as all the rounding together erred.
+FEW_SAMPLES = 48
 
 Sample = Mapping[str, Array]
 

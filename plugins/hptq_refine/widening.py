@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import takewhile
@@ -12,6 +13,7 @@ from hptq_tvm.pipeline import Pass
 
 from . import widths
 from .ranges import with_spans
+from .sampling import FEW_SAMPLES
 
 #: A tensor is widened if it causes this share of the noise, and this many times its share of work.
 _LEAST_SHARE, _LEAST_MERIT = 0.02, 8
@@ -22,6 +24,8 @@ _RUINED_DB = 22.0
 _DOUBTFUL_DB, _DOUBTFUL_MERIT = 20.0, 2.5
 #: Below this share of the model's work, widening a tensor costs nothing that could be measured.
 _NEGLIGIBLE_WORK = 0.001
+#: A classifier's last layer is up to about this share of its work.
+_SLIGHT_WORK = 0.01
 #: So many MACs take about a millisecond on a Cortex-M4, and so many elements a kilobyte more.
 _FEW_MACS, _FEW_ELEMENTS, _ONE_BIT_DB = 32_768, 1024, 6.0
 
@@ -64,6 +68,8 @@ class WidenSensitive(Pass):
     Under 20 dB it asks less of a tensor, and may raise the peak of RAM.
     Small tensors that at most 32,768 MACs read cost so little that they are widened beyond the
     limit on MACs, and up to 6 dB beyond `enough`.
+
+    After few samples it widens cheap vectors too, since 16 bits leave room beyond their ranges.
 
     It goes by `measure-sensitivity`, and does nothing without it.
 
@@ -113,6 +119,10 @@ class WidenSensitive(Pass):
                     choice.take(group)
         if self.macs:
             self._pass_the_limits(graph, choice)
+        if graph.roles and len(graph.roles.fitted) < FEW_SAMPLES:
+            for group in choice.candidates(math.inf):
+                if _is_cheap_vector(graph, group) and choice.affords(group):
+                    choice.take(group)
         return choice.taken
 
     def _pass_the_limits(self, graph: Graph, choice: _Choice) -> None:
@@ -154,6 +164,12 @@ def _is_small(graph: Graph, group: widths.GridGroup) -> bool:
     """Whether the tensors are small, and so is all that is computed from them."""
     results = (node.output for name in group.tensors for node in graph.consumers(name))
     return max(graph[name].size for name in (*group.tensors, *results)) <= _FEW_ELEMENTS
+
+
+def _is_cheap_vector(graph: Graph, group: widths.GridGroup) -> bool:
+    """Whether it is one value a channel that a linear layer reads, for next to no work."""
+    flat = all(graph[name].size == graph[name].channels for name in group.tensors)
+    return flat and group.macs > 0 and group.work < _SLIGHT_WORK
 
 
 def _may_wake(graph: Graph, group: widths.GridGroup) -> bool:

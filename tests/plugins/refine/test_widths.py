@@ -5,7 +5,8 @@ from hptq_refine.narrow_weights import cheapest_cover
 from hptq_tvm import ir
 from hptq_tvm.errors import HptqWarning
 from hptq_tvm.lowering import lower
-from hptq_tvm.testing import Builder, small_network
+from hptq_tvm.pipeline import parse_pipeline
+from hptq_tvm.testing import Builder, random_samples, small_network
 from tests.plugins.refine.graphs import KINDS, chain
 from tests.plugins.refine.running import gain_of, preset, run, sqnr, with_setting
 
@@ -68,6 +69,17 @@ def test_the_hidden_layer_of_a_gate_is_widened_in_a_fragile_model():
     graph = b.graph(b.conv(b.binary("mul", x, b.conv(hidden, 8, activation="sigmoid")), 2))
     assert hidden in _wide(run(graph, preset(enough=90.0)))
     assert hidden not in _wide(run(graph, preset(enough=10.0)))
+
+
+@pytest.mark.parametrize(("count", "widened"), [(32, True), (96, False)])
+def test_pooled_features_get_room_after_few_samples(count, widened):
+    b = Builder()
+    pooled = b.pool("mean", b.conv(b.input(16, 16, 4), 16, size=3, activation="relu"))
+    graph, passes = (
+        b.graph(b.conv(pooled, 4)),
+        [*parse_pipeline("hold-aside"), *preset(enough=-9.0)],
+    )
+    assert (pooled in _wide(run(graph, passes, random_samples(graph, count)))) == widened
 
 
 def test_nothing_is_widened_past_the_share_of_the_macs():
