@@ -18,8 +18,8 @@ _ASIDE_EVERY = 8
 _VALUES_A_NODE = 5000
 #: A whole model is judged on as many samples as compute this many values, or on this many.
 _JUDGED_VALUES, _FEWEST_JUDGED = 40_000_000, 16
-#: With fewer than this, a tensor that shows one value a sample has ranges that new ones pass by far:
-#: EfficientNet's pooled features then clipped as much as all the rounding together erred.
+#: With fewer than this, new samples pass by far the ranges of a vector, which shows one value in
+#: each. After 32, the clipping of EfficientNet's pooled features outweighed all its rounding.
 FEW_SAMPLES = 48
 
 Sample = Mapping[str, Array]
