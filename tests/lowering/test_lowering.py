@@ -122,6 +122,16 @@ def test_far_ranges_add_without_overflow(ratio, fused):
     assert np.abs(error_in_codes(graph, hard_samples(graph))).max() <= 0.55
 
 
+def test_a_sum_keeps_the_fraction_of_its_offset():
+    b = Builder()
+    x, offset = b.input(9, 9, 4), ir.Activation(offset=np.full(4, 0.4 / 64, np.float32))
+    y = b.binary("add", x, x, activation=offset)
+    graph = quantized(b.graph())
+    grids = {x: ir.Quantizer(exponent=-7), y: ir.Quantizer(exponent=-6)}
+    graph = graph.update(tensors=[replace(graph[n], quantizer=q) for n, q in grids.items()])
+    assert np.abs(error_in_codes(graph)).max() <= 0.5
+
+
 def test_an_output_far_finer_than_the_accumulator_saturates():
     b = Builder()
     y = b.conv(b.input(3, 3, 4), 4)
