@@ -105,6 +105,9 @@ class Graph(Record):
     notes: tuple[str, ...] = ()
     roles: SampleRoles | None = None
     assessment: Assessment | None = None
+    #: The fraction bits that lowering keeps of an offset between two codes. Stored IR that lacks
+    #: this field keeps none, and so gives the codes that it always gave.
+    offset_bits: int = 0
 
     def __getitem__(self, name: str) -> Tensor:
         return self.tensors[name]

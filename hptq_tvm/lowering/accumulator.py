@@ -15,8 +15,6 @@ from .epilogue import plan_epilogue
 _MOST_ROUNDS = 40
 #: A 16-bit code that is shifted left by this much still leaves a bit of int32 for a sum.
 _MOST_REFINEMENT = 14
-#: An offset that is no whole code keeps this many fraction bits, and so errs by 1/16 code at most.
-_OFFSET_BITS = 3
 
 
 def fit_accumulator(
@@ -33,14 +31,14 @@ def fit_accumulator(
     `build(e)` makes the layer whose accumulator counts in steps of `2**e`, and `bias(e)` is the
     real value to add to that. The search starts at `exponent`, which is one number or one a
     channel, and goes coarser until the layer's `bound` fits. With `refine` it first goes as fine as
-    the output, if that is finer, so that the epilogue need not shift left, and finer still if the
-    activation has an offset between two codes.
+    the output, if that is finer, so that the epilogue need not shift left, and `graph.offset_bits`
+    finer still if the activation has an offset between two codes.
     """
     inputs, exponents = [graph[name] for name in layer.inputs], np.asarray(exponent, np.int64)
     node = build(exponents)
     reach = accumulator_bound(node, inputs) * np.exp2(exponents) + np.abs(bias(exponents))
     plan = plan_epilogue(layer.activation, graph[layer.output], int(exponents.min()), reach)
-    wanted = plan.exponent.min() - _OFFSET_BITS * bool(np.any(plan.origin % 1))
+    wanted = plan.exponent.min() - graph.offset_bits * bool(np.any(plan.origin % 1))
     if refine and not exponents.ndim and wanted < exponents:
         exponents = np.maximum(wanted, exponents - _MOST_REFINEMENT).astype(np.int64)
         node = build(exponents)

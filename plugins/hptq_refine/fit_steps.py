@@ -12,6 +12,9 @@ from .scale_groups import ScaleGroups
 from .step_sizes import covering_exponent, needed_steps
 from .widths import requested_bits, wide_grid
 
+#: Shifted channels have offsets between two codes. With these bits they err by 1/16 code at most.
+_OFFSET_BITS = 3
+
 
 @dataclass(frozen=True)
 class FitSteps(Pass):
@@ -37,7 +40,7 @@ class FitSteps(Pass):
             if any(requested_bits(graph, name) == 16 for name in group):
                 grid = wide_grid(graph, group, grid)
             tensors += [replace(graph[name], quantizer=grid) for name in group]
-        return graph.update(tensors=tensors)
+        return replace(graph.update(tensors=tensors), offset_bits=_OFFSET_BITS)
 
 
 def _holds(grid: Quantizer, low: float, high: float) -> bool:

@@ -129,7 +129,8 @@ def test_a_sum_keeps_the_fraction_of_its_offset():
     graph = quantized(b.graph())
     grids = {x: ir.Quantizer(exponent=-7), y: ir.Quantizer(exponent=-6)}
     graph = graph.update(tensors=[replace(graph[n], quantizer=q) for n, q in grids.items()])
-    assert np.abs(error_in_codes(graph)).max() <= 0.5
+    assert np.abs(error_in_codes(graph)).max() > 0.5
+    assert np.abs(error_in_codes(replace(graph, offset_bits=3))).max() <= 0.5
 
 
 def test_an_output_far_finer_than_the_accumulator_saturates():
