@@ -14,8 +14,11 @@ _WORK_AN_ELEMENT = 30
 #: The layers are traced on as many samples as take about a second, within these limits.
 _BUDGET, _FEWEST, _MOST = 2 * 10**9, 2, 64
 #: A tensor clips too much if this share of its values do, and this many times its share in
-#: calibration. On samples like their calibration, the benchmark models stay under a fifth of it.
+#: calibration. No benchmark model does so on its validation samples.
 _SHARE, _TIMES = 0.01, 8
+#: One ordinary sample can clip over 1% of a layer, so the share is doubled for this many samples,
+#: and raised further for fewer.
+_FEW_SAMPLES = 4
 #: Fewer clipped values than this are chance.
 _FEWEST_VALUES = 8
 #: Some pipelines clip an input's outliers on purpose, and leave no record of how many.
@@ -92,7 +95,8 @@ def warn_of_clipping(graph: Graph, samples: Samples | Sequence[Mapping[str, Arra
             float(np.sum(shares, where=tensor.clipping < 1)) / tensor.channels
             for shares in (edges.shares(node.output), tensor.clipping)
         )
-        if now > max(_SHARE, _TIMES * before, _FEWEST_VALUES / (edges.samples * tensor.size)):
+        least = _SHARE * (1 + _FEW_SAMPLES / edges.samples)
+        if now > max(least, _TIMES * before, _FEWEST_VALUES / (edges.samples * tensor.size)):
             moved.append((node.name or node.output, now, before))
     if moved:
         (name, now, before), more = moved[0], len(moved) - 1

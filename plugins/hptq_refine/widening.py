@@ -28,6 +28,8 @@ _NEGLIGIBLE_WORK = 0.001
 _SLIGHT_WORK = 0.01
 #: So many MACs take about a millisecond on a Cortex-M4, and so many elements a kilobyte more.
 _FEW_MACS, _FEW_ELEMENTS, _ONE_BIT_DB = 32_768, 1024, 6.0
+#: Where those MACs are over this share of a model's, a tensor must cause this share of the noise.
+_SLIGHT_MACS, _LARGE_SHARE = 0.02, 0.1
 
 
 @dataclass(frozen=True)
@@ -128,10 +130,12 @@ class WidenSensitive(Pass):
     def _pass_the_limits(self, graph: Graph, choice: _Choice) -> None:
         """Take what costs next to nothing, and whatever it takes if the model would be ruined."""
         ruined, before = widths.decibels(choice.noise) < self.least, choice.macs
+        macs = graph.macs()
         for group in choice.candidates(self.enough + _ONE_BIT_DB):
-            cheap = choice.macs - before + group.macs <= _FEW_MACS and _is_small(graph, group)
-            inner = not any(map(graph.is_output, group.tensors))
-            goal = self.enough + _ONE_BIT_DB * (cheap and inner)
+            spent = choice.macs - before + group.macs
+            earned = spent <= _SLIGHT_MACS * macs or group.noise >= _LARGE_SHARE * choice.noise
+            cheap = spent <= _FEW_MACS and earned and _is_small(graph, group)
+            goal = self.enough + _ONE_BIT_DB * cheap
             matters = group.noise >= _LEAST_SHARE * 10 ** (-goal / 10)
             if (cheap or ruined) and matters and widths.decibels(choice.noise) < goal:
                 choice.take(group)
@@ -161,7 +165,9 @@ class _Choice:
 
 
 def _is_small(graph: Graph, group: widths.GridGroup) -> bool:
-    """Whether the tensors are small, and so is all that is computed from them."""
+    """Whether the tensors are small and no outputs, and all that is computed from them is small."""
+    if any(map(graph.is_output, group.tensors)):
+        return False
     results = (node.output for name in group.tensors for node in graph.consumers(name))
     return max(graph[name].size for name in (*group.tensors, *results)) <= _FEW_ELEMENTS
 
