@@ -17,7 +17,8 @@ Values = Mapping[str, Array]
 
 #: Each sample's error is tried on as many cases as make about this many trials in all.
 _TRIALS = 4096
-#: On the benchmark models, a sample's squared error has about this deviation over its mean.
+#: A sample's squared error is taken to have this deviation over its mean. It is sqrt(2 / 4), that
+#: of a normal error in four directions.
 _USUAL_SPREAD = 0.7
 #: So many samples tell the variance of a large output without the help of others.
 _ENOUGH_SAMPLES = 8

@@ -8,8 +8,8 @@ from ..errors import HptqError
 from ..ir import Graph, SampleRoles
 from ..pipeline import Pass, fitting_samples
 
-#: An eighth of the samples costs the fit about 0.1 dB. Fewer than 8 judge too poorly, so a small
-#: set gives up to a quarter of itself, and more than 128 would only take time.
+#: An eighth leaves the fit most of its samples. Fewer than 8 judge too poorly, so a small set
+#: gives up to a quarter of itself, and more than 128 would only take time.
 _SHARE, _FEWEST, _MOST = 8, 8, 128
 
 

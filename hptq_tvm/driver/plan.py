@@ -83,7 +83,7 @@ def plan_passes(graph: ir.Graph, options: Options, has_samples: bool, finish: bo
 
 
 def _not_yet_run(passes: Sequence[Pass], graph: ir.Graph) -> list[Pass]:
-    done, left = Counter(step.text.partition("{")[0] for step in graph.history), []
+    done, left = Counter(step.name for step in graph.history), []
     for step in passes:
         done[step.name] -= 1
         if done[step.name] < 0:

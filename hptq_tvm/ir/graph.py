@@ -59,6 +59,10 @@ class Step(Record, eq=True):
     text: str
     changes: tuple[str, ...] = ()
 
+    @property
+    def name(self) -> str:
+        return self.text.partition("{")[0]
+
 
 class SampleRoles(Record, eq=True):
     """Which of `count` calibration samples the passes do not fit on, by their numbers."""

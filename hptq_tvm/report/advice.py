@@ -102,7 +102,7 @@ def _flag(graph: Graph, layer: str, remedy: Remedy) -> str | None:
     """Ask the plugins for a setting that the graph's passes read: the core knows none by name."""
     level, option, value = remedy
     passes = {name: offer.value for name, offer in sorted(plugins.offers("hptq_passes").items())}
-    ran = passes.keys() & {step.text.partition("{")[0] for step in graph.history}
+    ran = passes.keys() & {step.name for step in graph.history}
     adopted = {key for name in ran for key in passes[name].adopts}
     for name, kind in passes.items():
         key = f"{name}.{option}"

@@ -47,11 +47,10 @@ def remedy(graph: Graph) -> str:
     if graph.roles and graph.roles.count < _FEW_SAMPLES:
         return "calibrate on a few hundred samples"
     passes = plugins.offers("hptq_passes")
-    ran = [step.text for step in graph.history]
-    if any("min-sqnr=" in text for text in ran):
+    if any("min-sqnr=" in step.text for step in graph.history):
         if graph.roles and graph.roles.count < _ENOUGH_SAMPLES:
             return "calibrate on a few hundred samples"
         return "cut the model before its worst layer with --outputs"
-    names = passes.keys() & {text.partition("{")[0] for text in ran}
+    names = passes.keys() & {step.name for step in graph.history}
     can_widen = any("min-sqnr" in options_of(passes[name].value) for name in names)
     return f"try {'' if can_widen else '--preset best with '}--min-sqnr {GOOD_DB:g}"

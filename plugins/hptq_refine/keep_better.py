@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hptq_stages import CollectStatistics, CorrectBias, search_weights
+from hptq_stages import CollectStatistics, CorrectBias
 from hptq_tvm import ir
 from hptq_tvm.calibration import Estimate
 from hptq_tvm.ir import Array, Conv, Graph, Level
@@ -13,7 +13,7 @@ from hptq_tvm.pipeline import Pass, held_aside_samples
 from .copies import is_copy
 from .fit_steps import FitSteps
 from .ranges import settled_spans, span_of
-from .rounding import HALVINGS, is_near_a_pole
+from .rounding import is_near_a_pole, with_nearest_weights
 from .sampling import judge_of
 from .scale_channels import ScaleChannels, ShiftChannels
 from .scale_groups import ScaleGroups
@@ -48,7 +48,7 @@ class KeepBetter(Pass):
         measured = any(tensor.extremes is not None for tensor in graph.tensors.values())
         if not (measured and graph.roles and held_aside_samples()):
             return graph
-        ran = _passes_run(graph)
+        ran = [step.name for step in graph.history]
         if FitSteps.name in ran and not _UNDONE.issuperset(ran[ran.index(FitSteps.name) :]):
             return graph  # A plugin has had its say on the codes, which the plain model would lose.
         plain = plainly_quantized(graph)
@@ -59,10 +59,6 @@ class KeepBetter(Pass):
             f"Kept a plain quantization, which got {theirs.decibels:.1f} dB on the samples held"
             f" aside where the fitted one got {ours.decibels:.1f}."
         )
-
-
-def _passes_run(graph: Graph) -> list[str]:
-    return [step.text.partition("{")[0] for step in graph.history]
 
 
 def _worst(graph: Graph) -> Estimate:
@@ -78,7 +74,7 @@ def plainly_quantized(graph: Graph) -> Graph:
     )
     plain = settled_spans(plain, _plain_spans(plain))
     for step in (ShiftChannels(), ScaleChannels()):
-        if not graph.history or step.name in _passes_run(graph):
+        if not graph.history or any(done.name == step.name for done in graph.history):
             plain = step.apply(plain)
     plain = FitSteps().apply(plain)
     wide = [
@@ -113,5 +109,4 @@ def _nearest(conv: Conv, model: ir.Node | None) -> Conv:
     """The nearest weights, in as many bits as the model's, and with one step if it has one."""
     assert isinstance(model, Conv) and model.quantization is not None
     bits, by_channel = model.quantization.bits, bool(np.ptp(model.quantization.exponents))
-    exponents = search_weights(conv.weight, bits, n=HALVINGS, per_channel=by_channel)
-    return replace(conv, quantization=ir.WeightQuantization.nearest(conv.weight, exponents, bits))
+    return with_nearest_weights(conv, bits, by_channel)

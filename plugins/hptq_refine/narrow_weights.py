@@ -1,17 +1,16 @@
 """The `narrow-weights` pass."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from hptq_stages import search_weights
 from hptq_tvm import ir
 from hptq_tvm.errors import warn
-from hptq_tvm.ir import Conv, Graph, Level, WeightQuantization
+from hptq_tvm.ir import Conv, Graph, Level
 from hptq_tvm.pipeline import Pass
 
 from .ranges import sensitivity_of
-from .rounding import HALVINGS
+from .rounding import with_nearest_weights
 from .sampling import check_positive
 from .widths import listed
 
@@ -40,7 +39,7 @@ class NarrowWeights(Pass):
     def apply(self, graph: Graph) -> Graph:
         if self.max_flash is None or (size := flash_bytes(graph)) <= self.max_flash:
             return graph
-        narrow = [_narrowed(conv) for conv in graph.of_type(Conv) if _may_narrow(graph, conv)]
+        narrow = [with_nearest_weights(c, 4) for c in graph.of_type(Conv) if _may_narrow(graph, c)]
         savings = [conv.weight.size // 2 for conv in narrow]
         if sum(savings) < size - self.max_flash:
             warn(
@@ -97,11 +96,6 @@ def _may_narrow(graph: Graph, conv: Conv) -> bool:
     asked = graph.setting(conv.output, "weight-thresholds.bits")
     depthwise = conv.groups > 1 and conv.weight.shape[3] == 1
     return conv.quantization.bits == 8 and asked is None and conv.weight.size > 1 and not depthwise
-
-
-def _narrowed(conv: Conv) -> Conv:
-    exponents = search_weights(conv.weight, 4, n=HALVINGS)
-    return replace(conv, quantization=WeightQuantization.nearest(conv.weight, exponents, 4))
 
 
 def _added_noise(graph: Graph, conv: Conv) -> float:

@@ -1,7 +1,10 @@
 """Least squares and error-aware rounding, on stacks of matrices of (group, input, output)."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from hptq_stages import search_weights
 from hptq_tvm import ir
 from hptq_tvm.ir import Array, Graph
 
@@ -13,7 +16,12 @@ _MARGIN = 1.05
 #: An 8-bit weight moves a sum by up to about this share of its range.
 _POLE_MARGIN = 0.02
 #: A search for a weight's step goes as far down as `best` lets `weight-thresholds` go.
-HALVINGS = 3
+_HALVINGS = 3
+
+
+def with_nearest_weights(conv: ir.Conv, bits: int, by_channel: bool = True) -> ir.Conv:
+    exponents = search_weights(conv.weight, bits, n=_HALVINGS, per_channel=by_channel)
+    return replace(conv, quantization=ir.WeightQuantization.nearest(conv.weight, exponents, bits))
 
 
 class OutputError:
