@@ -1,7 +1,7 @@
 """A classifier errs only where it is in doubt, and a few samples may hold no such case.
 
-So the error in front of its last layer is taken to be independent of that layer's input, and is
-weighed over many such inputs.
+So the error in front of its last layer is taken to be independent of how sure that layer is, and is
+weighed over many of its inputs.
 """
 
 from collections.abc import Mapping, Sequence
@@ -27,6 +27,15 @@ def scorer_of(graph: Graph, port: Port) -> Node | None:
     if node is None or node.copies or port.scale is not None or size > _MOST_SCORES:
         return None
     return node if holds_scores(graph, node.output) else None
+
+
+def with_error(x: Array, error: Array, own: Array) -> Array:
+    """`x` plus the error that `own` had, with each part going to the channel of the same rank.
+
+    The classes that compete are those whose features a sample wakes, so they err the most.
+    """
+    by_rank = np.take_along_axis(error, np.argsort(own, axis=2), axis=2)
+    return x + np.take_along_axis(by_rank, np.argsort(np.argsort(x, axis=2), axis=2), axis=2)
 
 
 def with_blends(traces: Sequence[Mapping[str, Array]]) -> list[tuple[float, Mapping[str, Array]]]:

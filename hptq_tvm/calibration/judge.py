@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..ir import Array, Graph, Node, Port
-from .doubt import scorer_of, with_blends
+from .doubt import scorer_of, with_blends, with_error
 from .executor import Executor, run_node
 from .fidelity import LIMIT_DB, MOST_COLUMNS, unit_groups
 
@@ -127,12 +127,13 @@ class Judge:
         weights, rng = np.array([weight for weight, _ in cases]), np.random.default_rng(0)
         count, noises = min(max(_TRIALS // len(got), 1), len(cases)), []
         for exact, rounded in zip(self._exact, got, strict=False):
+            own = [exact[name] for name in node.inputs]
             errors = [rounded[name] - exact[name] for name in node.inputs]
             # The integer scorer has an error of its own, beside that of its simulation.
             simulated = run_node(graph, node, [rounded[name] for name in node.inputs], True)
             noise = _power(simulated - rounded[node.output])
             for case in rng.choice(len(cases), count, replace=False):
-                moved = [x + error for x, error in zip(inputs[case], errors, strict=True)]
+                moved = list(map(with_error, inputs[case], errors, own))
                 tried = _power(run_node(graph, node, moved, True) - scores[case])
                 noise += tried * weights[case] * len(cases) / count
             noises.append(noise)
