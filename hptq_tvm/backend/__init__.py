@@ -3,5 +3,6 @@
 from .compiler import build
 from .kernel import Kernel, KernelFactory, KernelRequest, Operands
 from .layers import LayerFacts, Program
+from .products import Multiplier, Panel
 
-__all__ = ["Kernel", "KernelFactory", "KernelRequest", "Operands"]
+__all__ = ["Kernel", "KernelFactory", "KernelRequest", "Multiplier", "Operands", "Panel"]

@@ -3,7 +3,10 @@
 Each is a generator that yields once for every copy of the loop's body that it wants.
 """
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from typing import Literal
 
 from .. import ir
 from . import tir
@@ -13,6 +16,11 @@ from .tir.values import vector_type
 
 #: Unrolling a 3x3 window pays. A larger one would only make the code long.
 _MOST_UNROLLED_TAPS = 9
+_REDUCTIONS: dict[str, tuple[Callable[[Value, Value], Value], int]] = {
+    "add": (operator.add, 0),
+    "smax": (tir.maximum, -ir.INT32_MAX),
+    "smin": (tir.minimum, ir.INT32_MAX),
+}
 
 
 def vector_lanes(request: KernelRequest) -> int:
@@ -37,6 +45,26 @@ def blocks(count: int, width: int, name: str = "channel") -> Iterator[tuple[Valu
             yield start, width
     if count > whole:
         yield whole, count - whole
+
+
+def reduction(
+    kind: Literal["add", "smax", "smin"],
+    count: int,
+    lanes: int,
+    term: Callable[[Value, int], Value],
+    dtype: str = "int32",
+) -> Value:
+    """The sum, maximum or minimum of `count` values. `term(i, n)` gives `n` of them from `i` on."""
+    combine, neutral = _REDUCTIONS[kind]
+    whole, parts = count - count % lanes, []
+    for start, stop, n in ((0, whole, lanes), (whole, count, count - whole)):
+        if start < stop:
+            total = tir.register("total", tir.const(neutral, vector_type(dtype, n)))
+            with tir.loop(start, stop, n) as i:
+                total.value = combine(total.value, tir.cast(term(i, n), vector_type(dtype, n)))
+            across = f"llvm.vector.reduce.{kind}"
+            parts.append(total.value if n == 1 else tir.intrinsic(dtype, across, total.value))
+    return tir.let(kind.removeprefix("s"), reduce(combine, parts))
 
 
 def counted(count: int, name: str, unrolled: bool) -> Iterator[Value]:

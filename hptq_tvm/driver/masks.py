@@ -11,14 +11,12 @@ import numpy as np
 from .. import ir
 from ..calibration import Executor
 from ..errors import warn
-from ..frontend.canonical import fuse
+from ..frontend.canonical import gathered
 from ..frontend.masked import MARGIN, Masked
-from ..frontend.masks import CERTAIN, Resolution, report, resolve_masks
+from ..frontend.masks import CERTAIN, LEAST_SAMPLED, Resolution, report, resolve_masks
 from ..ir import Array, Graph, Level, Port
 from ..names import Names
 
-#: The least that is tried as a mask: the usual -1e4, after a division by the root of 100 features.
-_LEAST = 999.0
 #: A weaker value that stays in a tensor is more likely an offset than a mask, and gets no warning.
 _LEAST_TOLD = 9990.0
 #: An input may be the sum of this many masks. Operators count no further.
@@ -49,7 +47,7 @@ def with_sampled_masks(graph: Graph, samples: SampleList) -> Graph:
             report(value, message)
     if not resolution.masked:
         return graph
-    result = fuse(resolution.graph)
+    result = gathered(resolution.graph)
     for name, level in levels.items():
         result = result.with_note(
             f"Input {name!r} is taken as a mask of 0 and {level:g}, whose codes are 0 and 1. A"
@@ -67,9 +65,9 @@ def _input_levels(graph: Graph, samples: SampleList) -> dict[str, float]:
     for sample in samples if ports else ():
         for name, known in list(found.items()):
             sizes = np.abs(values := sample[name])
-            small[name] = max(small[name], float(sizes.max(where=sizes < _LEAST, initial=0)))
+            small[name] = max(small[name], float(sizes.max(where=sizes < LEAST_SAMPLED, initial=0)))
             # More distinct values than this are already too many for a mask.
-            found[name] = np.union1d(known, values[sizes >= _LEAST])[: 2 * _MOST_SUMMED]
+            found[name] = np.union1d(known, values[sizes >= LEAST_SAMPLED])[: 2 * _MOST_SUMMED]
     levels = {}
     for name, values in ((name, values) for name, values in found.items() if len(values)):
         level = float(values[np.abs(values).argmin()])
@@ -124,7 +122,7 @@ def _with_gates(graph: Graph, levels: Mapping[str, float]) -> tuple[Graph, dict[
 def _borne_out(graph: Graph, samples: SampleList) -> Resolution:
     doubted: set[str] = set()
     while True:
-        resolution = resolve_masks(graph, _LEAST, doubted)
+        resolution = resolve_masks(graph, LEAST_SAMPLED, doubted)
         if not (false := _refuted(graph, resolution.masked, samples)):
             return resolution
         # A tensor may look false only because an earlier one is, so it gets another chance.
@@ -150,7 +148,11 @@ def _holds(graph: Graph, name: str, x: Masked, values: Mapping[str, Array]) -> b
         if x.level:
             scores -= x.level * np.round(scores / x.level).clip(0, _MOST_SUMMED)
     limit = x.weakest / MARGIN
-    if x.level and isinstance(writer, ir.ChannelScaling) and np.abs(writer.scale).min() >= _LEAST:
+    if (
+        x.level
+        and isinstance(writer, ir.ChannelScaling)
+        and np.abs(writer.scale).min() >= LEAST_SAMPLED
+    ):
         # Where a gate begins there are no scores yet, so all of it must be whole numbers.
         limit = x.weakest * _ROUNDING * _MOST_SUMMED
     # Strong penalties drown the scores, or pass the end of float32, and so tell nothing of them.

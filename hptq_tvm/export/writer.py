@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..ir import Array, Graph, Quantizer
+from ..ir import Array, Graph, Quantizer, Shape
 from ..names import Names
 
 BASE_OPSET = 13  # the first with a scale for each channel
@@ -50,6 +50,15 @@ class OnnxWriter:
 
     def plus(self, x: str, terms: Array | float) -> str:
         return x if np.all(terms == 0) else self.op("Add", x, self.by_channel(terms))
+
+    def flat(self, x: str, *shape: int) -> str:
+        """A tensor's elements in the order in which hptq stores them, in this shape."""
+        return self.op("Reshape", self.op("Transpose", x, perm=[0, 2, 3, 1]), self.integers(shape))
+
+    def unflat(self, x: str, shape: Shape) -> str:
+        """Undo `flat`, for a tensor of this shape."""
+        stored = self.op("Reshape", x, self.integers([1, *shape]))
+        return self.op("Transpose", stored, perm=[0, 3, 1, 2])
 
     def padded(self, x: str, pads: tuple[int, int, int, int], fill: Array) -> str:
         top, left, bottom, right = pads

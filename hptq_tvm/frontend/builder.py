@@ -17,7 +17,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..ir import Array, Graph, KnownValue, Node, Piece, Port, Shape, Tensor, as_list, operator
+from ..ir import (
+    Array,
+    Graph,
+    KnownValue,
+    Node,
+    Piece,
+    Port,
+    Quantizer,
+    Rearrangement,
+    Shape,
+    Tensor,
+    as_list,
+    operator,
+)
+from ..ir.tensor import MOST_INDICES
 from ..names import Names
 from .limits import Unsupported, check_size
 from .pieces import factor
@@ -65,6 +79,8 @@ class GraphBuilder:
         self.used: dict[str, int] = {}
         #: The names of the tensors that say, in whole numbers, which places a mask hides.
         self.gates: list[str] = []
+        #: The tensors of whole numbers, and how many there can be from 0 on, if that is known.
+        self._counts: dict[str, int] = {}
         self._numbers: dict[str, int] = {}
         self._node_names, self._tensor_names = node_names, tensor_names
         #: The tensors made so far for an array of addresses or of constants.
@@ -127,7 +143,33 @@ class GraphBuilder:
     def graph(self, inputs: Sequence[Port], outputs: Sequence[Port]) -> Graph:
         """The graph so far, less what no output needs."""
         graph = Graph(inputs=tuple(inputs), outputs=tuple(outputs), nodes=(), tensors={})
-        return graph.with_nodes(self.nodes.values(), self.tensors)
+        counts = dict(self._counts)
+        for node in self.nodes.values():
+            if isinstance(node, Rearrangement) and counts.keys() >= set(node.inputs):
+                inherited = max(counts[name] for name in node.inputs)
+                fits = node.fill is None or np.isin(node.fill, np.arange(inherited)).all()
+                counts |= {node.output: inherited} if fits and node.output not in counts else {}
+        tensors = [
+            replace(x, indices=counts[x.name], quantizer=Quantizer.for_indices(counts[x.name]))
+            if x.name in counts
+            else x
+            for x in self.tensors
+        ]
+        return graph.with_nodes(self.nodes.values(), tensors)
+
+    def keep_whole(self, tensor: Tensor, count: int = MOST_INDICES) -> None:
+        """Give a tensor, and those that it is copied from, a grid of whole numbers.
+
+        `count` says that they lie from 0 up to it. Without one they may be any int16.
+        """
+        if (known := self.value_of(tensor)) is not None and np.abs(known).max() >= MOST_INDICES:
+            raise Unsupported(f"it has an integer beyond {MOST_INDICES - 1:,}, which no code holds")
+        self._counts[tensor.name] = min(count, self._counts.get(tensor.name, count))
+        if isinstance(node := self.nodes.get(tensor.name), Rearrangement):
+            for source in map(self.tensor, node.inputs):
+                # Elements that the move leaves behind may be greater.
+                is_all = node.is_reshape(source, tensor) and len(node.inputs) == 1
+                self.keep_whole(source, count if is_all else MOST_INDICES)
 
     def has_named(self, node: str) -> bool:
         """Whether some node already answers to this name of the source model."""
@@ -145,6 +187,9 @@ class GraphBuilder:
     def _emit_constant(self, value: Array) -> Tensor:
         with self.at(Site(f"{self.site.node}.constant", f"{self.site.tensor}.constant")):
             return self.emit(operator("hptq.constant")(value=np.ascontiguousarray(value)), [])
+
+    def tensor(self, name: str) -> Tensor:
+        return self.tensors[self._numbers[name]]
 
     def base(self, tensor: Tensor) -> int:
         return self._numbers[tensor.name] << OFFSET_BITS

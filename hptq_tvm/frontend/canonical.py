@@ -7,7 +7,7 @@ from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 
-from .. import ir
+from .. import ir, plugins
 from ..ir import Array, Graph, Layer, Linear, Node, Piece, Tensor
 from ..names import Names
 from .limits import MAX_PARTS
@@ -21,8 +21,8 @@ def regroup(graph: Graph) -> Graph:
     """Make the channels that each move takes from a dense layer a run, or a layer of their own.
 
     A run is quick to copy, which a shuffle needs. A layer of their own has its own threshold and
-    can hold the activation that follows, which a gate or a detector's head needs. Masks are
-    resolved first, since that changes which channels the moves take.
+    can hold the activation that follows, which a gate, a detector's head or attention needs.
+    Masks are resolved first, since that changes which channels the moves take.
     """
     regrouper = _Regrouper(graph := without_certain_masks(graph))
     for layer in graph.of_type(Layer):
@@ -55,7 +55,8 @@ class _Regrouper:
             return
         groups = _groups(tensor, moves)
         after = [node for move in moves for node in graph.consumers(move.output)]
-        if 1 < len(groups) <= MAX_PARTS and any(map(_is_channelwise, after)):
+        gains = (_is_channelwise(n) or (graph.macs(n) and not isinstance(n, Linear)) for n in after)
+        if 1 < len(groups) <= MAX_PARTS and any(gains):
             self.divide(layers, moves, groups)
         elif not np.array_equal(order := np.concatenate(groups), np.arange(tensor.channels)):
             self.divide(layers, moves, [order])
@@ -147,6 +148,15 @@ def _rewire(
     return replace(move, inputs=tuple(inputs), pieces=tuple(pieces))
 
 
+def gathered(graph: Graph) -> Graph:
+    """`fuse`, and put each operator in the place of the pieces that it is spelled out in."""
+    graph = fuse(graph)
+    for offer in plugins.offers("hptq_operators").values():
+        if (changed := offer.value.from_pieces(graph)) is not graph:
+            graph = fuse(changed)
+    return graph
+
+
 def fuse(graph: Graph) -> Graph:
     """Give layers their biases and activations, where nothing else reads what lies between."""
     readers = Counter(name for node in graph.nodes for name in node.inputs)
@@ -164,6 +174,11 @@ def fuse(graph: Graph) -> Graph:
 
 
 def _join(before: Node, layer: Layer) -> Node | None:
+    if isinstance(before, ir.GainLayer) and isinstance(layer, ir.ChannelScaling):
+        if not before.activation.is_identity:
+            return None
+        scale, bias = before.scale * layer.scale, before.bias * layer.scale + layer.bias
+        return replace(before, scale=scale, bias=bias, activation=layer.activation)
     if isinstance(layer, ir.ChannelScaling) and np.all(layer.scale == 1):
         if isinstance(before, Linear) and before.activation.is_identity and not before.elementwise:
             return replace(before, bias=before.bias + layer.bias, activation=layer.activation)

@@ -38,15 +38,6 @@ class Chain:
         return self.result
 
 
-def compact(array: Array) -> Array:
-    """Cut each axis along which nothing changes to length 1."""
-    for axis in range(array.ndim):
-        first = array.take([0], axis)
-        if array.shape[axis] > 1 and (array == first).all():
-            array = first
-    return array
-
-
 def affine(builder: GraphBuilder, view: View, scale: Array | float, bias: Array | float) -> View:
     """`view * scale + bias`, where the two broadcast to the view's shape."""
     if np.all(scale == 1) and np.all(bias == 0):

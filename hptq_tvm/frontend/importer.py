@@ -12,10 +12,10 @@ import onnx
 from onnx import helper, numpy_helper
 
 from ..errors import HptqError
-from ..ir import Graph, Port, verify
+from ..ir import ChannelScaling, Graph, Port, verify
 from ..names import Names
 from .builder import GraphBuilder, Site, View, three_axes
-from .canonical import fuse, regroup
+from .canonical import gathered, regroup
 from .channelwise import Chain
 from .inputs import absorb_first_moves, storage_axes
 from .limits import MAX_TENSOR_ELEMENTS, MAX_WEIGHTS, Unsupported, check_size
@@ -28,6 +28,11 @@ from .topology import SHAPE_READERS, consumers, imported_opsets, opset_of, reads
 _MALFORMED = (ValueError, LookupError, TypeError, ArithmeticError, AttributeError, MemoryError)
 #: A node answers to the names of this many source nodes before it that became no node themselves.
 _MAX_PENDING = 32
+_INT64, _GREATEST_WEIGHT = onnx.TensorProto.INT64, 127
+_INTEGERS = {
+    onnx.TensorProto.BOOL,
+    *(getattr(onnx.TensorProto, f"{u}INT{bits}") for u in ("", "U") for bits in (8, 16, 32, 64)),
+}
 
 
 def import_graph(
@@ -36,7 +41,7 @@ def import_graph(
     """The float graph of a model that `prepare` has cleaned. `source` names it in messages."""
     with np.errstate(all="ignore"):
         graph = _Importer(model, source).run(shapes)
-    graph = absorb_first_moves(fuse(regroup(graph)))
+    graph = absorb_first_moves(gathered(regroup(graph)))
     verify(graph)
     return graph
 
@@ -52,7 +57,8 @@ class _Importer:
         self.constants = {tensor.name: tensor for tensor in graph.initializer}
         #: A name is missing here where a refused node left even its shape unknown.
         self.values: dict[str, SourceValue] = {}
-        self.integers: set[str] = set()
+        #: The ONNX type of each value that varies, and is no float.
+        self.types: dict[str, int] = {}
         self.refused = obstacles(graph)
 
     def run(self, shapes: Mapping[str, tuple[int, ...]]) -> Graph:
@@ -75,7 +81,7 @@ class _Importer:
             advice = "Give it a smaller shape that is not empty."
             raise HptqError(f"{self.source}: input {value.name!r}: {error}. {advice}") from None
         if value.type.tensor_type.elem_type != onnx.TensorProto.FLOAT:
-            self.integers.add(value.name)
+            self.types[value.name] = value.type.tensor_type.elem_type
         return port
 
     def lookup(self, name: str) -> SourceValue | None:
@@ -87,7 +93,7 @@ class _Importer:
         inputs = [self.lookup(name) for name in node.input]
         if any(name and value is None for name, value in zip(node.input, inputs, strict=True)):
             return
-        shapes = self.inferred_shapes(node, inputs)
+        shapes = self.infer(node, inputs)
         constant = all(value is None or isinstance(value, np.ndarray) for value in inputs)
         try:
             for shape in shapes.values():
@@ -118,34 +124,39 @@ class _Importer:
         kind, converter = node.op_type, converter_for(node.op_type, node.domain)
         attributes = {attribute.name: _attribute(attribute) for attribute in node.attribute}
         opset = opset_of(node, self.opsets[""])
-        op = SourceNode(self.builder, kind, opset, attributes, inputs, len(node.output))
+        types = {
+            position: helper.tensor_dtype_to_np_dtype(self.types[name]).name
+            for position, name in enumerate(node.input)
+            if name in self.types
+        }
+        op = SourceNode(self.builder, kind, opset, attributes, inputs, len(node.output), types)
         if kind in SHAPE_READERS:
             shape = op.value().shape[op.attribute("start", 0) : op.attribute("end")]
             return [np.array(shape if kind == "Shape" else math.prod(shape), np.int64)]
         if kind == "CastLike" and isinstance(first := inputs[0], np.ndarray) and not constant:
-            return [first.astype(np.int64 if node.input[1] in self.integers else np.float32)]
+            return [first.astype(types.get(1, "float32"))]
         if converter is None or (constant and not converter.moves):
             arrays = zip(node.input, inputs, strict=True)
             feed = {name: value for name, value in arrays if isinstance(value, np.ndarray)}
             return fold(node, feed, self.opsets | {"": opset})
-        self.track_integers(node, converter)
-        return converter(op)
-
-    def track_integers(self, node: onnx.NodeProto, converter: Converter) -> None:
-        """Indices and integer inputs may be moved and cast, but they have no arithmetic."""
-        names = {"Cast": [], "CastLike": node.input[1:], "Where": node.input[1:]}
-        integer = any(name in self.integers for name in names.get(node.op_type, node.input))
-        if integer and not converter.moves:
-            raise Unsupported("it computes with integers; only floats are compiled")
-        if integer or converter.gives_integers:
-            self.integers.update(node.output)
+        if converter.gives_integers or (converter.moves and 0 in types):
+            self.types.setdefault(node.output[0], self.types.get(node.input[0], _INT64))
+        if not types or converter.moves or converter.takes_integers == "indices":
+            return converter(op)
+        if not converter.takes_integers:
+            raise Unsupported(
+                "it computes with integers, in a way that is compiled only for floats"
+            )
+        return _on_integers(converter, op) if node.output[0] in self.types else converter(op)
 
     def record(self, node: onnx.NodeProto, results: Sequence[SourceValue]) -> None:
         for name in node.output[len(results) :]:
             if name in self.outputs or self.readers.get(name):
                 raise Unsupported(f"its extra output {name!r} is not compiled")
         for name, value in zip(node.output, results, strict=False):
-            if not isinstance(value, np.ndarray):
+            if isinstance(value, np.ndarray):
+                self.types.pop(name, None)
+            else:
                 value = replace(value, site=replace(self.builder.site, tensor=name))
             if isinstance(value, Chain) and self.escapes(name):
                 value = value.realize(self.builder)
@@ -157,10 +168,10 @@ class _Importer:
         converters = [converter_for(node.op_type, node.domain) for node in readers]
         return name in self.outputs or not all(c and c.elementwise for c in converters)
 
-    def inferred_shapes(
+    def infer(
         self, node: onnx.NodeProto, inputs: Sequence[SourceValue | None]
     ) -> dict[str, list[int]]:
-        """The output shapes that ONNX can tell, before anything of that size is allocated."""
+        """Note the outputs' types, and return the shapes that ONNX can tell before any exists."""
         types, data = {}, {}
         for name, value in zip(node.input, inputs, strict=True):
             if isinstance(value, np.ndarray):
@@ -168,15 +179,17 @@ class _Importer:
                 if value.size <= 64:
                     data[name] = numpy_helper.from_array(value)
             elif value is not None:
-                types[name] = helper.make_tensor_type_proto(onnx.TensorProto.FLOAT, value.shape)
+                kind = self.types.get(name, onnx.TensorProto.FLOAT)
+                types[name] = helper.make_tensor_type_proto(kind, value.shape)
         types[""] = onnx.TypeProto()
         try:
-            schema = onnx.defs.get_schema(
-                node.op_type, opset_of(node, self.opsets[""]), node.domain
-            )
+            opset = self.opsets[node.domain] if node.domain else opset_of(node, self.opsets[""])
+            schema = onnx.defs.get_schema(node.op_type, opset, node.domain)
             found = onnx.shape_inference.infer_node_outputs(schema, node, types, data)
         except Exception:  # it is only a guard: the converter names what is wrong
             return {}
+        kinds = {name: found[name].tensor_type.elem_type for name in found}
+        self.types |= {name: kind for name, kind in kinds.items() if kind in _INTEGERS}
         shapes = {
             n: t.tensor_type.shape for n, t in found.items() if t.tensor_type.HasField("shape")
         }
@@ -200,6 +213,19 @@ class _Importer:
                 advice = "Leave it out with --outputs."
                 raise HptqError(f"{self.source}: output {name!r}: {error}. {advice}") from None
         return tuple(ports)
+
+
+def _on_integers(converter: Converter, node: SourceNode) -> list[SourceValue]:
+    """Arithmetic whose every tensor has the grid of whole numbers, so that it is exact."""
+    builder, first = node.builder, len(node.builder.tensors)
+    results: list[View] = list(map(node.as_view, converter(node)))
+    operands = [x for i in node.types for x in builder.owners(node.view(i).addresses)]
+    for tensor in (*operands, *builder.tensors[first:]):
+        writer = builder.nodes.get(tensor.name)
+        if isinstance(writer, ChannelScaling) and np.abs(writer.scale).max() > _GREATEST_WEIGHT:
+            raise Unsupported(f"it multiplies integers by a constant beyond {_GREATEST_WEIGHT}")
+        builder.keep_whole(tensor)
+    return [*results]
 
 
 def _attribute(attribute: onnx.AttributeProto) -> Any:

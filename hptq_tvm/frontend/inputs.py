@@ -18,7 +18,7 @@ def storage_axes(
     readers: dict[str, list[onnx.NodeProto]], name: str, rank: int
 ) -> tuple[int, ...] | None:
     """The order of an input's axes that puts the channels of the nearest image operator last."""
-    for certainty in ("always", "mostly") if rank in (3, 4) else ():
+    for certainty in ("always", "mostly") if rank in (3, 4, 5) else ():
         for node, axes in _downstream(readers, name, rank):
             converter = converter_for(node.op_type, node.domain)
             if converter and converter.channels_first == certainty:

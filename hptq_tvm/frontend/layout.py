@@ -88,6 +88,33 @@ def settle(builder: GraphBuilder, view: View, layout: Layout | None = None) -> V
     return layout.view(builder, builder.place(layout.arrange(view.addresses), view.site))
 
 
+def compact(array: Array) -> Array:
+    """Cut each axis along which nothing changes to length 1."""
+    for axis in range(array.ndim):
+        first = array.take([0], axis)
+        if array.shape[axis] > 1 and (array == first).all():
+            array = first
+    return array
+
+
+def broadcast_operands(builder: GraphBuilder, views: Sequence[View]) -> tuple[Layout, list[Tensor]]:
+    """The layout of an elementwise result, and tensors for its operands that broadcast to that.
+
+    It is the layout of the operand that most needs no move; the others follow it.
+    """
+    shape = np.broadcast_shapes(*(view.shape for view in views))
+
+    def claim(view: View) -> tuple[bool, int, bool]:
+        variable = builder.value_of(builder.owner(view.addresses.flat[0])) is None
+        return variable, view.addresses.size, whole(builder, view.addresses) is not None
+
+    layout = natural_layout(builder, np.broadcast_to(max(views, key=claim).addresses, shape))
+    parts = [compact(layout.arrange(view.addresses)) for view in views]
+    if np.broadcast_shapes(*(part.shape for part in parts)) != layout.shape:
+        parts[0] = np.broadcast_to(parts[0], layout.shape)
+    return layout, list(map(builder.place, parts, (view.site for view in views)))
+
+
 def channel_order(pixel: Array) -> Array:
     """The order of a pixel's channels that reads each tensor from front to back."""
     _, first, group = np.unique(pixel >> OFFSET_BITS, return_index=True, return_inverse=True)

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..ir import Array, operator
 from .builder import GraphBuilder, View
-from .channelwise import affine, compact
+from .channelwise import affine
+from .layout import compact
 
 #: A mask is at least this many times the scores. No grid reaches further past their range.
 MARGIN = 16

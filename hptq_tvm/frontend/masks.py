@@ -19,12 +19,15 @@ from ..ir import Array, Graph, Node
 from ..ir.record import field_values
 from ..names import Names
 from .builder import GraphBuilder, Site, View
-from .channelwise import activate, compact
+from .channelwise import activate
 from .expressions import Expression, X
+from .layout import compact
 from .masked import MARGIN, Masked, TakesMask, blur_at, constant, scaled, split
 
 #: A constant of this size is a mask on sight: float32 keeps only multiples of 8 in a sum with it.
 CERTAIN = 1e8
+#: The least that samples may show to be one: the usual -1e4, over the root of 100 features.
+LEAST_SAMPLED = 999.0
 #: The statistics hold squares in float32, which ends at 2**128.
 _TOO_LARGE = 2.0**60
 #: The weakest mask after any scaling. Its exponential is below the least float32 number.

@@ -32,7 +32,9 @@ def obstacle(node: onnx.NodeProto, variable: Set[str]) -> str | None:
         return converter.obstacle([name in variable for name in node.input])
     if "quantizelinear" in kind.lower() or kind.startswith("QLinear") or kind.endswith("Integer"):
         return _QUANTIZED if any(name in variable for name in node.output) else None
-    if node.domain:
+    if kind.startswith("TreeEnsemble"):
+        return "a tree ensemble has branches, and no layers to quantize; use a compiler for trees"
+    if node.domain and node.domain != "ai.onnx.ml":
         return f"operators of the domain {node.domain!r} are not compiled"
     if any(subgraphs(node)):
         return "control flow is not compiled"

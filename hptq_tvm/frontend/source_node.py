@@ -7,7 +7,7 @@ behind a symbol, to spare a rearrangement wherever a layer can absorb it.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partialmethod
 from typing import Any, Literal
 
@@ -17,7 +17,7 @@ from .. import plugins
 from ..ir import Array, Graph, Node, Port, verify
 from ..names import Names
 from .builder import GraphBuilder, Site, View, three_axes
-from .canonical import fuse, regroup
+from .canonical import gathered, regroup
 from .channelwise import Chain
 from .layout import as_pixels
 from .limits import Unsupported
@@ -39,6 +39,8 @@ class SourceNode:
     #: None stands for an optional input that is left out.
     inputs: Sequence[SourceValue | None]
     output_count: int
+    #: The numpy type of each input that varies, where the source model tells it.
+    types: Mapping[int, str] = field(default_factory=dict)
 
     @property
     def build(self) -> Composer:
@@ -57,6 +59,12 @@ class SourceNode:
         if value is None:
             raise Unsupported(f"input {position} is missing")
         return value
+
+    def holds_integers(self, position: int) -> bool:
+        """Whether an input's type is an integer's or a truth value's."""
+        value = self.value(position)
+        kind = value.dtype if isinstance(value, np.ndarray) else self.types.get(position, "float32")
+        return np.dtype(kind).kind in "iub"
 
     def view(self, position: int = 0) -> View:
         return self.as_view(self.value(position))
@@ -99,10 +107,15 @@ class Converter:
     elementwise: bool = False
     #: Whether axis 1 of its input holds a picture's channels. This decides how inputs are stored.
     channels_first: Literal["always", "mostly"] | None = None
-    #: Its result is an integer or a truth value, on which no arithmetic is compiled.
+    #: Its result is an integer or a truth value, where ONNX's inference does not tell.
     gives_integers: bool = False
     #: Given which inputs vary: why the node cannot be compiled whatever its shapes, or None.
     obstacle: Callable[[Sequence[bool]], str | None] = lambda _: None
+    #: It takes integers: as "indices" or truth values, for which it sees to an exact grid itself,
+    #: or as "numbers", on which it computes what it does on floats.
+    takes_integers: Literal["indices", "numbers"] | None = None
+    #: What it becomes and within which limits, for the manual's table.
+    summary: str = ""
 
     def __call__(self, node: SourceNode) -> list[SourceValue]:
         results = self.convert(node)
@@ -227,6 +240,6 @@ class Composer:
         ports: list[Port] = []
         for name, symbol in outputs.items():
             ports.append(self._builder.output(name, self._view(symbol), ports))
-        graph = fuse(regroup(self._builder.graph(self._inputs, ports)))
+        graph = gathered(regroup(self._builder.graph(self._inputs, ports)))
         verify(graph)
         return graph

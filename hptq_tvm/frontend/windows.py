@@ -14,7 +14,7 @@ from .source_node import SourceNode
 def pictures(x: View) -> Array:
     """The addresses of an ONNX image as (batch, row, column, channel)."""
     if len(x.shape) not in (3, 4):
-        raise Unsupported(f"it has {len(x.shape) - 2} spatial axes, and only 1 or 2 are compiled")
+        raise Unsupported(f"it has {len(x.shape) - 2} spatial axes, which is not compiled")
     addresses = x.addresses if len(x.shape) == 4 else x.addresses[:, :, None]
     return addresses.transpose(0, 2, 3, 1)
 
@@ -56,6 +56,20 @@ def sliding_window(node: SourceNode, size: Sequence[int], extent: Sequence[int])
     ]
     top, left = ((total + (mode == "SAME_LOWER")) // 2 for total in totals)
     return replace(window, pads=(top, left, totals[0] - top, totals[1] - left))
+
+
+def depth_and_plane(node: SourceNode) -> tuple[SourceNode, SourceNode]:
+    """A node with three spatial axes, as one along the first and one along the other two."""
+
+    def along(axes: slice) -> SourceNode:
+        own = {
+            name: np.reshape(values, (-1, 3))[:, axes].ravel().tolist()
+            for name, values in node.attributes.items()
+            if name in ("kernel_shape", "strides", "dilations", "pads")
+        }
+        return replace(node, attributes={**node.attributes, **own})
+
+    return along(slice(1)), along(slice(1, 3))
 
 
 def absorb_border(

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,25 @@ class Witness:
         if results is None:
             results = self._by_nodes(feed)
             self._whole = None if typed else self._whole
-        return dict(zip(self._outputs, map(_single, results), strict=True))
+        return dict(zip(self._outputs, map(self._as_numbers, results), strict=True))
+
+    def _as_numbers(self, result: Any) -> Array:
+        """ZipMap's rows as one array, and the names of classes as their numbers."""
+        if isinstance(result, list):
+            order = self._listed("classlabels_strings", "classlabels_int64s")
+            return np.array([[row[key] for key in order] for row in result], np.float32)
+        if result.dtype.kind not in "OU":
+            return _single(result)
+        return np.vectorize(self._listed("classlabels_strings").index)(result)
+
+    def _listed(self, *attributes: str) -> list[Any]:
+        """The model's classes, in one of these attributes or else in a constant of text."""
+        given = (
+            a for node in self._model.graph.node for a in node.attribute if a.name in attributes
+        )
+        texts = (t.string_data for t in self._dense if t.string_data)
+        classes = next(chain((a.strings or a.ints for a in given), texts))
+        return [name.decode() if isinstance(name, bytes) else name for name in classes]
 
     @cached_property
     def _whole(self) -> Any:
@@ -230,7 +249,7 @@ def _in_float32(node: onnx.NodeProto) -> onnx.NodeProto:
 
 def _single(array: Array) -> Array:
     """A float of any width as float32."""
-    if array.dtype.name not in ("float16", "bfloat16", "float64"):
+    if isinstance(array, list) or array.dtype.name not in ("float16", "bfloat16", "float64"):
         return array
     with np.errstate(over="ignore"):
         return array.astype(np.float32)

@@ -81,6 +81,21 @@ class ChannelScaling(Linear):
     scale: Array
 
 
+class GainLayer(Layer):
+    """Its value ends in `* scale + bias` by channel, which absorb any new units of its output."""
+
+    scale: Array
+    bias: Array
+
+    def rescaled(self, inputs: Sequence[Units], divisor: Array, addend: Array | float) -> Self:
+        """The layer that gives `evaluate / divisor + addend`. Its inputs keep their units."""
+        scale, bias = self.scale / divisor, self.bias / divisor + addend
+        return replace(self, scale=scale.astype(np.float32), bias=bias.astype(np.float32))
+
+    def problems(self, graph: Graph) -> Iterator[str]:
+        return graph[self.output].channel_problems(self, ["scale", "bias"])
+
+
 class KnownValue(Node):
     """It has no input, and its output is `value`."""
 

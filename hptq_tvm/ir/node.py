@@ -152,6 +152,11 @@ class Node(Record):
     def decomposes(self) -> bool:
         return type(self).decompose is not Node.decompose
 
+    @classmethod
+    def from_pieces(cls, graph: Graph) -> Graph:
+        """An imported graph with this operator wherever other nodes spell it out."""
+        return graph
+
     def lower(self, graph: Graph) -> IntNode:
         """The integer node, in a graph whose tensors have grids. It is given this one's wiring."""
         raise self._lacks("`lower` and no `decompose`")
@@ -217,7 +222,7 @@ class Node(Record):
         return ()
 
     def offset_gains(self, graph: Graph) -> Sequence[float] | None:
-        """One gain for each input, if it commutes with an offset by channel.
+        """One gain for each input up to the last scaled one, if it commutes with an offset.
 
         Adding `d[c]` to channel `c` of an input adds `gain * d[c]` to channel `c` of `evaluate`.
         """

@@ -9,6 +9,9 @@ import numpy as np
 
 from .record import Array, Record, Shape, field_values
 
+#: Indices are int16 at most.
+MOST_INDICES = 2**15
+
 
 class Quantizer(Record, eq=True):
     """A uniform, symmetric grid whose step is `2**exponent`. At 16 bits it is always signed."""

@@ -4,9 +4,7 @@ from dataclasses import replace
 
 from ..errors import HptqError
 from ..ir import Graph, IntNode, Level, Node, Quantizer, Tensor
-
-#: Indices are int16 at most.
-_MOST_INDICES = 2**15
+from ..ir.tensor import MOST_INDICES
 
 
 def lower(graph: Graph) -> Graph:
@@ -20,8 +18,8 @@ def lower(graph: Graph) -> Graph:
 def _exact(graph: Graph, name: str) -> Tensor:
     """An index is exact, whatever grid a threshold search has found for it."""
     count = graph.index_count(name) or 0
-    if count > _MOST_INDICES:
-        raise HptqError(f"{name!r} picks among {count} values; the limit is {_MOST_INDICES}.")
+    if count > MOST_INDICES:
+        raise HptqError(f"{name!r} picks among {count} values; the limit is {MOST_INDICES}.")
     return replace(graph[name], quantizer=Quantizer.for_indices(count), indices=count)
 
 

@@ -11,10 +11,24 @@ from typing import TYPE_CHECKING
 from ..frontend import Converter
 from ..hookspecs import hookimpl
 from ..ir import Node
-from . import affine, argmax, binary, map, pool, resize, softmax
+from . import (
+    affine,
+    argmax,
+    binary,
+    choice,
+    classical,
+    compare,
+    map,
+    pool,
+    reductions,
+    resize,
+    softmax,
+)
 from .classes import CLASSES
 from .conv import converters as conv
+from .matmul import transformers
 from .move import converters as move
+from .norm import converters as norm
 
 __all__: list[str] = []
 
@@ -26,5 +40,21 @@ def hptq_operators() -> list[type[Node]]:
 
 @hookimpl
 def hptq_converters() -> dict[str, Converter]:
-    modules = (affine, argmax, binary, conv, map, move, pool, resize, softmax)
+    modules = (
+        conv,
+        transformers,
+        affine,
+        norm,
+        binary,
+        map,
+        compare,
+        choice,
+        pool,
+        reductions,
+        softmax,
+        argmax,
+        resize,
+        move,
+        classical,
+    )
     return {kind: one for module in modules for kind, one in module.CONVERTERS.items()}

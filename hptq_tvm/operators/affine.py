@@ -53,4 +53,7 @@ def _batch_norm(node: SourceNode) -> SourceValue:
     return affine(node.builder, x, scale.reshape(shape), (beta - mean * scale).reshape(shape))
 
 
-CONVERTERS = {"BatchNormalization": Converter(_batch_norm, channels_first="mostly")}
+_SUMMARY = "`affine`, which folds into a layer. Inference mode."
+CONVERTERS = {
+    "BatchNormalization": Converter(_batch_norm, channels_first="mostly", summary=_SUMMARY)
+}

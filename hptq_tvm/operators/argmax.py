@@ -161,4 +161,6 @@ def _from_onnx(node: SourceNode) -> Symbol:
     return result if node.attribute("keepdims", 1) else node.build.onnx("Squeeze", result, [axis])
 
 
-CONVERTERS = {"ArgMax": Converter(_from_onnx, gives_integers=True)}
+CONVERTERS = {
+    "ArgMax": Converter(_from_onnx, gives_integers=True, summary="`argmax`, along any axis.")
+}

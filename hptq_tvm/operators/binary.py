@@ -15,9 +15,9 @@ from ..calibration.elementwise import OPERATIONS, emit_binary
 from ..export import OnnxWriter
 from ..frontend import Converter, SourceNode, Unsupported
 from ..frontend.builder import GraphBuilder, View
-from ..frontend.channelwise import activate, affine, compact, varies_by_channel
+from ..frontend.channelwise import activate, affine, varies_by_channel
 from ..frontend.expressions import call
-from ..frontend.layout import natural_layout, whole
+from ..frontend.layout import broadcast_operands, compact
 from ..frontend.masked import Masked
 from ..frontend.source_node import SourceValue
 from ..ir import Array, Graph, Shape, Tensor
@@ -160,7 +160,7 @@ def _mean(node: SourceNode) -> SourceValue:
     return combine(node, "div", _variadic("add", node), np.array(float(len(node.inputs))))
 
 
-def combine(node: SourceNode, kind: str, a: SourceValue, b: SourceValue) -> SourceValue:
+def combine(node: SourceNode, kind: Any, a: SourceValue, b: SourceValue) -> SourceValue:
     """Two values under the primitive `kind`, by the cheapest operator that can do it."""
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         return np.asarray(ir.PRIMITIVES[kind][1](a, b))
@@ -168,7 +168,7 @@ def combine(node: SourceNode, kind: str, a: SourceValue, b: SourceValue) -> Sour
         return chain
     if kind == "div" and not isinstance(b, np.ndarray):
         if not isinstance(a, np.ndarray):
-            raise Unsupported("it divides one tensor by another")
+            return quotient(node, node.as_view(a), node.as_view(b))
         return combine(node, "mul", a, combine(node, "div", np.array(1.0), b))
     if kind == "div" and isinstance(b, np.ndarray):
         kind, b = "mul", np.asarray(1 / b.astype(np.float64))
@@ -179,7 +179,7 @@ def combine(node: SourceNode, kind: str, a: SourceValue, b: SourceValue) -> Sour
             view = View(np.broadcast_to(view.addresses, shape), view.site)
             if _suits_channels(node.builder, view, values := compact(constant)):
                 return _with_constant(node.builder, kind, view, values, constant is a)
-    return _binary(node.builder, kind, node.as_view(a), node.as_view(b))
+    return _binary(node.builder, Binary(kind=kind), node.as_view(a), node.as_view(b))
 
 
 def _suits_channels(builder: GraphBuilder, view: View, constant: Array) -> bool:
@@ -201,27 +201,41 @@ def _with_constant(
     return activate(builder, view, {"high" if kind == "min" else "low": constant})
 
 
-def _binary(builder: GraphBuilder, kind: Any, a: View, b: View) -> View:
-    """The layout is that of the operand that most needs no move; the other follows it."""
-    shape = np.broadcast_shapes(a.shape, b.shape)
-
-    def claim(view: View) -> tuple[bool, int, bool]:
-        variable = builder.value_of(builder.owner(view.addresses.flat[0])) is None
-        return variable, view.addresses.size, whole(builder, view.addresses) is not None
-
-    layout = natural_layout(builder, np.broadcast_to(max(a, b, key=claim).addresses, shape))
-    left, right = compact(layout.arrange(a.addresses)), compact(layout.arrange(b.addresses))
-    if np.broadcast_shapes(left.shape, right.shape) != layout.shape:
-        left = np.broadcast_to(left, layout.shape)
-    inputs = [builder.place(left, a.site), builder.place(right, b.site)]
-    return layout.view(builder, builder.emit(Binary(kind=kind), inputs))
+def _binary(builder: GraphBuilder, node: ir.Node, a: View, b: View) -> View:
+    layout, inputs = broadcast_operands(builder, [a, b])
+    return layout.view(builder, builder.emit(node, inputs))
 
 
-_KINDS = {"Add": "add", "Div": "div", "Max": "max", "Min": "min", "Mul": "mul", "Sub": "sub"}
+def quotient(node: SourceNode, a: View, b: View, guarded: bool = False) -> View:
+    """With `guarded`, anything over zero is zero."""
+    return _binary(node.builder, ir.operator("hptq.divide")(guarded=guarded), a, b)
+
+
+def _power(node: SourceNode) -> SourceValue:
+    """Where no table can hold it, it goes through the logarithm of the base."""
+    if chain := extend(node, [node.value(0), node.value(1)], partial(call, "pow")):
+        return chain
+    base, exponent = node.operands
+    if not isinstance(base, np.ndarray):
+        logarithm = node.build.onnx("Log", base)
+    elif np.all(base > 0):
+        logarithm = np.log(base)
+    else:
+        raise Unsupported("its base is a tensor of constants, and not all of them are positive")
+    return node.build._view(node.build.onnx("Exp", logarithm * exponent))
+
+
+_KINDS = {"Add": "add", "Sub": "sub", "Mul": "mul", "Min": "min", "Max": "max", "Sum": "add"}
+_converter = partial(Converter, variables=None, elementwise=True)
+_SUMMARY = "`binary`; with a constant by channel, `affine` or a clip. Any broadcasting."
 CONVERTERS = {
     **{
-        name: Converter(partial(_variadic, kind), variables=None, elementwise=True)
-        for name, kind in {**_KINDS, "Sum": "add"}.items()
+        name: _converter(partial(_variadic, kind), takes_integers="numbers", summary=_SUMMARY)
+        for name, kind in _KINDS.items()
     },
-    "Mean": Converter(_mean, variables=None, elementwise=True),
+    "Mean": _converter(_mean, summary=_SUMMARY),
+    "Div": _converter(partial(_variadic, "div"), summary="`divide`; with a constant, as Mul."),
+    "Pow": _converter(
+        _power, summary="a table, with a scalar. With a tensor, the base must be positive."
+    ),
 }

@@ -3,11 +3,17 @@
 from .affine import Affine
 from .argmax import ArgMax, IntArgMax, IntMaskedArgMax, MaskedArgMax
 from .binary import Binary, IntBinary
+from .compare import Compare, IntCompare
 from .constant import Constant, IntConstant
 from .conv.nodes import Conv, IntConv
+from .divide import Divide, IntDivide
+from .embedding import Embedding, IntEmbedding
 from .map import IntMap, Map
 from .masked_max import IntMaskedMax, MaskedMax
+from .matmul.attention import Attention, IntAttention
+from .matmul.nodes import IntMatMul, MatMul
 from .move.nodes import IntMove, Move
+from .norm.nodes import IntNorm, Norm
 from .pool import IntPool, Pool
 from .resize import IntResize, Resize
 from .softmax import IntMaskedSoftmax, IntSoftmax, MaskedSoftmax, Softmax

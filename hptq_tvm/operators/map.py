@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +14,11 @@ from ..backend.loops import elementwise_kernel
 from ..calibration import Buffer, FloatProgram
 from ..calibration.elementwise import emit_copy
 from ..export import OnnxWriter
-from ..frontend import Converter, SourceNode, Unsupported
+from ..frontend import Converter, SourceNode, Symbol
 from ..frontend.builder import View
-from ..frontend.channelwise import Chain, activate, compact
+from ..frontend.channelwise import Chain, activate
 from ..frontend.expressions import Expression, X, call
+from ..frontend.layout import compact
 from ..frontend.source_node import SourceValue
 from ..ir import Array, Graph, Tensor
 from ..lowering import fit_accumulator, left_shift
@@ -157,7 +160,6 @@ _PRIMITIVE_KINDS = ("Abs", "Cos", "Erf", "Exp", "Log", "Sigmoid", "Sin", "Softpl
 _FORMULAS: dict[str, Formula] = {
     **{kind: partial(_primitive, kind.lower()) for kind in _PRIMITIVE_KINDS},
     "Celu": _celu,
-    "Clip": _clip,
     "Elu": lambda node, x: _elu(x, node.attribute("alpha", 1.0)),
     "Gelu": _gelu,
     "HardSigmoid": lambda node, x: (
@@ -176,22 +178,14 @@ _FORMULAS: dict[str, Formula] = {
     "ThresholdedRelu": lambda node, x: call("if_positive", x - node.attribute("alpha", 1.0), x, 0),
 }
 
-#: Operators of several inputs that are compiled only as steps of a function of one tensor.
-_STEPS: dict[str, Callable[..., Expression]] = {
-    "Greater": lambda a, b: call("if_positive", call("sub", a, b), 1, 0),
-    "GreaterOrEqual": lambda a, b: call("if_positive", call("sub", b, a), 0, 1),
-    "Less": lambda a, b: call("if_positive", call("sub", b, a), 1, 0),
-    "LessOrEqual": lambda a, b: call("if_positive", call("sub", a, b), 0, 1),
-    "Pow": partial(call, "pow"),
-    "Where": partial(call, "if_positive"),
-}
 
-
-def _step(node: SourceNode) -> SourceValue:
-    chain = extend(node, [node.value(i) for i in range(len(node.inputs))], _STEPS[node.kind])
-    if chain is None:
-        raise Unsupported("its inputs must be scalars, or functions of one and the same tensor")
-    return chain
+def _computed_clip(node: SourceNode) -> Any:
+    x, *bounds = node.operands
+    if not any(isinstance(bound, Symbol) for bound in bounds):
+        return _converter(_clip)(node)
+    for kind, bound in zip(("Max", "Min"), bounds, strict=False):
+        x = x if bound is None else node.build.onnx(kind, x, bound)
+    return x
 
 
 def _prelu(node: SourceNode) -> SourceValue:
@@ -201,11 +195,22 @@ def _prelu(node: SourceNode) -> SourceValue:
     return activate(node.builder, node.view(), {"slope": compact(slope)})
 
 
+_PLAIN = "the activation of the layer before, with no table. Slopes are constants."
+_TABLE = "one table for a whole chain of such functions."
+_LINEAR = ("Relu", "LeakyRelu", "HardSigmoid", "Abs", "Neg")
 CONVERTERS = {
-    **{kind: _converter(formula) for kind, formula in _FORMULAS.items()},
+    **{kind: replace(_converter(_FORMULAS[kind]), summary=_PLAIN) for kind in _LINEAR},
+    "PRelu": Converter(_prelu, elementwise=True, summary=_PLAIN),
+    "Clip": Converter(
+        _computed_clip,
+        variables=3,
+        elementwise=True,
+        takes_integers="numbers",
+        summary="such an activation, or `binary` if its bounds are computed.",
+    ),
     **{
-        kind: Converter(_step, None, elementwise=True, gives_integers=kind not in ("Pow", "Where"))
-        for kind in _STEPS
+        kind: replace(_converter(formula), summary=_TABLE)
+        for kind, formula in _FORMULAS.items()
+        if kind not in _LINEAR
     },
-    "PRelu": Converter(_prelu, elementwise=True),
 }

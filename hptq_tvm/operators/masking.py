@@ -20,10 +20,11 @@ from ..backend.tir import Value
 from ..export import OnnxWriter
 from ..export.moves import channels_first
 from ..frontend.builder import GraphBuilder
-from ..frontend.channelwise import compact
+from ..frontend.layout import compact
 from ..frontend.masked import Masked
 from ..ir import Array, Graph, Shape, Tensor
 from ..ir.record import Record
+from .fixed_point import rounded_off
 
 #: A *key* is a code less its depth times this. Two codes of one depth differ by 2**16 at most, so
 #: keys of different depths differ by more than half of it.
@@ -63,6 +64,10 @@ class Mask(Record):
             blur=x.blur,
         )
         return mask, [] if x.gate is None else [builder.gate(compact(x.gate))]
+
+    @property
+    def hides_any(self) -> bool:
+        return bool(self.gate_depth or self.depth.any())
 
     def joined(self, builder: GraphBuilder, x: Masked, *gate: Masked) -> Masked | None:
         """A value with this mask on top of its own."""
@@ -120,6 +125,9 @@ class Mask(Record):
             hidden = writer.op("Greater", depths, writer.constant(0))
             x = writer.op("Where", hidden, writer.times(steps, blur), x)
         return writer.op("Sub", x, writer.times(depths, stride))
+
+
+NO_MASK = Mask(depth=np.zeros((1, 1, 1), np.uint8))
 
 
 def score_of(key: Value) -> Value:
@@ -199,7 +207,7 @@ class KernelMask:
                 return depth
             shape = self._request.inputs[-1].shape
             place = pixel_start(shape, row, column) * shape[2] + (channel if shape[2] > 1 else 0)
-            gate = _rounded_off(
+            gate = rounded_off(
                 load(operands.inputs[len(self._request.inputs) - 1], place, 1), mask.gate_shift
             )
             return tir.clamp(gate, 0, MOST_LEVELS) * mask.gate_depth + depth
@@ -214,11 +222,7 @@ class KernelMask:
         def key_of(channel: Value) -> Value:
             code, depth = load(x, channel, 1), tir.let("depth", depth_of(channel))
             if blur := int(self._mask.blur):
-                code = tir.select(depth > 0, _rounded_off(code, blur.bit_length() - 1) * blur, code)
+                code = tir.select(depth > 0, rounded_off(code, blur.bit_length() - 1) * blur, code)
             return tir.let("key", code - depth * KEY_STRIDE)
 
         return key_of
-
-
-def _rounded_off(code: Value, bits: int) -> Value:
-    return (code + (1 << bits >> 1)) >> bits if bits else code

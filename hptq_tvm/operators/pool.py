@@ -25,7 +25,14 @@ from ..frontend.expressions import UNBOUNDED
 from ..frontend.layout import settle
 from ..frontend.limits import check_size
 from ..frontend.source_node import SourceValue, axis_within
-from ..frontend.windows import absorb_border, from_pictures, output_size, pictures, sliding_window
+from ..frontend.windows import (
+    absorb_border,
+    depth_and_plane,
+    from_pictures,
+    output_size,
+    pictures,
+    sliding_window,
+)
 from ..ir import Array, Graph, Tensor
 from ..ir.interfaces import uniform_gain
 from ..lowering import fit_accumulator, left_shift, weight_exponent
@@ -192,6 +199,8 @@ class IntPool(_Pooling, ir.IntLayer):
 
 def _from_pool(node: SourceNode) -> SourceValue:
     builder, x = node.builder, node.view()
+    if len(x.shape) == 5:
+        return _pool_in_depth(node, x)
     images = pictures(x)
     # The batch joins the channels.
     image = np.moveaxis(images, 0, 2).reshape(*images.shape[1:3], -1)
@@ -214,6 +223,17 @@ def _from_pool(node: SourceNode) -> SourceValue:
     output = builder.emit(pool, [builder.place(image, x.site)])
     result = builder.addresses(output).reshape(*size, len(images), -1)
     return from_pictures(np.moveaxis(result, 2, 0), x)
+
+
+def _pool_in_depth(node: SourceNode, x: View) -> View:
+    """A pool over each frame, and then one over the frames."""
+    (deep, flat), (batch, channels, depth, *plane) = depth_and_plane(node), x.shape
+    frames = View(np.moveaxis(x.addresses, 2, 1).reshape(batch, -1, *plane), x.site)
+    pooled = node.as_view(_from_pool(replace(flat, inputs=[frames]))).addresses
+    lines = np.moveaxis(pooled.reshape(batch, depth, -1), 1, 2)
+    if any(np.max(deep.attribute(name, 1)) > 1 for name in ("kernel_shape", "strides")):
+        lines = node.as_view(_from_pool(replace(deep, inputs=[View(lines)]))).addresses
+    return View(np.moveaxis(lines.reshape(batch, channels, *pooled.shape[2:], -1), 4, 2))
 
 
 def _round_up(window: ir.Window, image: Array) -> ir.Window:
@@ -300,12 +320,18 @@ def _windows(builder: GraphBuilder, groups: Array, x: View) -> tuple[Tensor, tup
     return builder.place(blocks, x.site), (1, length)
 
 
+_WINDOWS = Converter(
+    _from_pool,
+    channels_first="always",
+    summary="`pool`. 1-D to 3-D, with any attributes. No indices, and no window of padding alone.",
+)
+_over_axes = partial(Converter, summary="`pool`, over any constant axes.")
 CONVERTERS = {
-    "AveragePool": Converter(_from_pool, channels_first="always"),
-    "GlobalAveragePool": Converter(partial(_from_reduction, "mean"), channels_first="always"),
-    "GlobalMaxPool": Converter(partial(_from_reduction, "max"), channels_first="always"),
-    "MaxPool": Converter(_from_pool, channels_first="always"),
-    "ReduceMax": Converter(partial(_from_reduction, "max")),
-    "ReduceMean": Converter(partial(_from_reduction, "mean")),
-    "ReduceSum": Converter(partial(_from_reduction, "sum")),
+    "AveragePool": _WINDOWS,
+    "MaxPool": _WINDOWS,
+    "GlobalAveragePool": _over_axes(partial(_from_reduction, "mean"), channels_first="always"),
+    "GlobalMaxPool": _over_axes(partial(_from_reduction, "max"), channels_first="always"),
+    "ReduceMax": _over_axes(partial(_from_reduction, "max"), takes_integers="numbers"),
+    "ReduceMean": _over_axes(partial(_from_reduction, "mean")),
+    "ReduceSum": _over_axes(partial(_from_reduction, "sum"), takes_integers="numbers"),
 }

@@ -348,4 +348,6 @@ def _extrapolate(node: SourceNode, x: View, axes: Sequence[_OnnxAxis]) -> View:
     return View(addresses)
 
 
-CONVERTERS = dict.fromkeys(["Resize", "Upsample"], Converter(_from_onnx, channels_first="mostly"))
+_SUMMARY = "`resize`. Nearest or linear, in every coordinate mode. No cubic mode, no antialiasing."
+_CONVERTER = Converter(_from_onnx, channels_first="mostly", summary=_SUMMARY)
+CONVERTERS = dict.fromkeys(["Resize", "Upsample"], _CONVERTER)

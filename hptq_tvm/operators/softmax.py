@@ -21,7 +21,7 @@ from ..frontend.masked import Masked
 from ..frontend.source_node import axis_within
 from ..ir import Array, Graph, Tensor
 from ..lowering import fit_accumulator, left_shift
-from .masking import KEY_STRIDE, KernelMask, Mask, MaskedNode, same_rows, score_of
+from .masking import KEY_STRIDE, NO_MASK, KernelMask, Mask, MaskedNode, same_rows, score_of
 
 _ONE = 2**19  # the exponential of zero
 #: The accumulator's steps. Both are finer than any 16-bit grid that holds the result needs.
@@ -35,6 +35,9 @@ _VANISHING = 256.0  # exp of minus half of this is 0 in float32
 
 class _Normalizing(ir.Layer):
     log: bool = False
+
+    def _as_weights(self, mask: Mask) -> Mask | None:
+        return mask if not self.log and self.activation.is_identity else None
 
     def _lowered(self, graph: Graph, kind: Callable[..., ir.IntLayer]) -> ir.IntLayer:
         x = graph[self.input]
@@ -79,6 +82,10 @@ class Softmax(_Normalizing):
     def value_range(self) -> tuple[float, float]:
         return (-math.inf, 0.0) if self.log else (0.0, 1.0)
 
+    @property
+    def attention_mask(self) -> Mask | None:
+        return self._as_weights(NO_MASK)
+
     def followed_by(self, second: ir.Activation) -> Self | None:
         is_log = second.function is not None and second.function.program == "log %0"
         if is_log and self.activation.is_identity and not self.log:
@@ -99,6 +106,10 @@ class MaskedSoftmax(MaskedNode, _Normalizing):
     """
 
     op = "masked_softmax"
+
+    @property
+    def attention_mask(self) -> Mask | None:
+        return self._as_weights(self.mask)
 
     def _scores(self, x: Array, *gate: Array) -> tuple[Array, Array, Array]:
         """All the scores, the same with -inf for those that do not count, and their depths."""
@@ -370,4 +381,5 @@ def _from_onnx(node: SourceNode) -> Symbol:
     return node.build.add(softmax, vectors, axis=axis).reshape(x.shape)
 
 
-CONVERTERS = {"LogSoftmax": Converter(_from_onnx), "Softmax": Converter(_from_onnx)}
+_CONVERTER = Converter(_from_onnx, summary="`softmax`, along any axis, or a part of `attention`.")
+CONVERTERS = dict.fromkeys(["Softmax", "LogSoftmax"], _CONVERTER)

@@ -10,7 +10,7 @@ from ..backend import Kernel, KernelRequest, Operands, tir
 from ..backend.loops import load, pixels
 from ..export import OnnxWriter
 from ..frontend.builder import GraphBuilder
-from ..frontend.channelwise import compact
+from ..frontend.layout import compact
 from ..frontend.masked import Masked
 from ..ir import Array, Graph, Shape, Tensor
 from ..lowering import fit_accumulator, left_shift

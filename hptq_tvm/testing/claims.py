@@ -79,6 +79,10 @@ def false_claims(graph: ir.Graph, node: ir.Node, inputs: Sequence[Array]) -> Ite
         yield "it is a `ChannelScaling`, but its value is not `x * scale + bias`"
     if isinstance(node, ir.Rearrangement) and not agree(y, node.rearranged(inputs, y.shape)):
         yield "it is a `Rearrangement`, but its value is not what its pieces say"
+    if isinstance(bare, ir.GainLayer):
+        divisor, addend = by_channel(y, 0.5), by_channel(y, -2)
+        if not agree(value(*inputs, of=bare.rescaled((), divisor, addend)), y / divisor + addend):
+            yield "it is a `GainLayer`, but its value does not end in `* scale + bias`"
     if isinstance(bare, ir.Linear):
         divisor, addend = by_channel(y, 0.5), by_channel(y, -2)
         scales = [by_channel(x, 0.5), *[divisor] * (len(inputs) - 1)]

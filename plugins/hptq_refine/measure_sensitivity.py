@@ -115,12 +115,12 @@ def _over_cases(
 def _judged_tensors(graph: Graph) -> list[str]:
     """The outputs, but for indices: the scores that an index is picked from stand in for it."""
     choices = [node for node in graph.nodes if node.index_count(graph)]
-    indices = {choice.output for choice in choices}
+    indices = set(filter(graph.index_count, graph.tensors))
     for move in graph.of_type(ir.Rearrangement):
         if indices.issuperset(move.inputs):
             indices.add(move.output)
-    outputs = [port.tensor for port in graph.outputs if port.tensor not in indices]
-    return list(dict.fromkeys(outputs + [name for choice in choices for name in choice.inputs]))
+    names = [port.tensor for port in graph.outputs] + [x for node in choices for x in node.inputs]
+    return [name for name in dict.fromkeys(names) if name not in indices]
 
 
 def _signal_powers(

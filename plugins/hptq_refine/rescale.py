@@ -51,7 +51,7 @@ def _tensor(tensor: ir.Tensor, units: Units) -> ir.Tensor:
 
 def _node(graph: Graph, node: ir.Node, units: Mapping[str, Units]) -> ir.Node:
     inputs, output = [units[name] for name in node.inputs], units[node.output]
-    if isinstance(node, ir.Linear):
+    if isinstance(node, ir.Linear | ir.GainLayer):
         # Clamps and PReLU commute with a positive factor, but a function keeps its argument.
         divisor = np.ones_like(output.scale) if node.activation.function else output.scale
         activation = _activation(node.activation, 0.0, output)

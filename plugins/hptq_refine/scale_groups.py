@@ -97,6 +97,9 @@ class ScaleGroups:
                 self._offset_links.append((self.of(source)[read], self.of(node.output)[written]))
         elif isinstance(node, ir.Linear):
             self._constrain_activation(node, node.inputs[1:])
+        elif isinstance(node, ir.GainLayer):
+            self._fix(node.inputs)
+            self._constrain_activation(node, ())
         elif isinstance(node, ir.Layer) and (numbers := node.scaled_inputs(self.graph)):
             self._fix(name for number, name in enumerate(node.inputs) if number not in numbers)
             if node.activation.is_curved or node.offset_gains(self.graph) is None:

@@ -41,6 +41,21 @@ HPTQ_INLINE int32_t hptq_floor_div(int32_t a, int32_t b) {
 HPTQ_INLINE int32_t hptq_floor_mod(int32_t a, int32_t b) {
   return a % b != 0 && (a < 0) != (b < 0) ? a % b + b : a % b;
 }""",
+    "hptq_bits_int32": """\
+/* The bits of a positive number. */
+HPTQ_INLINE int32_t hptq_bits_int32(int32_t a) {
+#if (defined(__GNUC__) || defined(__clang__)) && INT_MAX == 0x7fffffff
+  return 32 - __builtin_clz((unsigned)a);
+#else
+  int32_t bits = 1;
+  while (a >>= 1) bits++;
+  return bits;
+#endif
+}""",
+    "hptq_bits_int64": """\
+HPTQ_INLINE int32_t hptq_bits_int64(int64_t a) {
+  return a >> 31 ? 31 + hptq_bits_int32((int32_t)(a >> 31)) : hptq_bits_int32((int32_t)a);
+}""",
     "hptq_at": """\
 /* Row 0 of a streamed tensor may lie outside the arena, where no pointer sum may lead. */
 HPTQ_INLINE void *hptq_at(void *arena, int32_t offset) {
@@ -102,6 +117,7 @@ def in_section(name: str) -> str:
 def support(code: str, target: Target) -> str:
     """What must come before `code`."""
     used = set(re.findall(r"\bhptq_\w+", code))
+    used |= {"hptq_bits_int32"} if "hptq_bits_int64" in used else set()
     parts = [*_types(used), *(text for name, text in _FIXED.items() if name in used)]
     return "\n".join([_BASICS.substitute(code=in_section(target.sections.code)), *parts, ""])
 

@@ -24,6 +24,7 @@ from .values import (
     Value,
     all_of,
     any_of,
+    bit_length,
     broadcast,
     call,
     cast,
@@ -44,8 +45,8 @@ from .values import (
 
 __all__ = [
     "ChannelValues", "Cursor", "Finisher", "Lift", "Pointer", "Register", "Value", "all_of",
-    "any_of", "array", "broadcast", "call", "cast", "clamp", "comment", "concatenate", "const",
-    "copy", "cursor", "divide", "do", "dtype_of", "fill", "intrinsic", "lanes_of", "let", "look_up",
-    "loop", "maximum", "minimum", "narrowest", "otherwise", "register", "reinterpret", "repeat",
-    "select", "shuffle", "trace", "until", "vector", "when", "while_",
+    "any_of", "array", "bit_length", "broadcast", "call", "cast", "clamp", "comment", "concatenate",
+    "const", "copy", "cursor", "divide", "do", "dtype_of", "fill", "intrinsic", "lanes_of", "let",
+    "look_up", "loop", "maximum", "minimum", "narrowest", "otherwise", "register", "reinterpret",
+    "repeat", "select", "shuffle", "trace", "until", "vector", "when", "while_",
 ]  # fmt: skip

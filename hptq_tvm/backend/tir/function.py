@@ -6,7 +6,8 @@ from typing import Any
 from ..kernel import Kernel, KernelRequest, Operands
 from .lazy import tirx, tvm_ir
 from .memory import Pointer, declare, new_buffer
-from .statements import Trace, current, emit, sequence
+from .statements import emit, sequence
+from .tracing import Trace, current
 from .values import Value, expression
 
 

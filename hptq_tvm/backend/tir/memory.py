@@ -8,7 +8,8 @@ from numbers import Integral
 from typing import Any
 
 from .lazy import tirx, tvm_ir
-from .statements import DIFFERS, MOVE, block, current, do, emit, sequence, while_
+from .statements import DIFFERS, MOVE, block, do, emit, sequence, while_
+from .tracing import current
 from .values import (
     Value,
     call,

@@ -2,31 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from .lazy import tirx, tvm_ir
+from .tracing import current
 from .values import Value, call, cast, dtype_of, expression
 
 #: Calls and loop marks that stand for C syntax which TIR lacks. Only the C printer sees them.
 COMMENT, MOVE, DIFFERS, COUNT_DOWN = "hptq.comment", "hptq.move", "hptq.differs", "hptq.count_down"
-
-
-@dataclass
-class Trace:
-    """The function that is being written."""
-
-    is_c: bool
-    #: TVM's own passes will see it. They mistake two names of one array for different arrays.
-    is_packed: bool = False
-    blocks: list[list[Any]] = field(default_factory=lambda: [[]])
-
-
-current: ContextVar[Trace] = ContextVar("trace")
 
 
 def emit(statement: Any) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .lazy import tirx
+from .tracing import is_c
 
 #: A TVM expression, or a Python number.
 Value = Any
@@ -110,6 +111,15 @@ def divide(a: Value, b: Value) -> Value:
     if isinstance(a, Integral) and isinstance(b, Integral):
         return int(a) // int(b)
     return tirx.truncdiv(*_alike(a, b))
+
+
+def bit_length(value: Value) -> Value:
+    """The bits of a positive int32, or of an int64 below 2**62, as an int32."""
+    dtype = dtype_of(value)
+    if is_c():
+        return call("int32", f"hptq_bits_{dtype}", value)
+    bits = 8 * size_of(split_type(dtype)[0])
+    return bits - cast(intrinsic(dtype, "llvm.ctlz", value, False), "int32")
 
 
 def select(condition: Value, yes: Value, no: Value) -> Value:

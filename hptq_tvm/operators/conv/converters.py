@@ -7,7 +7,6 @@ MatMul with a constant side become pointwise convolutions.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +20,7 @@ from ...frontend.source_node import SourceValue
 from ...frontend.windows import pair
 from ...ir import Array
 from ..binary import combine
+from ..matmul.converters import multiplied
 from .nodes import Conv
 
 #: The search for the cheapest phase takes time in proportion to the stride.
@@ -37,11 +37,39 @@ class _Filter:
 
 def _conv(node: SourceNode) -> SourceValue:
     x = node.view()
+    if len(x.shape) == 5:
+        return _conv_in_depth(node, x)
     images, weight = windows.pictures(x), _four_axes(node.weight(1), len(x.shape))
     window = windows.sliding_window(node, weight.shape[2:], images.shape[1:3])
     groups, bias = node.attribute("group", 1), _bias(node, len(weight))
     kernel = _Filter(weight.transpose(0, 2, 3, 1), bias, groups)
     return windows.from_pictures(_convolve(node.builder, images, x.site, kernel, window), x)
+
+
+def _conv_in_depth(node: SourceNode, x: View) -> View:
+    """The frames under a window lie side by side in the channels of one picture of a batch."""
+    weight, groups, zero = (
+        node.weight(1),
+        node.attribute("group", 1),
+        node.builder.constant(np.zeros(1)),
+    )
+    deep, flat = windows.depth_and_plane(node)
+    window = windows.sliding_window(deep, weight.shape[2:3], (1, x.shape[2]))
+    frames = np.arange(x.shape[2]).reshape(1, -1, 1)
+    windows.output_size(window, frames)
+    taps = window.patches(frames, -1)[0, :, 0, :, 0]
+    check_size((*x.shape[:2], taps.size, *x.shape[3:]))
+    stacks = np.where(taps[..., None, None] < 0, zero, x.addresses[:, :, taps])
+    stacks = stacks.reshape(len(stacks), groups, -1, *stacks.shape[2:]).transpose(
+        0, 3, 5, 6, 1, 4, 2
+    )
+    images = stacks.reshape(-1, *x.shape[3:], x.shape[1] * taps.shape[1])
+    plane = windows.sliding_window(flat, weight.shape[3:], x.shape[3:])
+    weight = weight.transpose(0, 3, 4, 2, 1).reshape(len(weight), *weight.shape[3:], -1)
+    result = _convolve(
+        node.builder, images, x.site, _Filter(weight, _bias(node, len(weight)), groups), plane
+    )
+    return View(np.moveaxis(result.reshape(x.shape[0], -1, *result.shape[1:]), 4, 1))
 
 
 def _four_axes(weight: Array, rank: int) -> Array:
@@ -198,25 +226,26 @@ def _gemm(node: SourceNode) -> SourceValue:
     return combine(node, "add", result, combine(node, "mul", addend, beta))
 
 
-def _obstacle(variable: Sequence[bool]) -> str | None:
-    return "it multiplies two tensors, and neither is a constant" if all(variable[:2]) else None
-
-
-def _product(node: SourceNode, flip_a: bool = False, flip_b: bool = False, gain: float = 1) -> View:
-    variable = [not isinstance(node.value(position), np.ndarray) for position in range(2)]
-    if reason := _obstacle(variable):
-        raise Unsupported(reason)
-    side = int(variable[1])
-    x = node.view(side)
-    a, b = (x.addresses if i == side else node.weight(i, gain) for i in range(2))
+def _product(
+    node: SourceNode, flip_a: bool = False, flip_b: bool = False, gain: float = 1
+) -> SourceValue:
+    varying = [not isinstance(node.value(position), np.ndarray) for position in range(2)]
+    views = [
+        node.view(i) if varies or not any(varying) else None for i, varies in enumerate(varying)
+    ]
+    a, b = (x.addresses if x else node.weight(i, gain) for i, x in enumerate(views))
     a, b = a.mT if flip_a and a.ndim > 1 else a, b.mT if flip_b else b
     dropped = (-2,) * (a.ndim == 1) + (-1,) * (b.ndim == 1)
     a, b = np.atleast_2d(a), b[:, None] if b.ndim == 1 else b
     if a.shape[-1] != b.shape[-2] or not a.size or not b.size:
         raise Unsupported(f"shapes {list(a.shape)} and {list(b.shape)} cannot be multiplied")
-    if side == 0:
-        return View(_times(node.builder, View(a, x.site), b).squeeze(dropped))
-    return View(_times(node.builder, View(b.mT, x.site), a.mT).mT.squeeze(dropped))
+    first, second = (x and x.site for x in views)
+    if all(views):
+        result = View(multiplied(node.builder, a, b, [first, second]).squeeze(dropped))
+        return result if gain == 1 else combine(node, "mul", result, np.array(gain))
+    if views[0]:
+        return View(_times(node.builder, View(a, first), b).squeeze(dropped))
+    return View(_times(node.builder, View(b.mT, second), a.mT).mT.squeeze(dropped))
 
 
 def _times(builder: GraphBuilder, x: View, matrix: Array) -> Array:
@@ -241,9 +270,18 @@ def _pointwise(builder: GraphBuilder, vectors: View, weight: Array, groups: int)
     return from_pixels(builder, output, pixels)
 
 
+_PRODUCT = "`conv` if one side is a constant, and else `matmul` or a part of `attention`. Any rank."
 CONVERTERS = {
-    "Conv": Converter(_conv, channels_first="always"),
-    "ConvTranspose": Converter(_conv_transpose, channels_first="always"),
-    "Gemm": Converter(_gemm, variables=3, obstacle=_obstacle),
-    "MatMul": Converter(_product, variables=2, obstacle=_obstacle),
+    "Conv": Converter(
+        _conv,
+        channels_first="always",
+        summary="`conv`. 1-D to 3-D, with constant weights. Any pads, strides, dilations and groups.",
+    ),
+    "ConvTranspose": Converter(
+        _conv_transpose,
+        channels_first="always",
+        summary="`conv`, with each phase of the stride as a set of channels, then `move`. 1-D or 2-D.",
+    ),
+    "Gemm": Converter(_gemm, variables=3, summary=_PRODUCT),
+    "MatMul": Converter(_product, variables=2, summary=_PRODUCT),
 }

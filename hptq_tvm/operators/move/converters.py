@@ -10,7 +10,9 @@ from ...frontend import Converter, SourceNode, Unsupported
 from ...frontend.builder import View
 from ...frontend.source_node import SourceValue, axis_within
 from ...ir import Array
+from ..embedding import gathered
 
+_MOVE = "one `move` for a whole chain of them, or none. Indices and shapes are constants."
 _Shuffle = Callable[[SourceNode, Array], Array | list[Array]]
 
 
@@ -30,7 +32,7 @@ def _converter(rearrange: _Shuffle, **facts: Any) -> Converter:
         arrays = map(np.asarray, results if isinstance(results, list) else [results])
         return [array if _is_constant(node) else View(array) for array in arrays]
 
-    return Converter(convert, moves=True, **facts)
+    return Converter(convert, moves=True, **{"summary": _MOVE, **facts})
 
 
 def _reshape(node: SourceNode, x: Array) -> Array:
@@ -77,8 +79,30 @@ def _slice(node: SourceNode, x: Array) -> Array:
     return x[tuple(window)]
 
 
-def _gather(node: SourceNode, x: Array) -> Array:
-    return np.take(x, node.parameter(1), node.attribute("axis", 0))
+def _gather(node: SourceNode) -> Any:
+    data, axis = node.value(), axis_within(node.attribute("axis", 0), len(node.value().shape))
+    if isinstance(indices := node.value(1), np.ndarray):
+        return _converter(lambda _, x: np.take(x, indices, axis))(node)
+    return gathered(node, data if isinstance(data, np.ndarray) else node.view(), node.view(1), axis)
+
+
+def _gather_elements(node: SourceNode, x: Array) -> Array:
+    indices = node.parameter(1)
+    places = list(np.indices(indices.shape, sparse=True))
+    places[node.attribute("axis", 0)] = indices
+    return x[tuple(places)]
+
+
+def _gather_tuples(node: SourceNode, x: Array) -> Array:
+    indices = node.parameter(1)
+    batches = np.indices(indices.shape[:-1], sparse=True)[: node.attribute("batch_dims", 0)]
+    return x[(*batches, *np.moveaxis(indices, -1, 0))]
+
+
+def _triangle(node: SourceNode, x: Array) -> Array:
+    half = np.triu if node.attribute("upper", 1) else np.tril
+    kept = half(np.ones(x.shape[-2:], bool), (node.integers(1) or [0])[0])
+    return np.where(kept, x, _elements(node, np.zeros(1, x.dtype)))
 
 
 def _expand(node: SourceNode, x: Array) -> Array:
@@ -123,27 +147,23 @@ def _dropout(node: SourceNode) -> SourceValue:
     return node.value()
 
 
-def _cast(node: SourceNode) -> SourceValue:
-    from onnx import TensorProto
-
-    like = node.inputs[1] if node.kind == "CastLike" else None
-    to_float = not isinstance(like, np.ndarray) or like.dtype == np.float32
-    if not to_float or node.attribute("to", TensorProto.FLOAT) != TensorProto.FLOAT:
-        raise Unsupported("only a cast to a float type is compiled")
-    return node.value()
-
-
+_NOTHING = "nothing. No training mode, and no output of the mask."
 CONVERTERS = {
-    "Cast": Converter(_cast, elementwise=True),
-    "CastLike": Converter(_cast, variables=2, elementwise=True),
     "Concat": _converter(_concat, variables=None),
     "DepthToSpace": _converter(_depth_to_space, channels_first="always"),
-    "Dropout": Converter(_dropout, moves=True, elementwise=True),
+    "Dropout": Converter(_dropout, moves=True, elementwise=True, summary=_NOTHING),
     "Expand": _converter(_expand),
     "Flatten": _converter(_flatten),
-    "Gather": _converter(_gather),
-    "Identity": Converter(SourceNode.value, moves=True, elementwise=True),
-    "Pad": _converter(_pad),
+    "Gather": Converter(
+        _gather,
+        variables=2,
+        moves=True,
+        summary="a `move`; if the indices vary, `embedding`, or `matmul` if the table varies too.",
+    ),
+    "GatherElements": _converter(_gather_elements),
+    "GatherND": _converter(_gather_tuples),
+    "Identity": Converter(SourceNode.value, moves=True, elementwise=True, summary=_NOTHING),
+    "Pad": _converter(_pad, summary="a window's padding, or a `move`. Any mode."),
     "Reshape": _converter(_reshape),
     "Slice": _converter(_slice),
     "SpaceToDepth": _converter(_space_to_depth, channels_first="always"),
@@ -151,5 +171,6 @@ CONVERTERS = {
     "Squeeze": _converter(_squeeze),
     "Tile": _converter(lambda node, x: np.tile(x, node.integers(1) or ())),
     "Transpose": _converter(lambda node, x: x.transpose(node.attribute("perm"))),
+    "Trilu": _converter(_triangle),
     "Unsqueeze": _converter(_unsqueeze),
 }

@@ -1,0 +1,1 @@
+"""The product of two activations, and attention, which is two of those round a softmax."""
