@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..ir import PRIMITIVES, Function
+from ..ir import PRIMITIVES, Function, Slot
 from .limits import Unsupported
 
 #: Exporters write a bound that is not there as infinity, or as the greatest float32.
@@ -101,6 +101,14 @@ class Expression:
 
 
 X = Expression()
+
+
+def expression_of(function: Function) -> Expression:
+    values = [X]
+    for name, operands in function.steps():
+        given = (values[o.index] if isinstance(o, Slot) else o for o in operands)
+        values.append(Expression(name, tuple(given)))
+    return values[-1]
 
 
 def call(primitive: str, *operands: Expression | float) -> Expression:

@@ -20,7 +20,7 @@ from ..ir.record import field_values
 from ..names import Names
 from .builder import GraphBuilder, Site, View
 from .channelwise import activate
-from .expressions import Expression, X
+from .expressions import expression_of
 from .layout import compact
 from .masked import MARGIN, Masked, TakesMask, blur_at, constant, scaled, split
 
@@ -349,11 +349,7 @@ class _MaskWalk:
 
 def _step_level(function: ir.Function) -> float:
     """The value of a function that is otherwise zero, such as `Where(x > 0, 0, -1e9)`, or 0."""
-    values = [X]
-    for name, operands in function.steps():
-        given = (values[o.index] if isinstance(o, ir.Slot) else o for o in operands)
-        values.append(Expression(name, tuple(given)))
-    line = values[-1].polyline
+    line = expression_of(function).polyline
     if line is None or any(part.slope for part in line.lines):
         return 0.0
     levels = {part.intercept for part in line.lines}

@@ -180,6 +180,8 @@ class Node(Record):
     ignores_common_offset: ClassVar[bool] = False
     #: Each output is a weighted mean of a few neighbours in its own channel.
     interpolates: ClassVar[bool] = False
+    #: It divides by something that it reads or computes, which magnifies the rounding of its inputs.
+    divides: ClassVar[bool] = False
 
     @property
     def copies(self) -> bool:

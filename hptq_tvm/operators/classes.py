@@ -13,6 +13,7 @@ from .masked_max import IntMaskedMax, MaskedMax
 from .matmul.attention import Attention, IntAttention
 from .matmul.nodes import IntMatMul, MatMul
 from .move.nodes import IntMove, Move
+from .norm.magnitude import IntMagnitude, Magnitude
 from .norm.nodes import IntNorm, Norm
 from .pool import IntPool, Pool
 from .resize import IntResize, Resize

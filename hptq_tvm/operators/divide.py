@@ -31,6 +31,7 @@ class Divide(_Division, ir.Layer):
     """The quotient of two tensors, either of which is repeated along its axes of length 1."""
 
     op = "divide"
+    divides = True
 
     def evaluate(self, a: Array, b: Array) -> Array:
         return np.divide(a, np.where(b == 0, np.inf, b) if self.guarded else b)

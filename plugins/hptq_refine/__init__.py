@@ -9,6 +9,7 @@ from .cover_surprises import CoverSurprises
 from .drop_glitches import DropGlitches
 from .exact_inputs import ExactInputs
 from .fit_steps import FitSteps
+from .fork_outliers import ForkOutliers
 from .insure_ranges import InsureRanges
 from .keep_better import KeepBetter
 from .measure_sensitivity import MeasureSensitivity
@@ -19,14 +20,15 @@ from .round_weights import CorrectDrift, RoundWeights
 from .scale_channels import ScaleChannels, ShiftChannels
 from .scale_outputs import ScaleOutputs
 from .scale_tables import ScaleTables
+from .split_weights import SplitWeights
 from .widening import WidenSensitive, WidenTails
 
 __all__: list[str] = []
 
 _RANGES = """
-    fold-batch-norm, fuse-residuals, drop-glitches, exact-inputs, measure-sensitivity,
-    choose-ranges, insure-ranges, cover-surprises, scale-tables, shift-channels, scale-channels,
-    fill-weights
+    fold-batch-norm, fuse-residuals, drop-glitches, exact-inputs, fork-outliers,
+    measure-sensitivity, choose-ranges, insure-ranges, cover-surprises, scale-tables,
+    shift-channels, scale-channels, fill-weights
 """
 _WEIGHTS = """
     collect-statistics{samples=100}, weight-thresholds{n=3}, narrow-weights, correct-bias,
@@ -34,8 +36,8 @@ _WEIGHTS = """
 """
 _PRESETS = {
     "best": f"""
-        {_RANGES}, scale-outputs, fit-steps, widen-tails, widen-sensitive, {_WEIGHTS}, reach-sqnr,
-        lower, prune-channels
+        {_RANGES}, scale-outputs, fit-steps, widen-tails, widen-sensitive, split-weights,
+        {_WEIGHTS}, reach-sqnr, lower, prune-channels
     """,
     "int8": f"{_RANGES}, scale-outputs{{bits=8}}, fit-steps, {_WEIGHTS}, lower, prune-channels",
 }
@@ -47,7 +49,7 @@ def hptq_passes() -> tuple[type[Pass], ...]:
         DropGlitches, ExactInputs, MeasureSensitivity, ChooseRanges, InsureRanges, ScaleTables,
         ShiftChannels, ScaleChannels, BalanceChannels, FillWeights, ScaleOutputs, FitSteps,
         WidenTails, WidenSensitive, NarrowWeights, RoundWeights, CorrectDrift, KeepBetter,
-        ReachSqnr, PruneChannels, CoverSurprises,
+        ReachSqnr, PruneChannels, CoverSurprises, ForkOutliers, SplitWeights,
     )  # fmt: skip
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from hptq_tvm.ir import Graph, Level, Quantizer
 from hptq_tvm.pipeline import Pass
 
+from .copies import is_copy
 from .ranges import span_of, with_spans
 from .scale_groups import ScaleGroups
 from .step_sizes import covering_exponent, needed_steps
@@ -32,6 +33,9 @@ class FitSteps(Pass):
         graph, tensors = with_spans(graph), []
         for group in ScaleGroups(graph).grid_groups:
             grid = next(filter(None, (graph[name].quantizer for name in group)), None)
+            sources = [name for name in group if not is_copy(graph.producer(name))] or group
+            if grid is None and all(counts := list(map(graph.index_count, sources))):
+                grid = Quantizer.for_indices(max(filter(None, counts)))
             low, high = np.concatenate([span_of(graph[name]) for name in group], axis=1)
             if grid is None or not _holds(grid, low.min(), high.max()):
                 signed = bool(low.min() < 0)

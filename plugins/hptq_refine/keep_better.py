@@ -26,7 +26,7 @@ _LEAST_GAIN_DB = 1.0
 #: The passes whose work on grids and codes the plain model does over in its own way.
 _UNDONE = {
     "fit-steps", "widen-tails", "widen-sensitive", "collect-statistics", "weight-thresholds",
-    "narrow-weights", "correct-bias", "correct-drift", "round-weights",
+    "narrow-weights", "correct-bias", "correct-drift", "round-weights", "split-weights",
 }  # fmt: skip
 
 

@@ -9,8 +9,7 @@ from hptq_tvm.errors import warn
 from hptq_tvm.ir import Conv, Graph, Level
 from hptq_tvm.pipeline import Pass
 
-from .ranges import sensitivity_of
-from .rounding import with_nearest_weights
+from .rounding import weight_noise, with_nearest_weights
 from .sampling import check_positive
 from .widths import listed
 
@@ -46,7 +45,7 @@ class NarrowWeights(Pass):
                 f"Even with 4-bit weights the model takes about {size - sum(savings):,} bytes,"
                 f" over the budget of {self.max_flash:,}. Allow more, or use a smaller model."
             )
-        noises = [_added_noise(graph, conv) for conv in narrow]
+        noises = [weight_noise(graph, conv) for conv in narrow]
         chosen = [narrow[index] for index in cheapest_cover(savings, noises, size - self.max_flash)]
         if not chosen:
             return graph
@@ -96,11 +95,3 @@ def _may_narrow(graph: Graph, conv: Conv) -> bool:
     asked = graph.setting(conv.output, "weight-thresholds.bits")
     depthwise = conv.groups > 1 and conv.weight.shape[3] == 1
     return conv.quantization.bits == 8 and asked is None and conv.weight.size > 1 and not depthwise
-
-
-def _added_noise(graph: Graph, conv: Conv) -> float:
-    """If the inputs were uncorrelated, and the bias made up for their means."""
-    squares = (conv.weight - conv.quantized_weight) ** 2
-    variances = conv.response_to(graph[conv.input].observed.variance, squares)
-    seen = graph[conv.output].observed
-    return float(sensitivity_of(graph[conv.output], seen.maximum - seen.minimum)[1] @ variances)

@@ -8,6 +8,8 @@ from hptq_stages import search_weights
 from hptq_tvm import ir
 from hptq_tvm.ir import Array, Graph
 
+from .ranges import sensitivity_of
+
 #: Inputs go in blocks of this many, so that most of the work is in matrix products.
 _BLOCK = 64
 _LEAST_DAMPING = 1e-4  # covariances in float32 are no more exact
@@ -22,6 +24,14 @@ _HALVINGS = 3
 def with_nearest_weights(conv: ir.Conv, bits: int, by_channel: bool = True) -> ir.Conv:
     exponents = search_weights(conv.weight, bits, n=_HALVINGS, per_channel=by_channel)
     return replace(conv, quantization=ir.WeightQuantization.nearest(conv.weight, exponents, bits))
+
+
+def weight_noise(graph: Graph, conv: ir.Conv) -> float:
+    """What rounded weights add at the outputs, if the inputs were uncorrelated and had no mean."""
+    squares = (conv.weight - conv.quantized_weight) ** 2
+    variances = conv.response_to(graph[conv.input].observed.variance, squares)
+    seen = graph[conv.output].observed
+    return float(sensitivity_of(graph[conv.output], seen.maximum - seen.minimum)[1] @ variances)
 
 
 class OutputError:

@@ -30,6 +30,8 @@ _SLIGHT_WORK = 0.01
 _FEW_MACS, _FEW_ELEMENTS, _ONE_BIT_DB = 32_768, 1024, 6.0
 #: Where those MACs are over this share of a model's, a tensor must cause this share of the noise.
 _SLIGHT_MACS, _LARGE_SHARE = 0.02, 0.1
+#: A stream is widened up to 40 dB, about where the rounding of 8-bit weights takes over.
+_STREAM_BONUS_DB = 14.0
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,9 @@ class WidenSensitive(Pass):
     Under 20 dB it asks less of a tensor, and may raise the peak of RAM.
     Small tensors that at most 32,768 MACs read cost so little that they are widened beyond the
     limit on MACs, and up to 6 dB beyond `enough`.
+
+    A residual stream has one range for all its channels, and 16 bits cost it no MACs. So what comes
+    to a norm or a division is widened up to 14 dB beyond `enough`, if it is not among the largest.
 
     After few samples it widens cheap vectors too, since 16 bits leave room beyond their ranges.
 
@@ -121,6 +126,10 @@ class WidenSensitive(Pass):
                     choice.take(group)
         if self.macs:
             self._pass_the_limits(graph, choice)
+        for group in choice.candidates(self.enough + _STREAM_BONUS_DB):
+            matters = group.noise >= _LEAST_SHARE * choice.noise
+            if matters and 2 * group.size <= largest and _is_normalized(graph, group):
+                choice.take(group)
         if graph.roles and len(graph.roles.fitted) < FEW_SAMPLES:
             for group in choice.candidates(math.inf):
                 if _is_cheap_vector(graph, group) and choice.affords(group):
@@ -170,6 +179,18 @@ def _is_small(graph: Graph, group: widths.GridGroup) -> bool:
         return False
     results = (node.output for name in group.tensors for node in graph.consumers(name))
     return max(graph[name].size for name in (*group.tensors, *results)) <= _FEW_ELEMENTS
+
+
+def _is_normalized(graph: Graph, group: widths.GridGroup) -> bool:
+    """Whether it comes to a norm or a division before any linear layer, as a residual stream does."""
+    waiting, seen = [] if group.macs else list(group.tensors), set(group.tensors)
+    while waiting:
+        readers = graph.consumers(waiting.pop())
+        if any(node.divides for node in readers):
+            return True
+        fresh = {node.output for node in readers if not graph.macs(node)} - seen
+        waiting, seen = [*waiting, *fresh], seen | fresh
+    return False
 
 
 def _is_cheap_vector(graph: Graph, group: widths.GridGroup) -> bool:

@@ -10,6 +10,7 @@ from ...backend import Kernel, KernelRequest, Operands, tir
 from ...backend.loops import blocks, load, pixels, reduction, store, vector_lanes
 from ...backend.tir import Pointer, Value
 from ...backend.tir.values import vector_type
+from ..fixed_point import ROOTS
 
 if TYPE_CHECKING:
     from .nodes import IntNorm
@@ -18,8 +19,8 @@ if TYPE_CHECKING:
 _SCRATCH_A_CHANNEL = 2 * 8 + 3 * 4
 
 
-def norm_kernel(node: IntNorm, request: KernelRequest, roots: ir.Table) -> Kernel:
-    nest = _NormNest(node, request, roots)
+def norm_kernel(node: IntNorm, request: KernelRequest) -> Kernel:
+    nest = _NormNest(node, request)
     if node.pixels == 1:
         return Kernel("norm_portable", nest.by_pixel, nest.constants, lag=0)
     tensor = request.output
@@ -29,13 +30,13 @@ def norm_kernel(node: IntNorm, request: KernelRequest, roots: ir.Table) -> Kerne
 
 
 class _NormNest:
-    def __init__(self, node: IntNorm, request: KernelRequest, roots: ir.Table) -> None:
-        self.node, self.roots, self.source = node, roots, request.inputs[0]
+    def __init__(self, node: IntNorm, request: KernelRequest) -> None:
+        self.node, self.source = node, request.inputs[0]
         self.lanes, self.channels = vector_lanes(request), self.source.channels
         self.width = self.channels // node.groups
         self.finish, self.gain = tir.Finisher(node.epilogue), tir.ChannelValues("gain", node.gain)
         self.constants = {
-            "roots": tir.narrowest(roots.values),
+            "roots": tir.narrowest(ROOTS.values),
             **self.finish.constants,
             **self.gain.constants,
         }
@@ -44,7 +45,7 @@ class _NormNest:
         return "int32" if count * self.source.grid.magnitude**power <= ir.INT32_MAX else "int64"
 
     def _statistics(self, operands: Operands, sums: list[Value]) -> tuple[Value, Value, Value]:
-        root_of = partial(tir.look_up, self.roots, operands.constants["roots"])
+        root_of = partial(tir.look_up, ROOTS, operands.constants["roots"])
         total, squares = (tir.cast(value, "int64") for value in sums)
         return self.node.statistics(tir, self.node.count(self.channels), total, squares, root_of)
 

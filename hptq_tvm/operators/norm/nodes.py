@@ -19,23 +19,18 @@ from ...backend.tir import Value
 from ...export import OnnxWriter
 from ...ir import Array, Graph, Shape, Tensor
 from ...lowering import fit_accumulator
-from ..fixed_point import MANTISSA_BITS, NUMPY, reciprocal
+from ..fixed_point import MANTISSA_BITS, NUMPY, ROOT_SLACK, ROOTS, reciprocal, root
 from .kernels import norm_kernel
+from .magnitude import with_magnitudes
 
-#: A deviation over the root of its unit's squares has 17 bits, and a gain 13. That leaves a bias one.
+#: A deviation over the root of its unit's squares has 17 bits, and a gain 13. A bias has the last.
 _SHARE_BITS, _GAIN_BITS = 17, 13
-#: The table of roots and the reciprocal together err by less than this share.
-_SLACK = 2.0**-10
 #: The mean is a product with `2**45 / count`, which is exact to 2**-20 for the largest tensor.
 _MEAN_BITS = 45
 #: With these squares added a root is at least 4, so that the last shift never goes left.
 _LEAST_SQUARES, _MOST_SQUARES = 16, 2**60
 #: A channel without a gain may take any step. It takes one this far below the output's.
 _IDLE_SHIFT = 8
-#: Roots of 2**28 to 2**30 in 48 segments, whose chords err by 6e-5.
-ROOTS = ir.Table(
-    values=np.ceil(np.sqrt(np.arange(16, 65) * 2.0**24)).astype(np.int32), fraction_bits=10
-)
 
 
 class _Normalization(ir.Node):
@@ -68,6 +63,7 @@ class Norm(_Normalization, ir.GainLayer):
     """
 
     op = "norm"
+    divides = True
     epsilon: float = 0.0
     margin: float = 0.0
     floor: float = 0.0
@@ -81,7 +77,7 @@ class Norm(_Normalization, ir.GainLayer):
     def from_pieces(cls, graph: Graph) -> Graph:
         from .pieces import with_norms
 
-        return with_norms(graph)
+        return with_magnitudes(with_norms(graph))
 
     def _parts(self, x: Array) -> tuple[Array, Array, Array]:
         """The deviations, their root, and the divisor."""
@@ -157,7 +153,7 @@ class IntNorm(_Normalization, ir.IntLayer):
     def statistics(
         self, ops: Any, count: int, total: Value, squares: Value, root_of: Callable[[Value], Value]
     ) -> tuple[Value, Value, Value]:
-        """A unit's mean, reciprocal and shift, from the int64 sums of its codes and their squares."""
+        """A unit's mean, reciprocal and shift, from the int64 sums of its codes and squares."""
 
         def wide(value: int) -> Value:
             return ops.const(value, "int64")
@@ -167,15 +163,12 @@ class IntNorm(_Normalization, ir.IntLayer):
             share = wide(round(2 ** (_MEAN_BITS + self.lift) / count))
             mean = ops.let("mean", (total * share + wide(1 << _MEAN_BITS - 1)) >> _MEAN_BITS)
             squares += mean * (mean * wide(count) - total * wide(2 << self.lift))
-        squares = ops.let("squares", squares)
-        bits = ops.let("bits", (ops.bit_length(squares) + 1) >> 1)
-        top = ops.cast((squares << ops.cast(62 - 2 * bits, "int64")) >> 46, "int32")
-        mantissa = ops.let("root", root_of(top - 2**14))
+        mantissa, bits = root(ops, squares, root_of)
         if self.margin or self.floor:
-            root = (ops.cast(mantissa, "int64") << ops.cast(bits, "int64")) + wide(self.margin)
-            root = ops.let("root", ops.maximum(root, wide(self.floor)))
-            bits = ops.let("bits", ops.bit_length(root) - MANTISSA_BITS)
-            mantissa = ops.cast(root >> ops.cast(bits, "int64"), "int32")
+            size = (ops.cast(mantissa, "int64") << ops.cast(bits, "int64")) + wide(self.margin)
+            size = ops.let("size", ops.maximum(size, wide(self.floor)))
+            bits = ops.let("bits", ops.bit_length(size) - MANTISSA_BITS)
+            mantissa = ops.cast(size >> ops.cast(bits, "int64"), "int32")
         shift = ops.let("shift", bits + (MANTISSA_BITS - 1 - _SHARE_BITS))
         return ops.let("mean", ops.cast(mean, "int32")), reciprocal(ops, mantissa), shift
 
@@ -187,13 +180,13 @@ class IntNorm(_Normalization, ir.IntLayer):
         return ((((units << self.lift) - mean) * factor) >> shift).reshape(x.shape) * self.gain
 
     def bound(self, x: Tensor) -> Array:
-        return np.abs(self.gain) * (2**_SHARE_BITS * (1 + _SLACK))
+        return np.abs(self.gain) * (2**_SHARE_BITS * (1 + ROOT_SLACK))
 
     def rows_needed(self, number: int, source: Tensor, output: Tensor) -> ir.Reach | None:
         return ir.Reach() if self.pixels == 1 else None
 
     def kernel(self, request: KernelRequest) -> Kernel:
-        return norm_kernel(self, request, ROOTS)
+        return norm_kernel(self, request)
 
     def export(self, writer: OnnxWriter, x: str) -> tuple[str, float]:
         tensor = writer.graph[self.input]

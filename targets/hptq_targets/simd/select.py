@@ -8,6 +8,7 @@ from .conv import conv_kernel
 from .depthwise import DepthwiseNest
 from .elementwise import elementwise_kernel
 from .isa import Isa
+from .matmul import VectorMultiplier
 from .move import move_kernel
 from .neon import Armv7, DotProduct, I8mm, Neon
 from .pool import PoolNest
@@ -39,6 +40,8 @@ def select_kernel(isa: Isa, request: KernelRequest) -> Kernel | None:
             return resize_kernel(isa, request)
         case ir.IntSoftmax() if request.output.channels >= isa.lanes:
             return SoftmaxNest(isa, request).kernel()
+        case ir.IntMatMul() | ir.IntAttention():
+            return request.node.kernel(request, VectorMultiplier.of(isa))
         case ir.IntMove():
             return move_kernel(isa, request)
     return None
