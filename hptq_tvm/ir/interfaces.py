@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
@@ -86,10 +86,14 @@ class GainLayer(Layer):
 
     scale: Array
     bias: Array
+    #: What comes before the gain commutes with one scale by channel of all the inputs, so the gain
+    #: absorbs that too. Otherwise the inputs keep their units.
+    proportional: ClassVar[bool] = False
 
     def rescaled(self, inputs: Sequence[Units], divisor: Array, addend: Array | float) -> Self:
-        """The layer that gives `evaluate / divisor + addend`. Its inputs keep their units."""
-        scale, bias = self.scale / divisor, self.bias / divisor + addend
+        """The layer that reads its inputs in new units, and gives `evaluate / divisor + addend`."""
+        scale = self.scale / divisor * (inputs[0].scale if self.proportional else 1)
+        bias = self.bias / divisor + addend
         return replace(self, scale=scale.astype(np.float32), bias=bias.astype(np.float32))
 
     def problems(self, graph: Graph) -> Iterator[str]:

@@ -98,7 +98,10 @@ class ScaleGroups:
         elif isinstance(node, ir.Linear):
             self._constrain_activation(node, node.inputs[1:])
         elif isinstance(node, ir.GainLayer):
-            self._fix(node.inputs)
+            self._fix(() if node.proportional else node.inputs)
+            self._zero_offset[self.of(*node.inputs)] = True
+            for name in node.inputs[1:] if node.proportional else ():
+                self._share_scale(node.input, name)
             self._constrain_activation(node, ())
         elif isinstance(node, ir.Layer) and (numbers := node.scaled_inputs(self.graph)):
             self._fix(name for number, name in enumerate(node.inputs) if number not in numbers)

@@ -3,6 +3,7 @@
 The squares of 16-bit codes span 32 bits, so no tensor could hold them. Here they are never stored.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial, reduce
@@ -23,6 +24,8 @@ from ..fixed_point import MANTISSA_BITS, NUMPY, ROOT_SLACK, ROOTS, root
 
 #: The root keeps this many bits below the inputs' step, which a logarithm needs near its pole.
 _FRACTION_BITS = 8
+#: The root leaves a bit of the accumulator for the bias. A gain is a fraction with 13 bits.
+_MOST_BITS, _GAIN_BITS = 29, 13
 
 
 class _SumOfSquares(ir.Sliding):
@@ -39,33 +42,35 @@ class _SumOfSquares(ir.Sliding):
         return self.window.patches(reduce(np.add, (x * x for x in inputs)), 0).sum(axis=(2, 3))
 
 
-class Magnitude(_SumOfSquares, ir.Layer):
-    """The root of the sum of the squares in a window, over all the inputs."""
+class Magnitude(_SumOfSquares, ir.GainLayer):
+    """The root of the sum of the squares in a window of all the inputs, `* scale + bias`."""
 
     op = "magnitude"
-    value_range = (0.0, np.inf)
+    proportional = True
 
     def evaluate(self, *inputs: Array) -> Array:
-        return np.sqrt(self._squares(inputs))
+        return np.sqrt(self._squares(inputs)) * self.scale + self.bias
 
     def gradient(self, inputs: Sequence[Array], gradient: Array) -> list[Array]:
-        length = self.evaluate(*inputs)
-        share = (gradient / np.where(length > 0, length, np.inf))[:, :, None, None]
+        length = np.sqrt(self._squares(inputs))
+        share = (gradient * self.scale / np.where(length > 0, length, np.inf))[:, :, None, None]
         by_tap = np.broadcast_to(share, self.window.patches(inputs[0], 0).shape)
         spread = self.window.overlap_add(inputs[0].shape, by_tap)
         return [x * spread for x in inputs]
 
-    def scaled_inputs(self, graph: Graph) -> range:
-        return range(len(self.inputs))
-
     def lower(self, graph: Graph) -> ir.IntLayer:
-        exponents = [graph[name].grid.exponent for name in self.inputs]
+        grids = [graph[name].grid for name in self.inputs]
+        longest = math.hypot(*(grid.threshold for grid in grids)) * math.sqrt(self.window.taps)
+        finest = min(grid.exponent for grid in grids) - _FRACTION_BITS
+        unit = max(finest, math.frexp(longest)[1] - _MOST_BITS)
+        lifts = tuple(left_shift(grid.exponent, unit) for grid in grids)
 
-        def build(exponent: Array) -> ir.IntLayer:
-            lifts = tuple(left_shift(own, exponent) for own in exponents)
-            return IntMagnitude(window=self.window, lifts=lifts)
+        def build(exponents: Array) -> ir.IntLayer:
+            gain = np.round(self.scale * np.exp2(unit + _GAIN_BITS - exponents)).astype(np.int32)
+            return IntMagnitude(window=self.window, lifts=lifts, gain=gain)
 
-        return fit_accumulator(graph, self, min(exponents) - _FRACTION_BITS, build, refine=False)
+        natural = unit + np.frexp(self.scale)[1]
+        return fit_accumulator(graph, self, natural, build, refine=False, bias=lambda _: self.bias)
 
 
 class IntMagnitude(_SumOfSquares, ir.IntLayer):
@@ -73,23 +78,35 @@ class IntMagnitude(_SumOfSquares, ir.IntLayer):
 
     op = "int_magnitude"
     lifts: tuple[int, ...]
+    gain: Array
 
     @property
     def arity(self) -> int:
         return len(self.lifts)
 
+    def problems(self, graph: Graph) -> Iterator[str]:
+        yield from graph[self.output].channel_problems(self, ["gain"])
+        if self._longest([graph[name] for name in self.inputs]) > ir.INT32_MAX:
+            yield "its sum of squares can pass 62 bits"
+
     @staticmethod
-    def _root(ops: Any, squares: Value, look_up: Any) -> Value:
+    def _root(ops: Any, squares: Value, gain: Value, look_up: Any) -> Value:
         mantissa, bits = root(ops, ops.maximum(squares, ops.const(1, "int64")), look_up)
-        length = (ops.cast(mantissa, "int64") << ops.cast(bits, "int64")) >> MANTISSA_BITS
-        return ops.cast(length, "int32")
+        length = ops.cast(mantissa, "int64") * ops.cast(gain, "int64")
+        return ops.cast(
+            (length << ops.cast(bits, "int64")) >> (MANTISSA_BITS + _GAIN_BITS), "int32"
+        )
 
     def evaluate(self, *inputs: Array) -> Array:
-        return self._root(NUMPY, self._squares(list(map(ir.shift_left, inputs, self.lifts))), ROOTS)
+        squares = self._squares(list(map(ir.shift_left, inputs, self.lifts)))
+        return self._root(NUMPY, squares, self.gain, ROOTS)
 
-    def bound(self, *inputs: Tensor) -> float:
-        sizes = list(map(ir.shifted_bound, (x.grid.magnitude for x in inputs), self.lifts))
-        return float(np.sqrt(self.window.taps * np.square(sizes).sum()) * (1 + ROOT_SLACK) + 1)
+    def _longest(self, inputs: Sequence[Tensor]) -> float:
+        sizes = map(ir.shifted_bound, (x.grid.magnitude for x in inputs), self.lifts)
+        return math.hypot(*sizes) * math.sqrt(self.window.taps) * (1 + ROOT_SLACK)
+
+    def bound(self, *inputs: Tensor) -> Array:
+        return self._longest(inputs) * np.abs(self.gain) / 2**_GAIN_BITS + 1
 
     @property
     def operand_shifts(self) -> tuple[int, ...]:
@@ -100,6 +117,7 @@ class IntMagnitude(_SumOfSquares, ir.IntLayer):
 
     def kernel(self, request: KernelRequest) -> Kernel:
         finish, channels = tir.Finisher(self.epilogue), request.output.channels
+        gain = tir.ChannelValues("gain", self.gain)
 
         def body(operands: Operands) -> None:
             look_up = partial(tir.look_up, ROOTS, operands.constants["roots"])
@@ -114,11 +132,13 @@ class IntMagnitude(_SumOfSquares, ir.IntLayer):
                             )
                             wide = tir.let("code", tir.cast(code, "int64"))
                             squares.value += wide * wide
-                    length = self._root(tir, squares.value, look_up)
+                    length = self._root(
+                        tir, squares.value, gain(operands.constants, channel), look_up
+                    )
                     codes = finish(operands.constants, length, channel)
                     operands.output[pixel * channels + channel] = codes
 
-        constants = {"roots": tir.narrowest(ROOTS.values), **finish.constants}
+        constants = {"roots": tir.narrowest(ROOTS.values), **finish.constants, **gain.constants}
         return Kernel("magnitude_portable", body, constants, lag=0)
 
     def export(self, writer: OnnxWriter, *values: str) -> tuple[str, float]:
@@ -138,7 +158,7 @@ class IntMagnitude(_SumOfSquares, ir.IntLayer):
                 **dilations,
             )
             squares = writer.times(mean, window.taps)
-        return writer.op("Sqrt", squares), 1.0
+        return writer.times(writer.op("Sqrt", squares), self.gain), 2.0**_GAIN_BITS
 
 
 def with_magnitudes(graph: Graph) -> Graph:
@@ -159,18 +179,27 @@ def _rewritten(graph: Graph, total: ir.Layer) -> Iterator[ir.Node]:
     bases = [_before_square(graph, name) for name in total.inputs]
     if gain <= 0 or any(window.pads) or not all(bases):
         return
-    inputs = []
+    inputs, scale = [], np.full(graph[total.output].channels, gain**0.5, np.float32)
     for layer in filter(None, bases):
-        is_copy = layer.only_activates and layer.activation.is_identity
-        inputs.append(layer.input if is_copy else layer.output)
+        is_needed = not (layer.only_activates and layer.activation.is_identity)
+        if (
+            isinstance(layer, ir.ChannelScaling)
+            and layer.activation.is_identity
+            and len(bases) == 1
+        ):
+            is_needed = bool(layer.bias.any())
+            scale = scale if is_needed else scale * np.abs(layer.scale)
+        inputs.append(layer.output if is_needed else layer.input)
         yield layer
-    expression = _of_root(expression_of(total.activation.function), gain)
+    expression = _of_root(expression_of(total.activation.function))
     yield Magnitude(
         name=total.name,
         inputs=tuple(inputs),
         output=total.output,
         fused=total.fused,
         window=window,
+        scale=scale,
+        bias=0 * scale,
         activation=replace(total.activation, function=_function(expression)),
     )
 
@@ -194,16 +223,15 @@ def _before_square(graph: Graph, tensor: str) -> ir.Layer | None:
     return replace(layer, activation=ir.Activation(function=_function(base)))
 
 
-def _of_root(expression: Expression, gain: float) -> Expression:
-    """A function of `gain` times a sum of squares, as one of that sum's root."""
-    length = X if gain == 1 else X * gain**0.5
-    known: dict[Expression, Expression] = {X: length * length}
+def _of_root(expression: Expression) -> Expression:
+    """A function of a sum of squares, as one of that sum's root."""
+    known: dict[Expression, Expression] = {X: X * X}
 
     def visit(part: Expression) -> Expression:
         if part not in known:
             is_root = (part.primitive, part.operands) in (("sqrt", (X,)), ("pow", (X, 0.5)))
             operands = (visit(x) if isinstance(x, Expression) else x for x in part.operands)
-            known[part] = length if is_root else call(part.primitive, *operands)
+            known[part] = X if is_root else call(part.primitive, *operands)
         return known[part]
 
     return visit(expression)
