@@ -15,7 +15,6 @@ from .errors import recorded_warnings
 from .evaluation import Evaluation, compare
 from .export import to_onnx
 from .files import replacing
-from .frontend import read_model
 from .ir import Graph
 from .package import Package, RunResult
 from .pipeline import Instruments, calibrating_on, run_passes
@@ -124,7 +123,7 @@ def evaluate(
     `input_shapes` that replaced fixed ones of the model.
     """
     opened = _opened(package)
-    source = read_model(model, [port.name for port in opened.graph.outputs], input_shapes)
+    source = driver.source_of(opened.graph, model, input_shapes)
     with recorded_warnings() as warned:
         result = compare(
             opened.graph,

@@ -17,6 +17,8 @@ class KernelRequest:
     output: Tensor
     target: Target
     more_outputs: tuple[Tensor, ...] = ()
+    #: A kernel set for Helium sets 4, to have an operator's own kernel use its int32 vectors.
+    lanes: int = 1
 
     @property
     def outputs(self) -> tuple[Tensor, ...]:

@@ -12,20 +12,21 @@ from .. import ir
 from . import tir
 from .kernel import Kernel, KernelRequest, Operands
 from .tir import Pointer, Value
+from .tir.tracing import is_c
 from .tir.values import vector_type
 
 #: Unrolling a 3x3 window pays. A larger one would only make the code long.
 _MOST_UNROLLED_TAPS = 9
 _REDUCTIONS: dict[str, tuple[Callable[[Value, Value], Value], int]] = {
     "add": (operator.add, 0),
-    "smax": (tir.maximum, -ir.INT32_MAX),
-    "smin": (tir.minimum, ir.INT32_MAX),
+    "max": (tir.maximum, -ir.INT32_MAX),
+    "min": (tir.minimum, ir.INT32_MAX),
 }
 
 
 def vector_lanes(request: KernelRequest) -> int:
-    """LLVM maps vectors onto any instruction set; C99 has none."""
-    return 16 if request.target.llvm else 1
+    """LLVM maps vectors onto any instruction set; C99 has none of its own."""
+    return 16 if request.target.llvm else request.lanes
 
 
 def pixels(operands: Operands, output: ir.Tensor) -> Iterator[tuple[Value, Value, Value]]:
@@ -35,6 +36,13 @@ def pixels(operands: Operands, output: ir.Tensor) -> Iterator[tuple[Value, Value
         tir.loop(output.shape[1], name="column") as column,
     ):
         yield row, column, tir.let("pixel", row * output.shape[1] + column)
+
+
+def _runs(count: int, width: int) -> list[tuple[int, int, int]]:
+    """The start, stop and step of the whole blocks, and of the rest. C has no odd vectors."""
+    whole = count - count % width
+    runs = (0, whole, width), (whole, count, 1 if is_c() else count - whole)
+    return [run for run in runs if run[0] < run[1]]
 
 
 def blocks(count: int, width: int, name: str = "channel") -> Iterator[tuple[Value, int]]:
@@ -47,24 +55,35 @@ def blocks(count: int, width: int, name: str = "channel") -> Iterator[tuple[Valu
         yield whole, count - whole
 
 
+def vectors(count: int, lanes: int, name: str = "channel") -> Iterator[tuple[Value, int]]:
+    """`blocks`, each of which is a vector that the target has, or a scalar."""
+    for start, stop, n in _runs(count, lanes):
+        with tir.loop(start, stop, n, name=name) as index:
+            yield index, n
+
+
 def reduction(
-    kind: Literal["add", "smax", "smin"],
+    kind: Literal["add", "max", "min"],
     count: int,
     lanes: int,
     term: Callable[[Value, int], Value],
     dtype: str = "int32",
 ) -> Value:
     """The sum, maximum or minimum of `count` values. `term(i, n)` gives `n` of them from `i` on."""
-    combine, neutral = _REDUCTIONS[kind]
-    whole, parts = count - count % lanes, []
-    for start, stop, n in ((0, whole, lanes), (whole, count, count - whole)):
-        if start < stop:
-            total = tir.register("total", tir.const(neutral, vector_type(dtype, n)))
-            with tir.loop(start, stop, n) as i:
-                total.value = combine(total.value, tir.cast(term(i, n), vector_type(dtype, n)))
-            across = f"llvm.vector.reduce.{kind}"
-            parts.append(total.value if n == 1 else tir.intrinsic(dtype, across, total.value))
-    return tir.let(kind.removeprefix("s"), reduce(combine, parts))
+    (combine, neutral), parts = _REDUCTIONS[kind], []
+    for start, stop, n in _runs(count, lanes):
+        # Helium reduces a vector into a scalar as fast as into a vector.
+        own = dtype if is_c() else vector_type(dtype, n)
+        total = tir.register("total", tir.const(neutral, own))
+        with tir.loop(start, stop, n) as i:
+            if is_c() and n > 1:
+                name = "vaddlvaq" if dtype == "int64" else f"v{kind}v{'a' * (kind == 'add')}q"
+                total.value = tir.call(dtype, f"{name}_s32", total.value, term(i, n))
+            else:
+                total.value = combine(total.value, tir.cast(term(i, n), own))
+        across = f"llvm.vector.reduce.{'s' * (kind != 'add')}{kind}"
+        parts.append(total.value if own == dtype else tir.intrinsic(dtype, across, total.value))
+    return tir.let(kind, reduce(combine, parts))
 
 
 def counted(count: int, name: str, unrolled: bool) -> Iterator[Value]:
@@ -77,11 +96,11 @@ def counted(count: int, name: str, unrolled: bool) -> Iterator[Value]:
 
 def load(source: Pointer, index: Value, lanes: int) -> Value:
     """Codes as int32."""
-    return tir.cast(source.load(index, vector_type(source.dtype, lanes)), "int32")
+    return source.widened(index, lanes)
 
 
 def store(destination: Pointer, index: Value, value: Value) -> None:
-    destination.store(index, tir.cast(value, destination.dtype))
+    destination.store_narrowed(index, value)
 
 
 class Patch:

@@ -14,7 +14,7 @@ from .tir import Pointer, Value
 class Panel:
     """The right matrix as it is staged. Its sizes are padded, and the padding holds zeros.
 
-    It is cut into blocks of `width` columns. In a block, each `group` of a column's codes lie together.
+    It is cut into blocks of `width` columns, in which a `group` of a column's codes lie together.
     """
 
     depth: int
@@ -61,18 +61,26 @@ class Multiplier:
 
         Each row of `left` is as long as its `depth`. All three start on a multiple of 4 bytes.
         """
-        weights = tir.cursor("right", right)
+        weights, rows = tir.cursor("right", right), range(self.rows)
         with tir.loop(0, panel.columns, panel.width, name="column") as column:
-            totals, x = (
-                [tir.register("sum", 0) for _ in range(panel.width)],
-                tir.cursor("left", left),
-            )
+            totals = [[tir.register("sum", 0) for _ in rows] for _ in range(panel.width)]
+            x = tir.cursor("left", left)
             with tir.until(x, left + panel.depth):
-                for k in range(self.granule):
-                    code = tir.let("code", tir.cast(x[k], "int32"))
-                    for n, total in enumerate(totals):
-                        total.value += code * tir.cast(weights[k * panel.width + n], "int32")
+                for k in range(0, self.granule, self.group):
+                    codes = [tir.let("x", self.fetch(x, row * panel.depth + k)) for row in rows]
+                    for n, own in enumerate(totals):
+                        w = tir.let("w", self.fetch(weights, k * panel.width + n * self.group))
+                        for total, code in zip(own, codes, strict=True):
+                            total.value = self.step(total.value, code, w)
                 x.advance(self.granule)
                 weights.advance(self.granule * panel.width)
-            for n, total in enumerate(totals):
-                sums[column + n] = total.value
+            for n, own in enumerate(totals):
+                for row, total in enumerate(own):
+                    sums[row * panel.columns + column + n] = total.value
+
+    def fetch(self, codes: Pointer, index: int) -> Value:
+        """A group of codes, as `step` takes it."""
+        return tir.cast(codes[index], "int32")
+
+    def step(self, total: Value, left: Value, right: Value) -> Value:
+        return total + left * right

@@ -8,6 +8,7 @@ from .. import plugins
 from ..data import Bytes, ResizeMode, Schema, read_toml
 from ..errors import HptqError
 from ..pipeline import configured, find_pass, format_value
+from .values import array_file
 
 VERSION = 1
 KEYS: dict[str, Any] = {
@@ -22,6 +23,7 @@ KEYS: dict[str, Any] = {
     "disabled_passes": tuple[str, ...],
     "input_shapes": Mapping[str, tuple[int, ...]],
     "outputs": tuple[str, ...],
+    "constants": Mapping[str, Any],
     "resize": ResizeMode,
     "antialias": bool,
     "scale": float,
@@ -53,6 +55,10 @@ def read_config(path: Path) -> dict[str, Any]:
             for layers, entries in values.pop("layers", {}).items()
             for key, value in _pass_options(schema, entries, ("layers", layers))
         ]
+    values["constants"] = [
+        (name, array_file(path.parent / value) if isinstance(value, str) else value)
+        for name, value in values.get("constants", {}).items()
+    ]
     values["input_shapes"] = [values.get("input_shapes", {})]
     return values
 

@@ -21,7 +21,7 @@ from .terminal import say
 
 _RECIPE = ("resize", "antialias", "scale", "mean", "std", "bgr")
 #: These flags add to the values in a config file. Any other flag replaces the file's value.
-_ADDITIVE = ("disabled_passes", "pass_config", "layer_config", "input_shapes")
+_ADDITIVE = ("disabled_passes", "pass_config", "layer_config", "input_shapes", "constants")
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -45,6 +45,8 @@ def _add_model_flags(parser: ArgumentParser) -> None:
     shapes("--input-shapes", help="in place of the model's: 'x:[1,3,224,224] y:[1,8]'")
     tensors = partial(add, nargs="+", action="extend", metavar="TENSOR")
     tensors("--outputs", help="cut the model at these tensors")
+    constant = partial(add, type=values.constant, action="append", metavar="INPUT=VALUE")
+    constant("--constant", dest="constants", help="fix an input: a number, 1,2,3 or an .npy file")
     title = "pictures, which become (pixel * scale - mean) / std"
     add = parser.add_argument_group(title).add_argument
     add("--resize", choices=RESIZES, help="crop the centre, pad with grey, or stretch (default)")
@@ -127,6 +129,7 @@ def options_from(arguments: Namespace) -> Options:
         pictures=PictureRecipe(**recipe) if recipe else None,
         min_sqnr=arguments.min_sqnr,
         max_flash=arguments.max_flash,
+        constants=dict(arguments.constants or ()),
     )
 
 

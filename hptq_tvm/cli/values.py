@@ -2,6 +2,9 @@
 
 import math
 import re
+from pathlib import Path
+
+import numpy as np
 
 from ..errors import HptqError
 
@@ -42,6 +45,27 @@ def number(text: str) -> float:
 
 def numbers(text: str) -> tuple[float, ...]:
     return tuple(number(part) for part in text.strip("[]() ").split(","))
+
+
+def constant(text: str) -> tuple[str, object]:
+    """`input=16000`, `input=1,2,3` or `input=values.npy`"""
+    name, _, value = text.rpartition("=")
+    if not name:
+        raise HptqError(f"--constant: {text!r} is not of the form INPUT=VALUE.")
+    if value.lower().endswith(".npy"):
+        return name, array_file(Path(value).expanduser())
+    return name, {"true": 1, "false": 0}[value.lower()] if value.lower() in (
+        "true",
+        "false",
+    ) else numbers(value)
+
+
+def array_file(path: Path) -> object:
+    try:
+        return np.load(path, allow_pickle=False)
+    except (OSError, ValueError, EOFError) as error:
+        reason = getattr(error, "strerror", None) or "it is no .npy file of numbers"
+        raise HptqError(f"--constant: cannot read {path}: {reason}.") from None
 
 
 def count(text: str) -> int:

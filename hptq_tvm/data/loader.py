@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -222,8 +222,11 @@ def _by_shape(arrays: LazyArrays, spec: InputSpec, where: str) -> LazyArray:
     return candidates[fitting[0]] if fitting else max(candidates.values(), key=lambda a: a.size)
 
 
-def check_calibration(samples: Samples) -> None:
-    """Warn if the samples are few, or if an input's are mostly repeats or blank."""
+def check_calibration(samples: Samples, indices: Collection[str] = ()) -> None:
+    """Warn if the samples are few, or if an input's are mostly repeats or blank.
+
+    An input of `indices`, such as a mask, may be so if another varies.
+    """
     if len(samples) < FEW_SAMPLES:
         _warn(
             f"Only {len(samples)} calibration sample{'s' * (len(samples) != 1)}: the thresholds "
@@ -237,7 +240,8 @@ def check_calibration(samples: Samples) -> None:
             digests[name].add(hashlib.sha256(values.tobytes()).digest())
             blanks[name] += bool(values.size > 1 and values.min() == values.max())
     advice = "Calibrate on real, varied inputs, and check the preprocessing."
-    for name in samples.shapes:
+    varied = any(len(own) > 1 for own in digests.values())
+    for name in (name for name in samples.shapes if not (varied and name in indices)):
         of_input = f"calibration samples of input {name!r}"
         if len(inspected) > 1 and len(digests[name]) == 1:
             _warn(f"The {of_input} are constant: each is the same as the first. {advice}")

@@ -8,7 +8,7 @@ from .hold_aside import HoldAside
 from .integer_inputs import kept_types
 from .passes import Decompose, ImportRelax, Lower
 from .plan import Options, plan_passes, whole_preset, with_settings, within_flash
-from .source import read_source, samples_for
+from .source import read_source, samples_for, source_of
 
 __all__: list[str] = []
 

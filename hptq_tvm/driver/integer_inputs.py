@@ -9,6 +9,7 @@ from .. import ir
 from ..data import PictureRecipe, Samples
 from ..errors import HptqError, warn
 from ..ir import Array, Graph, Quantizer
+from ..ir.tensor import MOST_INDICES
 from ..names import Names
 
 #: The numpy type of each input that holds integers.
@@ -128,10 +129,35 @@ def check_samples(samples: Samples, types: Types) -> None:
                 )
 
 
-def random_values(rng: np.random.Generator, shape: tuple[int, ...], kind: str) -> Array:
-    """A stand-in for a sample. It stays within a byte, which is what most wide inputs hold."""
-    low, high = _limits(kind)
-    return rng.integers(max(low, 0), min(high, 255) + 1, shape).astype(np.float32)
+def index_problem(graph: Graph, samples: Samples) -> str | None:
+    """The first value of an input of whole numbers that its grid or its table does not have."""
+    ports = [p for p in graph.inputs if graph[p.tensor].quantizer and p.scale is None]
+    counts = {
+        p.name: n for p in ports if (n := graph[p.tensor].indices) and not graph[p.tensor].exact
+    }
+    for position, sample in zip(samples.positions, samples if counts else (), strict=False):
+        for name, count in counts.items():
+            least, values = -count if count == MOST_INDICES else 0, sample[name]
+            if (wrong := values != np.rint(values).clip(least, count - 1)).any():
+                return (
+                    f"{samples.path or 'The data'}: sample {position} of input {name!r} holds"
+                    f" {values[wrong][0]:.8g}, which is no whole number from {least:,} to"
+                    f" {count - 1:,}."
+                )
+    return None
+
+
+def random_sample(graph: Graph, types: Types, seed: int = 0) -> dict[str, Array]:
+    """A stand-in for a sample. Integers stay within a byte, which is what most wide inputs hold."""
+    rng, sample = np.random.default_rng(seed), {}
+    for port in graph.inputs:
+        count = graph[port.tensor].indices if graph[port.tensor].quantizer else None
+        if port.name in types or count:
+            high = min(_limits(types.get(port.name, "uint8"))[1] + 1, count or 256, 256)
+            sample[port.name] = rng.integers(0, high, port.shape).astype(np.float32)
+        else:
+            sample[port.name] = rng.random(port.shape, np.float32)
+    return sample
 
 
 def _limits(kind: str) -> tuple[int, int]:

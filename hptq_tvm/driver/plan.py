@@ -37,6 +37,8 @@ class Options:
     min_sqnr: float | None = None
     #: The bytes of code and constants to stay within, by narrowing weights to 4 bits.
     max_flash: int | None = None
+    #: Inputs that always have one value: a number, or an array with all their elements.
+    constants: Mapping[str, object] = field(default_factory=dict)
 
 
 def within_flash(options: Options, target: Target) -> Options:

@@ -22,7 +22,9 @@ from ..data import (
 )
 from ..errors import HptqError, suggestion, warn
 from ..frontend import SourceModel, check_import, decompose, read_model
+from ..frontend.refusal import Refusal
 from . import integer_inputs
+from .batches import OneItem, by_item, fixed_batch
 from .masks import with_sampled_masks
 from .plan import Options
 
@@ -45,7 +47,7 @@ def read_source(
     else:
         graph, samples, source = _import(model, calibration, options)
     if samples is not None:
-        check_calibration(samples)
+        check_calibration(samples, [p.name for p in graph.inputs if graph[p.tensor].indices])
         graph = with_sampled_masks(graph, samples)
     return graph, samples, source
 
@@ -55,6 +57,8 @@ def samples_for(graph: ir.Graph, source: SampleSource) -> Samples:
     shapes = {port.name: port.shape for port in graph.inputs}
     samples, _ = _load(source, shapes, integer_inputs.kept_types(graph), _recipe_of(graph))
     assert samples is not None
+    if problem := integer_inputs.index_problem(graph, samples):
+        warn(f"{problem} The package takes the nearest that is.")
     if samples.pictures and graph.pictures is None:
         warn(
             "This model was compiled from arrays, with no recipe for pictures, so they are"
@@ -94,10 +98,14 @@ def _resume(
 ) -> tuple[ir.Graph, Samples | None]:
     shapes = {port.name: port.shape for port in graph.inputs}
     reshaped = _with_shapes(shapes, options.input_shapes) != shapes
-    if reshaped or (options.outputs and list(options.outputs) != [p.name for p in graph.outputs]):
+    if (
+        reshaped
+        or options.constants
+        or (options.outputs and list(options.outputs) != [p.name for p in graph.outputs])
+    ):
         raise HptqError(
             "Saved IR has its input shapes and its outputs fixed. To change them, give"
-            " --input-shapes or --outputs with the ONNX model."
+            " --input-shapes, --constant or --outputs with the ONNX model."
         )
     if calibration is None and options.pictures is None:
         return graph, None
@@ -111,33 +119,71 @@ def _resume(
 def _import(
     source: str | os.PathLike[str] | ModelProto, calibration: SampleSource | None, options: Options
 ) -> tuple[ir.Graph, Samples | None, SourceModel]:
-    model = read_model(source, list(options.outputs) or None, options.input_shapes)
-    declared = _with_shapes(model.inputs, options.input_shapes)
-    types = model.integer_types
-    samples, pictures = _load(calibration, declared, types, options.pictures)
+    fixed = tuple(map(_fixed_input, options.constants.items()))
+    try:
+        model = read_model(source, list(options.outputs) or None, options.input_shapes, fixed)
+    except Refusal as refusal:
+        raise _completed(refusal, calibration, options) from None
+    declared, types = _with_shapes(model.inputs, options.input_shapes), model.integer_types
+    single = None if options.input_shapes else by_item(model)
+    if single:  # The samples tell whether the first axis is a batch: they are items, or all of it.
+        declared = {name: (None, *shape[1:]) for name, shape in declared.items()}
+    try:
+        samples, pictures = _load(calibration, declared, types, options.pictures)
+    except HptqError as error:
+        raise HptqError(f"{error} {model.advice_on_inputs}".strip()) from None
     shapes = _settled(declared) if samples is None else samples.shapes
-    graph = model.to_graph(shapes)
+    if single and all(shape[0] == 1 for shape in shapes.values()):
+        model, note = single, "as 1, which takes less RAM. To keep it, give --input-shapes"
+    else:
+        note = "whole, so its RAM is that of as many items"
+    graph = replace(model.to_graph(shapes), fixed_inputs=fixed)
+    if not options.input_shapes and (batch := single.batch if single else fixed_batch(model)):
+        graph = graph.with_note(f"The inputs' first axis, a fixed {batch}, is compiled {note}.")
     graph = replace(graph, pictures=pictures or graph.pictures)
     graph = integer_inputs.with_own_codes(graph, types, samples)
     ir.verify(graph)
     if isinstance(source, str | os.PathLike):
         graph = replace(graph, name=Path(source).stem)
-    sample = _random_sample(shapes, types) if samples is None else samples[0]
+    if samples is not None and (problem := integer_inputs.index_problem(graph, samples)):
+        raise HptqError(f"{problem} Check the tokenizer, or the model's vocabulary.")
+    sample = integer_inputs.random_sample(graph, types) if samples is None else samples[0]
     for form in dict.fromkeys([graph, decompose(graph)]):
         check_import(model, sample, run_float(form, sample))
     return graph, samples, model
 
 
-def _random_sample(
-    shapes: Mapping[str, tuple[int, ...]], types: integer_inputs.Types
-) -> dict[str, ir.Array]:
-    rng = np.random.default_rng(0)
-    return {
-        name: integer_inputs.random_values(rng, shape, types[name])
-        if name in types
-        else rng.random(shape, np.float32)
-        for name, shape in shapes.items()
-    }
+def _completed(refusal: Refusal, calibration: SampleSource | None, options: Options) -> Refusal:
+    """With the samples' shapes, the importer finds what the wiring alone does not show."""
+    if (model := refusal.unsettled) and calibration is not None:
+        try:
+            model.to_graph(load_samples(calibration, model.inputs, options.pictures).shapes)
+        except HptqError as error:
+            return error if isinstance(error, Refusal) else refusal
+    return refusal
+
+
+def _fixed_input(entry: tuple[str, object]) -> ir.FixedInput:
+    name, value = entry
+    try:
+        values = np.asarray(value, np.float64).ravel()
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if not values.size or not np.isfinite(values).all():
+        raise HptqError(f"--constant: the value of input {name!r} must be finite numbers.")
+    return ir.FixedInput(name=name, values=tuple(values.tolist()))
+
+
+def source_of(
+    graph: ir.Graph,
+    source: str | os.PathLike[str] | ModelProto,
+    input_shapes: Mapping[str, Sequence[int]] | None,
+) -> SourceModel:
+    """The model that a graph was compiled from, with the graph's inputs and outputs."""
+    outputs = [port.name for port in graph.outputs]
+    model = read_model(source, outputs, input_shapes, graph.fixed_inputs)
+    batch = fixed_batch(model)
+    return OneItem(model, batch) if batch and graph.inputs[0].shape[:1] == (1,) else model
 
 
 def _with_shapes(declared: Declared, given: Mapping[str, Sequence[int]]) -> Declared:

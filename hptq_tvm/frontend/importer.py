@@ -14,12 +14,13 @@ from onnx import helper, numpy_helper
 from ..errors import HptqError
 from ..ir import ChannelScaling, Graph, Port, verify
 from ..names import Names
+from .batches import for_one_item
 from .builder import GraphBuilder, Site, View, three_axes
 from .canonical import gathered, regroup
 from .channelwise import Chain
 from .inputs import absorb_first_moves, storage_axes
 from .limits import MAX_TENSOR_ELEMENTS, MAX_WEIGHTS, Unsupported, check_size
-from .refusal import obstacles, refusal
+from .refusal import NodesRefused, obstacles
 from .runtime import fold, type_of
 from .source_node import Converter, SourceNode, SourceValue, converter_for
 from .topology import SHAPE_READERS, consumers, imported_opsets, opset_of, reads
@@ -36,19 +37,22 @@ _INTEGERS = {
 
 
 def import_graph(
-    model: onnx.ModelProto, shapes: Mapping[str, tuple[int, ...]], source: str
+    model: onnx.ModelProto, shapes: Mapping[str, tuple[int, ...]], source: str, batch: int = 1
 ) -> Graph:
-    """The float graph of a model that `prepare` has cleaned. `source` names it in messages."""
+    """The float graph of a model that `prepare` has cleaned. `source` names it in messages.
+
+    `batch` is the fixed batch that the model has, if `shapes` cut that to 1.
+    """
     with np.errstate(all="ignore"):
-        graph = _Importer(model, source).run(shapes)
+        graph = _Importer(model, source, batch).run(shapes)
     graph = absorb_first_moves(gathered(regroup(graph)))
     verify(graph)
     return graph
 
 
 class _Importer:
-    def __init__(self, model: onnx.ModelProto, source: str) -> None:
-        self.model, self.source, graph = model, source, model.graph
+    def __init__(self, model: onnx.ModelProto, source: str, batch: int) -> None:
+        self.model, self.source, self.batch, graph = model, source, batch, model.graph
         self.opsets = imported_opsets(model)
         self.readers = consumers(graph)
         self.outputs = dict.fromkeys(value.name for value in graph.output)
@@ -93,6 +97,7 @@ class _Importer:
         inputs = [self.lookup(name) for name in node.input]
         if any(name and value is None for name, value in zip(node.input, inputs, strict=True)):
             return
+        inputs = for_one_item(node.op_type, inputs, self.batch) if self.batch > 1 else inputs
         shapes = self.infer(node, inputs)
         constant = all(value is None or isinstance(value, np.ndarray) for value in inputs)
         try:
@@ -201,7 +206,7 @@ class _Importer:
 
     def output_ports(self) -> tuple[Port, ...]:
         if self.refused:
-            raise refusal(self.source, self.model.graph, self.refused)
+            raise NodesRefused(self.refused)
         ports: list[Port] = []
         for name in self.outputs:
             self.builder.site, value = Site(name, name), self.lookup(name)

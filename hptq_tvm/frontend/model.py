@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import plugins
 from ..errors import HptqError
-from ..ir import Array, Graph
+from ..ir import Array, FixedInput, Graph
 
 if TYPE_CHECKING:
     from onnx import ModelProto
@@ -51,6 +51,15 @@ class SourceModel(ABC):
         """The model that ends at these tensors, for `--outputs`."""
         raise HptqError(f"{self}: its frontend cannot cut a model. Leave --outputs out.")
 
+    def to_item_graph(self, shapes: Mapping[str, Sequence[int]], batch: int) -> Graph:
+        """The graph for one item of a model with this fixed batch. The caller checks the result."""
+        raise HptqError(f"{self}: its frontend cannot change its batch.")
+
+    @property
+    def advice_on_inputs(self) -> str:
+        """What to add to a message about samples that do not fit the inputs."""
+        return ""
+
     def __str__(self) -> str:
         return self.source
 
@@ -64,6 +73,7 @@ def read_model(
     model: str | os.PathLike[str] | ModelProto,
     outputs: Sequence[str] | None = None,
     input_shapes: Mapping[str, Sequence[int]] | None = None,
+    constants: Sequence[FixedInput] = (),
 ) -> SourceModel:
     """Read a model, cut it at the tensors in `outputs`, and refuse what cannot be compiled.
 
@@ -72,10 +82,12 @@ def read_model(
     from .onnx_model import read_onnx
 
     if not isinstance(model, str | os.PathLike):
-        return read_onnx(model, SourceModel.source, outputs, input_shapes)
+        return read_onnx(model, SourceModel.source, outputs, input_shapes, constants)
     read = _read_file(Path(model))
     if not isinstance(read, SourceModel):
-        return read_onnx(read, os.fspath(model), outputs, input_shapes)
+        return read_onnx(read, os.fspath(model), outputs, input_shapes, constants)
+    if constants:
+        raise HptqError(f"{model}: its frontend cannot fix an input. Leave --constant out.")
     read.source = os.fspath(model)
     return read.cut(outputs) if outputs and tuple(outputs) != tuple(read.outputs) else read
 

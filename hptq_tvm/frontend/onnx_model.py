@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING
 import onnx
 
 from ..errors import HptqError, suggestion
-from ..ir import Array, Graph
+from ..ir import Array, FixedInput, Graph
+from .fixed_inputs import statistics_advice, with_constants
 from .functions import inline
 from .importer import import_graph
 from .model import SourceModel
 from .prepare import prepare
-from .refusal import Refusal, obstacles, refusal
+from .refusal import NodesRefused, Refusal, cut_before, obstacles, refusal
 from .topology import given_names
 from .witness import Witness
 
@@ -50,8 +51,42 @@ class OnnxModel(SourceModel):
                 raise HptqError(f"{self} has no input {name!r}. {suggestion(name, self.inputs)}")
         settled = {name: self._settle(name, (shapes or {}).get(name)) for name in self.inputs}
         if self._imported is None or self._imported[0] != settled:
-            self._imported = settled, import_graph(self._proto, settled, self.source)
+            try:
+                self._imported = settled, import_graph(self._proto, settled, self.source)
+            except NodesRefused as error:
+                raise self.refusal(error.reasons, settled) from None
         return self._imported[1]
+
+    def refusal(
+        self, reasons: Mapping[str, str], shapes: Mapping[str, tuple[int, ...]] | None
+    ) -> Refusal:
+        """With `shapes`, the cut that it suggests has been tried."""
+
+        def compiles(outputs: list[str]) -> bool:
+            try:
+                part = prepare(self._proto, outputs, self.source)
+                return shapes is None or import_graph(part, shapes, self.source).macs() > 0
+            except (HptqError, NodesRefused):
+                return False
+
+        cut = cut_before(self._proto.graph, reasons)
+        if cut and not compiles(cut):
+            cut = [name for name in cut if compiles([name])]
+        error = refusal(self.source, self._proto.graph, reasons, cut)
+        error.unsettled = None if shapes else self
+        return error
+
+    def to_item_graph(self, shapes: Mapping[str, Sequence[int]], batch: int) -> Graph:
+        try:
+            return import_graph(
+                self._proto, {k: tuple(x) for k, x in shapes.items()}, self.source, batch
+            )
+        except NodesRefused as error:
+            raise refusal(self.source, self._proto.graph, error.reasons, []) from None
+
+    @property
+    def advice_on_inputs(self) -> str:
+        return statistics_advice(self._proto.graph)
 
     def _settle(self, name: str, given: Sequence[int] | None) -> tuple[int, ...]:
         declared = self.inputs[name]
@@ -91,7 +126,9 @@ def read_onnx(
     source: str,
     outputs: Sequence[str] | None,
     input_shapes: Mapping[str, Sequence[int]] | None,
+    constants: Sequence[FixedInput] = (),
 ) -> OnnxModel:
+    original = with_constants(original, constants, source)
     proto = prepare(original, outputs, source)
     for value in proto.graph.input:
         dims, lengths = value.type.tensor_type.shape.dim, (input_shapes or {}).get(value.name, ())
@@ -104,7 +141,7 @@ def read_onnx(
     if all(None not in (shape[1:] if reasons else shape) for shape in shapes):
         result.to_graph()
     elif reasons:
-        raise refusal(source, proto.graph, reasons)
+        raise result.refusal(reasons, None)
     return result
 
 

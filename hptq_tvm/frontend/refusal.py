@@ -2,21 +2,42 @@
 
 import shlex
 from collections import defaultdict
-from collections.abc import Mapping, Set
+from collections.abc import Mapping, Sequence, Set
 
 import onnx
 
 from ..errors import HptqError
+from .model import SourceModel
 from .source_node import converter_for
 from .topology import SHAPE_READERS, reads, subgraphs, variables
 
 _VALUE_SHAPED = ("NonZero", "NonMaxSuppression", "Unique", "Compress")
+_PRODUCTS = (
+    "Attention",
+    "Conv",
+    "ConvTranspose",
+    "Einsum",
+    "Gemm",
+    "LinearClassifier",
+    "LinearRegressor",
+    "MatMul",
+)
 _RANDOM = ("Random", "Bernoulli", "Multinomial")
 _QUANTIZED = "the model is already quantized; give hptq the float model"
 
 
+class NodesRefused(Exception):
+    """What the importer found, from which the model makes a `Refusal`."""
+
+    def __init__(self, reasons: Mapping[str, str]) -> None:
+        self.reasons = reasons
+
+
 class Refusal(HptqError):
     """Some nodes cannot be compiled: the findings, then the advice."""
+
+    #: The model, if the shapes of its samples could show more findings.
+    unsettled: SourceModel | None = None
 
     def __str__(self) -> str:
         return "\n".join(self.args)
@@ -52,7 +73,9 @@ def obstacles(graph: onnx.GraphProto) -> dict[str, str]:
     return {node.name: reason for node in graph.node if (reason := obstacle(node, variable))}
 
 
-def refusal(source: str, graph: onnx.GraphProto, reasons: Mapping[str, str]) -> Refusal:
+def refusal(
+    source: str, graph: onnx.GraphProto, reasons: Mapping[str, str], cut: Sequence[str]
+) -> Refusal:
     """`reasons` is keyed by node name."""
     groups = defaultdict(list)
     for node in graph.node:
@@ -63,22 +86,27 @@ def refusal(source: str, graph: onnx.GraphProto, reasons: Mapping[str, str]) -> 
     lines += [f"  {kind} {', '.join(names)}: {why}." for (kind, why), names in groups.items()]
     if _QUANTIZED in reasons.values():
         advice = "Export the model again, from before it was quantized."
-    elif cut := _cut(graph, reasons):
+    elif cut:
         advice = "To compile what comes before, and do the rest in your own code, add:\n"
         advice += f"  --outputs {shlex.join(cut)}"
     else:
-        advice = "No layer comes before, so --outputs cannot help: change the model itself."
+        advice = (
+            "No layer with weights comes before, so --outputs cannot help: change the model itself."
+        )
     return Refusal("\n".join(lines), advice)
 
 
-def _cut(graph: onnx.GraphProto, refused: Mapping[str, str]) -> list[str]:
-    """The last tensors that no refused node comes before."""
+def cut_before(graph: onnx.GraphProto, refused: Mapping[str, str]) -> list[str]:
+    """The last tensors that no refused node comes before, and that some product does."""
     lost: set[str] = set()
+    worked: set[str] = set()
+    variable = variables(graph)
     wanted = []
     for node in graph.node:
         if node.name in refused or lost.intersection(reads(node)):
             lost.update(filter(None, node.output))
             wanted += [] if node.op_type in SHAPE_READERS else reads(node)
-    computed = variables(graph) - lost - {value.name for value in graph.input}
+        elif node.op_type in _PRODUCTS or worked.intersection(node.input):
+            worked.update(variable.intersection(node.output))
     wanted += [value.name for value in graph.output]
-    return [name for name in dict.fromkeys(wanted) if name in computed]
+    return [name for name in dict.fromkeys(wanted) if name in worked]

@@ -19,7 +19,7 @@ from .epilogue import (
     shifted_bound,
 )
 from .geometry import Interpolation, Piece, Reach, Window
-from .graph import Assessment, Graph, Level, Pictures, SampleRoles, Setting, Step
+from .graph import Assessment, FixedInput, Graph, Level, Pictures, SampleRoles, Setting, Step
 from .integer import IntLayer, IntNode, accumulator_bound
 from .interfaces import (
     ChannelScaling,
@@ -44,11 +44,12 @@ if TYPE_CHECKING:
     from .relax import from_module, operators, read_call, to_module
 
 _PUBLIC = """
-    IDENTITY Activation Array Assessment ChannelScaling Epilogue Fidelity Function GainLayer Graph
-    Histogram IntLayer IntNode Interpolation InvalidIr KnownValue Layer Leak Level Linear Node
-    Pictures Piece Port Quantizer Reach Rearrangement SampleRoles Setting Shape Sliding
-    Statistics Step Table Tensor Units WeightQuantization Window accumulator_bound from_module from_text
-    load operator operators read_call save shift_left shifted_bound to_module to_text verify
+    IDENTITY Activation Array Assessment ChannelScaling Epilogue Fidelity FixedInput Function
+    GainLayer Graph Histogram IntLayer IntNode Interpolation InvalidIr KnownValue Layer Leak Level
+    Linear Node Pictures Piece Port Quantizer Reach Rearrangement SampleRoles Setting Shape Sliding
+    Statistics Step Table Tensor Units WeightQuantization Window accumulator_bound from_module
+    from_text load operator operators read_call save shift_left shifted_bound to_module to_text
+    verify
 """
 
 

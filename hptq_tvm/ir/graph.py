@@ -42,6 +42,13 @@ class Pictures(Record, eq=True):
     antialias: bool = True
 
 
+class FixedInput(Record, eq=True):
+    """An input of the source model that was compiled as a constant: one value, or all in order."""
+
+    name: str
+    values: tuple[float, ...]
+
+
 class Setting(Record, eq=True):
     """For the layers whose names match the glob, the `pass.option` has this value."""
 
@@ -112,6 +119,7 @@ class Graph(Record):
     #: The fraction bits that lowering keeps of an offset between two codes. Stored IR that lacks
     #: this field keeps none, and so gives the codes that it always gave.
     offset_bits: int = 0
+    fixed_inputs: tuple[FixedInput, ...] = ()
 
     def __getitem__(self, name: str) -> Tensor:
         return self.tensors[name]

@@ -180,7 +180,7 @@ class Node(Record):
     ignores_common_offset: ClassVar[bool] = False
     #: Each output is a weighted mean of a few neighbours in its own channel.
     interpolates: ClassVar[bool] = False
-    #: It divides by something that it reads or computes, which magnifies the rounding of its inputs.
+    #: It divides by something that it reads or computes, which magnifies its inputs' rounding.
     divides: ClassVar[bool] = False
 
     @property

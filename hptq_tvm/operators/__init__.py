@@ -35,7 +35,7 @@ __all__: list[str] = []
 
 @hookimpl
 def hptq_operators() -> list[type[Node]]:
-    return list(CLASSES.values())
+    return [kind for kind in CLASSES.values() if issubclass(kind, Node)]
 
 
 @hookimpl

@@ -11,6 +11,7 @@ from .embedding import Embedding, IntEmbedding
 from .map import IntMap, Map
 from .masked_max import IntMaskedMax, MaskedMax
 from .matmul.attention import Attention, IntAttention
+from .matmul.matrices import Matrices
 from .matmul.nodes import IntMatMul, MatMul
 from .move.nodes import IntMove, Move
 from .norm.magnitude import IntMagnitude, Magnitude

@@ -48,7 +48,7 @@ class _Comparison(ir.Node):
 
 
 class Compare(_Comparison, ir.Layer):
-    """1 where the first input is greater than the second, less or equal, and else 0, or the reverse."""
+    """1 where the relation holds between the inputs and else 0, or the reverse if `negated`."""
 
     op = "compare"
     value_range = (0.0, 1.0)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import ir
 from ..backend import Kernel, KernelRequest, Operands, tir
-from ..backend.loops import blocks, elementwise_kernel, load, pixels, store, vector_lanes
+from ..backend.loops import elementwise_kernel, load, pixels, store, vector_lanes, vectors
 from ..backend.tir import Value
 from ..export import OnnxWriter
 from ..ir import Array, Graph, Shape, Tensor
@@ -92,7 +92,7 @@ class IntDivide(_Division, ir.IntLayer):
             for row, column, pixel in pixels(operands, output):
                 divisor = load(operands.inputs[1], pixel_start(b.shape, row, column), 1)
                 factor, shift = self._reciprocal(tir, tir.let("divisor", divisor))
-                for channel, n in blocks(output.channels, vector_lanes(request)):
+                for channel, n in vectors(output.channels, vector_lanes(request)):
                     at = pixel * output.channels + channel
                     value = (lift({}, load(operands.inputs[0], at, n)) * factor) >> shift
                     store(operands.output, at, finish(operands.constants, value, channel))

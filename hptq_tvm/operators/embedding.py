@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import ir
 from ..backend import Kernel, KernelRequest, Operands, tir
-from ..backend.loops import blocks, load, pixels, store, vector_lanes
+from ..backend.loops import load, pixels, store, vector_lanes, vectors
 from ..export import OnnxWriter
 from ..frontend import SourceNode, Unsupported
 from ..frontend.builder import View, three_axes
@@ -139,7 +139,7 @@ class IntEmbedding(_Lookup, ir.IntLayer):
                 index = tir.let("index", tir.clamp(index, 0, len(self.table) - 1))
                 row = tir.let("row", operands.constants["rows"] + index * channels)
                 gain = tir.let("gain", 1 << row_lift(operands.constants, index))
-                for channel, n in blocks(channels, vector_lanes(request)):
+                for channel, n in vectors(channels, vector_lanes(request)):
                     value = lift(operands.constants, load(row, channel, n) * gain, channel)
                     codes = finish(operands.constants, value, channel)
                     store(operands.output, pixel * channels + channel, codes)

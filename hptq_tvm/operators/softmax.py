@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import ir
 from ..backend import Kernel, KernelRequest, Operands, tir
-from ..backend.loops import load, pixels
+from ..backend.loops import load, pixels, reduction, store, vectors
 from ..backend.tir import Pointer, Value
 from ..calibration import Buffer, FloatProgram
 from ..calibration.elementwise import at_least, exp, libm, once
@@ -193,8 +193,9 @@ def _float_softmax(x: Pointer, y: Pointer, count: Value, channels: Value, log: V
                 y[row + c] = once(x[row + c] - peak.value) - logarithm
 
 
-#: For a pixel of a kernel: from a channel to its distance below the maximum, and whether it counts.
-_Distances = Callable[[Value], tuple[Value, Value]]
+#: For a pixel of a kernel: from a channel and a number of lanes to their distances below the
+#: maximum, and whether they count.
+_Distances = Callable[[Value, int], tuple[Value, Value]]
 
 
 class _IntNormalizing(ir.IntLayer):
@@ -255,27 +256,31 @@ class _IntNormalizing(ir.IntLayer):
             term = tir.look_up(self.exponential, operands.constants["exponentials"], index)
             return tir.select(counts, term, 0)
 
+        def normalize(operands: Operands, pixel: Value, distance_of: _Distances) -> None:
+            def addend(channel: Value, n: int) -> Value:
+                return exponential(operands, *distance_of(channel, n)) >> self.sum_shift
+
+            total = reduction("add", channels, request.lanes, addend)
+            mantissa, octave = _normalized(total, self.sum_shift)
+            if self.logarithm:
+                index = (octave << 14) + mantissa - 2**14
+                logarithm = tir.look_up(self.logarithm, operands.constants["logarithms"], index)
+                scale = tir.let("logarithm", logarithm)
+            else:
+                scale = tir.let("reciprocal", tir.divide(2**29, mantissa))
+            for channel, n in vectors(channels, request.lanes):
+                distance, counts = distance_of(channel, n)
+                if self.logarithm:
+                    value = -tir.Lift("lift", self.lift)({}, distance) - scale
+                else:
+                    term = exponential(operands, distance, counts)
+                    value = ((term >> 4) * scale) >> (octave + 6)
+                codes = finish(operands.constants, value, channel)
+                store(operands.output, pixel * channels + channel, codes)
+
         def body(operands: Operands) -> None:
             for row, column, pixel in pixels(operands, request.output):
-                distance_of, total = prepare(operands, row, column, pixel), tir.register("total", 0)
-                with tir.loop(channels, name="channel") as channel:
-                    total.value += exponential(operands, *distance_of(channel)) >> self.sum_shift
-                mantissa, octave = _normalized(total.value, self.sum_shift)
-                if self.logarithm:
-                    index = (octave << 14) + mantissa - 2**14
-                    logarithm = tir.look_up(self.logarithm, operands.constants["logarithms"], index)
-                    scale = tir.let("logarithm", logarithm)
-                else:
-                    scale = tir.let("reciprocal", tir.divide(2**29, mantissa))
-                with tir.loop(channels, name="channel") as channel:
-                    distance, counts = distance_of(channel)
-                    if self.logarithm:
-                        value = -tir.Lift("lift", self.lift)({}, distance) - scale
-                    else:
-                        term = exponential(operands, distance, counts)
-                        value = ((term >> 4) * scale) >> (octave + 6)
-                    codes = finish(operands.constants, value, channel)
-                    operands.output[pixel * channels + channel] = codes
+                normalize(operands, pixel, prepare(operands, row, column, pixel))
 
         return Kernel("softmax_portable", body, constants, lag=0)
 
@@ -307,8 +312,8 @@ class IntSoftmax(_IntNormalizing):
     def kernel(self, request: KernelRequest) -> Kernel:
         def prepare(operands: Operands, _row: Value, _column: Value, pixel: Value) -> _Distances:
             x = tir.let("x", operands.inputs[0] + pixel * request.output.channels)
-            top = _greatest(partial(load, x, lanes=1), request.output.channels)
-            return lambda channel: (top - load(x, channel, 1), True)
+            top = reduction("max", request.output.channels, request.lanes, partial(load, x))
+            return lambda channel, n: (top - load(x, channel, n), True)
 
         return self._kernel(request, prepare)
 
@@ -343,8 +348,8 @@ class IntMaskedSoftmax(MaskedNode, _IntNormalizing):
 
         def prepare(operands: Operands, row: Value, column: Value, _pixel: Value) -> _Distances:
             key_of = mask.keys(operands, row, column)
-            top = _greatest(key_of, request.output.channels)
-            return lambda channel: _below(top, key_of(channel))
+            top = reduction("max", request.output.channels, 1, lambda channel, _: key_of(channel))
+            return lambda channel, _: _below(top, key_of(channel))
 
         kernel = self._kernel(request, prepare)
         constants, lag = {**kernel.constants, **mask.constants}, None if self.inputs[1:] else 0
@@ -354,13 +359,6 @@ class IntMaskedSoftmax(MaskedNode, _IntNormalizing):
 def _below(top: Value, key: Value) -> tuple[Value, Value]:
     """How far a key's code is below the greatest key's, and whether their depths are the same."""
     return score_of(top - key), top - key < KEY_STRIDE // 2
-
-
-def _greatest(value_at: Callable[[Value], Value], channels: int) -> Value:
-    top = tir.register("top", value_at(0))
-    with tir.loop(1, channels, name="channel") as channel:
-        top.value = tir.maximum(top.value, value_at(channel))
-    return top.value
 
 
 def _normalized(total: Value, sum_shift: int) -> tuple[Value, Value]:

@@ -29,7 +29,7 @@ Codes = Mapping[str, Array]
 
 @dataclass(frozen=True)
 class RunResult:
-    #: Float arrays by their names in the model. The first axis counts the samples.
+    #: Floats, or integers for classes, by their names in the model. Axis 0 counts the samples.
     outputs: dict[str, Array]
     #: `latency_ms`, `instructions`, `flash_bytes`, `ram_bytes` and `stack_bytes`, where they apply.
     figures: dict[str, float]
@@ -92,8 +92,14 @@ class Package:
                 " target whose descriptor has `threads = true`."
             )
 
+    def _type_of(self, port: ir.Port) -> str:
+        is_class = self.graph.index_count(port.tensor) and port.scale is port.offset is None
+        return "int64" if is_class else "float32"
+
     def _stacked(self, results: Iterable[Codes], count: int) -> dict[str, Array]:
-        outputs = {p.name: np.empty((count, *p.shape), np.float32) for p in self.graph.outputs}
+        outputs = {
+            p.name: np.empty((count, *p.shape), self._type_of(p)) for p in self.graph.outputs
+        }
         for number, codes in enumerate(results):
             for name, value in numpy_reference.dequantize_outputs(self.graph, codes).items():
                 outputs[name][number] = value.reshape(outputs[name].shape[1:])

@@ -82,9 +82,9 @@ def false_claims(graph: ir.Graph, node: ir.Node, inputs: Sequence[Array]) -> Ite
     if isinstance(bare, ir.GainLayer):
         divisor, addend = by_channel(y, 0.5), by_channel(y, -2)
         new = ir.Units(by_channel(x, 0.5) if bare.proportional else np.ones(1), np.zeros(1))
-        rescaled = bare.rescaled([new] * len(inputs), divisor, addend)
-        if not agree(value(*map(new.convert, inputs), of=rescaled), y / divisor + addend):
-            yield "it does not end in `* scale + bias` as a `GainLayer` must, or is not `proportional`"
+        gained = bare.rescaled([new] * len(inputs), divisor, addend)
+        if not agree(value(*map(new.convert, inputs), of=gained), y / divisor + addend):
+            yield "it is a `GainLayer`, but does not end in a gain, or is not `proportional`"
     if isinstance(bare, ir.Linear):
         divisor, addend = by_channel(y, 0.5), by_channel(y, -2)
         scales = [by_channel(x, 0.5), *[divisor] * (len(inputs) - 1)]

@@ -49,7 +49,7 @@ class ForkOutliers(Pass):
             for node, extremes in zip(norms, zip(*seen, strict=True), strict=True)
             if np.ptp(extremes) > self.ratio * np.median(np.ptp(extremes, axis=(0, 1)))
         }
-        nodes = []
+        nodes: list[ir.Node] = []
         for node in graph.nodes:
             if isinstance(node, ir.Linear) and node.input in copies:
                 node = replace(node, inputs=(copies[node.input].output, *node.inputs[1:]))

@@ -182,7 +182,7 @@ def _is_small(graph: Graph, group: widths.GridGroup) -> bool:
 
 
 def _is_normalized(graph: Graph, group: widths.GridGroup) -> bool:
-    """Whether it comes to a norm or a division before any linear layer, as a residual stream does."""
+    """Whether it comes to a norm or a division before any linear layer, as a residual does."""
     waiting, seen = [] if group.macs else list(group.tensors), set(group.tensors)
     while waiting:
         readers = graph.consumers(waiting.pop())

@@ -60,12 +60,75 @@ def masked(kind, *variants):
     return add
 
 
+def gain(b, channels=4):
+    scale, bias = b.rng.normal(size=(2, channels)).astype(np.float32)
+    return {"scale": scale, "bias": bias}
+
+
+def norms(b, x):
+    b.node(ir.Norm, (x,), epsilon=1e-5, **gain(b))
+    b.node(ir.Norm, (x,), centred=False, margin=0.25, activation="swish", **gain(b))
+    b.node(ir.Norm, (x,), groups=2, pixels=30, floor=1.0, activation="relu", **gain(b))
+    b.node(ir.Norm, (x,), groups=4, pixels=5, **gain(b))
+
+
+def magnitudes(b, x):
+    b.node(ir.Magnitude, (x, b.input(6, 5, 4)), **gain(b))
+    b.node(ir.Magnitude, (x,), window=ir.Window(size=(2, 5), strides=(2, 1)), **gain(b))
+
+
+def products(b, x):
+    heads = ir.Matrices(rows=5, columns=2, heads=2)
+    keys = ir.Matrices(rows=2, columns=5, heads=2, flipped=True)
+    scores = b.node(ir.MatMul, (x, b.input(6, 5, 4)), left=heads, right=keys)
+    square = ir.Matrices(rows=5, columns=5)
+    b.node(ir.MatMul, (scores, x), left=square, right=heads, heads=2, activation="relu")
+    b.node(ir.MatMul, (x, x), left=keys, right=heads)
+
+
+def attention(b, x):
+    heads = ir.Matrices(rows=5, columns=2, heads=2)
+    keys = ir.Matrices(rows=2, columns=5, heads=2, flipped=True)
+    inputs = x, b.input(6, 5, 4), b.input(6, 5, 4)
+    fields = {"values": heads, "queries": heads, "keys": keys, "heads": 2}
+    causal = Mask(depth=np.triu(np.ones((1, 5, 5), np.uint8), 1), levels=(1e9,))
+    bias = b.rng.normal(size=(2, 5, 5)).astype(np.float32)
+    b.node(ir.Attention, inputs, scale=0.7, **fields)
+    b.node(ir.Attention, inputs, mask=causal, bias=bias, **fields)
+    gated = replace(causal, gate_depth=1, blur=64.0)
+    b.node(ir.Attention, (*inputs, b.input(1, 1, 5)), mask=gated, **fields)
+
+
+def divisions(b, x):
+    for shape in ((6, 5, 4), (6, 5, 1), (1, 1, 4)):
+        b.node(ir.Divide, (x, b.map(b.input(*shape), "sigmoid")), guarded=shape[0] == 1)
+
+
+def comparisons(b, x):
+    for relation in ("greater", "less", "equal"):
+        b.node(ir.Compare, (x, b.input(1, 5, 4)), relation=relation, negated=relation == "less")
+        b.node(ir.Compare, (x,), relation=relation, threshold=0.25)
+
+
+def embeddings(b, x):
+    table = b.rng.normal(size=(3, 7)).astype(np.float32)
+    for rows in (table, table * np.float32([[1], [0.1], [0.02]])):
+        b.node(ir.Embedding, (b.argmax(x),), table=rows, **gain(b, 7))
+
+
 PADDED = {"window": ir.Window(size=(3, 2), strides=(2, 1), dilations=(1, 2), pads=(1, 0, 1, 1))}
 
 GRAPHS = {
     "affine": lambda b, x: b.batch_norm(x, activation="relu"),
     "argmax": lambda b, x: (b.argmax(x), b.argmax(x, last=True)),
+    "attention": attention,
     "binary": arithmetic,
+    "compare": comparisons,
+    "divide": divisions,
+    "embedding": embeddings,
+    "magnitude": magnitudes,
+    "matmul": products,
+    "norm": norms,
     "constant": lambda b, x: b.binary("add", x, b.constant(b.rng.normal(size=(1, 5, 4)))),
     "conv": convolutions,
     "map": lambda b, x: (b.map(x, "sigmoid"), b.map(x, "prelu")),

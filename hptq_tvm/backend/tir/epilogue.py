@@ -6,7 +6,8 @@ import numpy as np
 
 from ...ir import INT32_MAX, Array, Epilogue, Table
 from .memory import Pointer, let
-from .values import Value, cast, clamp, lanes_of, minimum, shuffle, vector, vector_type
+from .tracing import is_c
+from .values import Value, cast, clamp, lanes_of, minimum, shuffle, vector
 
 Constants = Mapping[str, Pointer]
 
@@ -36,8 +37,7 @@ class ChannelValues:
         """The value of a channel, or of `lanes` channels from it on, as int32."""
         if self.uniform is not None:
             return self.uniform
-        pointer = constants[self.name]
-        return cast(pointer.load(channel, vector_type(pointer.dtype, lanes)), "int32")
+        return constants[self.name].widened(channel, lanes)
 
 
 class Lift:
@@ -127,4 +127,6 @@ def _gather(values: Pointer, index: Value) -> Value:
     if lanes == 1:
         return cast(values[index], "int32")
     index = let("indices", index)
+    if is_c():
+        return values.gathered(index)
     return vector([values[shuffle([index], [lane])] for lane in range(lanes)])

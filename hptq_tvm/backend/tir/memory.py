@@ -18,9 +18,11 @@ from .values import (
     dtype_of,
     expression,
     intrinsic,
+    lanes_of,
     reinterpret,
     size_of,
     split_type,
+    vector_type,
 )
 
 # A buffer's length plays no part in code generation.
@@ -104,6 +106,34 @@ class Pointer:
             buffer, span = self._span(index, dtype)
             as_elements = reinterpret(value, dtype_of(tirx.BufferLoad(buffer, [span])))
             emit(tirx.BufferStore(buffer, as_elements, [span]))
+
+    def widened(self, index: Value, lanes: int = 1) -> Value:
+        """Elements as int32. In C, a vector of them is Helium's, of four lanes."""
+        if lanes == 1 or not current.get().is_c:
+            return cast(self.load(index, vector_type(self.dtype, lanes)), "int32")
+        return self._helium_load("", self + index)
+
+    def gathered(self, indices: Value) -> Value:
+        """In C for Helium: the elements at four int32 indices, as int32."""
+        form = "_gather_offset" if size_of(self.dtype) == 1 else "_gather_shifted_offset"
+        return self._helium_load(form, self, reinterpret(indices, "uint32x4"))
+
+    def store_narrowed(self, index: Value, value: Value) -> None:
+        """Undo `widened`: each lane is truncated to the pointer's type."""
+        if lanes_of(value) == 1 or not current.get().is_c:
+            self.store(index, cast(value, self.dtype))
+        else:
+            size, sign, dtype = self._helium_type
+            do(call("void", f"vstr{size}q_{sign}32", self + index, reinterpret(value, dtype)))
+
+    @property
+    def _helium_type(self) -> tuple[str, str, str]:
+        size, unsigned = "bh.w"[size_of(self.dtype) - 1], self.dtype.startswith("u")
+        return (size, "u", "uint32x4") if unsigned else (size, "s", "int32x4")
+
+    def _helium_load(self, form: str, *arguments: Any) -> Value:
+        size, sign, dtype = self._helium_type
+        return reinterpret(call(dtype, f"vldr{size}q{form}_{sign}32", *arguments), "int32x4")
 
     def _index(self, index: Value) -> Any:
         return expression(_plus(self._offset, index))

@@ -239,7 +239,7 @@ def _product(
     a, b = np.atleast_2d(a), b[:, None] if b.ndim == 1 else b
     if a.shape[-1] != b.shape[-2] or not a.size or not b.size:
         raise Unsupported(f"shapes {list(a.shape)} and {list(b.shape)} cannot be multiplied")
-    first, second = (x and x.site for x in views)
+    first, second = (x.site if x else None for x in views)
     if all(views):
         result = View(multiplied(node.builder, a, b, [first, second]).squeeze(dropped))
         return result if gain == 1 else combine(node, "mul", result, np.array(gain))
@@ -275,12 +275,12 @@ CONVERTERS = {
     "Conv": Converter(
         _conv,
         channels_first="always",
-        summary="`conv`. 1-D to 3-D, with constant weights. Any pads, strides, dilations and groups.",
+        summary="`conv`. 1-D to 3-D, with constant weights. Any window and any groups.",
     ),
     "ConvTranspose": Converter(
         _conv_transpose,
         channels_first="always",
-        summary="`conv`, with each phase of the stride as a set of channels, then `move`. 1-D or 2-D.",
+        summary="`conv`, whose channels hold the stride's phases, then `move`. 1-D or 2-D.",
     ),
     "Gemm": Converter(_gemm, variables=3, summary=_PRODUCT),
     "MatMul": Converter(_product, variables=2, summary=_PRODUCT),

@@ -92,7 +92,7 @@ class _Attending(MaskedNode):
 
 
 class Attention(_Attending, ir.Layer):
-    """`softmax(scale * queries @ keys + bias) @ values`, among the keys that the mask leaves open."""
+    """`softmax(scale * queries @ keys + bias) @ values`, among the keys that are not masked."""
 
     op = "attention"
     averages = True

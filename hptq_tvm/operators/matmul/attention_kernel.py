@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from ...backend import Kernel, KernelRequest, Multiplier, Operands, tir
-from ...backend.loops import blocks, load, reduction, store, vector_lanes
+from ...backend.loops import load, reduction, store, vector_lanes, vectors
 from ...backend.tir import Pointer, Value
 from ..masking import KernelMask
 from .kernels import RowTiles, StagedProduct
@@ -67,7 +67,7 @@ class _AttentionNest:
         matrix = number - tir.divide(number, count) * count if count > 1 else 0
         start = (matrix * rows + (row if rows > 1 else 0)) * keys
         bias = tir.let("bias", operands.constants["score_bias"] + start)
-        for key, n in blocks(self.node.keys.columns, self.lanes, "key"):
+        for key, n in vectors(self.node.keys.columns, self.lanes, "key"):
             term = load(bias, key, n) if keys > 1 else load(bias, 0, 1)
             store(scores, key, load(scores, key, n) + term * (1 << self.node.bias_lift))
 
@@ -78,7 +78,7 @@ class _AttentionNest:
         depth_of, keys = self.mask.depths(operands, number, row), node.keys.columns
         least = 0
         if node.mask.gate_depth or node.mask.depth.min(axis=2).any():
-            least = reduction("smin", keys, 1, lambda key, _: depth_of(key))
+            least = reduction("min", keys, 1, lambda key, _: depth_of(key))
         with tir.when(least > 0), tir.loop(keys, name="key") as key:
             scores[key] = node.blurred(scores[key])
         with tir.loop(keys, name="key") as key:
@@ -86,7 +86,7 @@ class _AttentionNest:
 
     def _softmax(self, scores: Pointer, weights: Pointer) -> None:
         node, keys = self.node, self.node.keys.columns
-        top = reduction("smax", keys, self.lanes, lambda key, n: load(scores, key, n))
+        top = reduction("max", keys, self.lanes, lambda key, n: load(scores, key, n))
 
         def exponential(key: Value, n: int) -> Value:
             term = tir.let("term", node.exponential(tir, top - load(scores, key, n)))
@@ -94,5 +94,5 @@ class _AttentionNest:
             return term
 
         factor, half, shift = node.normalizer(tir, reduction("add", keys, self.lanes, exponential))
-        for key, n in blocks(keys, self.lanes, "key"):
+        for key, n in vectors(keys, self.lanes, "key"):
             store(weights, key, (load(scores, key, n) * factor + half) >> shift)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from ...backend import Kernel, KernelRequest, Multiplier, Operands, Panel, tir
-from ...backend.loops import blocks, load, store, vector_lanes
+from ...backend.loops import blocks, load, store, vector_lanes, vectors
 from ...backend.tir import Pointer, Value
 from ..fixed_point import rounded_off
 from .matrices import Matrices
@@ -62,7 +62,7 @@ class StagedProduct:
     def stage_left(self, slot: Value, x: Pointer, left: Matrices, row: Value, dropped: int) -> None:
         """`x` is the start of the matrix."""
         target = self.left_row(slot)
-        for k, n in blocks(left.columns, 1 if left.flipped else self._lanes, "k"):
+        for k, n in vectors(left.columns, 1 if left.flipped else self._lanes, "k"):
             store(target, k, rounded_off(load(x, left.offset(row, k), n), dropped))
 
     def multiply(self) -> None:
@@ -82,7 +82,7 @@ class StagedProduct:
         output = tir.let("output", operands.output + start)
         head = number - tir.divide(number, result.heads) * result.heads if result.heads > 1 else 0
         first = tir.let("first", head * result.columns)
-        for column, n in blocks(result.columns, self._lanes, "column"):
+        for column, n in vectors(result.columns, self._lanes, "column"):
             store(output, column, finish(operands.constants, load(sums, column, n), first + column))
 
 

@@ -24,7 +24,8 @@ def _like(x: Any, rank: int) -> Any:
 
 
 def _attention(node: SourceNode) -> list[Any]:
-    build, (q, k, v, mask, *cache) = node.build, [*node.operands, None, None, None, None][:7]
+    build, operands = node.build, node.operands
+    q, k, v, mask, *cache = operands + [None] * (7 - len(operands))
     known = {"is_causal", "kv_num_heads", "q_num_heads", "scale", "softcap", "softmax_precision"}
     if unknown := node.attributes.keys() - known - {"qk_matmul_output_mode"}:
         raise Unsupported(f"its attribute {min(unknown)!r} is not compiled")
@@ -76,7 +77,7 @@ CONVERTERS = {
         _attention,
         None,
         takes_integers="indices",
-        summary="`attention`. Causal, with a mask, shared keys or a cache. No output of the scores.",
+        summary="`attention`. Causal, masked, with shared keys or a cache. No output of scores.",
     ),
     "RotaryEmbedding": Converter(
         _rotary, None, takes_integers="indices", summary="two products and a sum, in `binary`."

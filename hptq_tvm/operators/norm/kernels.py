@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from ... import ir
 from ...backend import Kernel, KernelRequest, Operands, tir
-from ...backend.loops import blocks, load, pixels, reduction, store, vector_lanes
+from ...backend.loops import load, pixels, reduction, store, vector_lanes, vectors
 from ...backend.tir import Pointer, Value
 from ...backend.tir.values import vector_type
 from ..fixed_point import ROOTS
@@ -33,6 +33,7 @@ class _NormNest:
     def __init__(self, node: IntNorm, request: KernelRequest) -> None:
         self.node, self.source = node, request.inputs[0]
         self.lanes, self.channels = vector_lanes(request), self.source.channels
+        self.wide_lanes = self.lanes if request.target.llvm else 1  # Helium has no int64 lanes.
         self.width = self.channels // node.groups
         self.finish, self.gain = tir.Finisher(node.epilogue), tir.ChannelValues("gain", node.gain)
         self.constants = {
@@ -66,7 +67,7 @@ class _NormNest:
                     term, dtype = partial(_power, x, power), self._sum_type(self.width, power)
                     sums[power - 1] = reduction("add", self.width, self.lanes, term, dtype)
                 statistics = list(self._statistics(operands, sums))
-                for i, n in blocks(self.width, self.lanes):
+                for i, n in vectors(self.width, self.lanes):
                     self._write(operands, start + i, first + i, n, statistics)
 
     def by_channel(self, operands: Operands) -> None:
@@ -82,7 +83,7 @@ class _NormNest:
                 with tir.loop(self.width, name="channel") as i:
                     for k, value in enumerate(statistics):
                         kept[k * channels + first + i] = value
-            for channel, n in blocks(channels, self.lanes):
+            for channel, n in vectors(channels, self.lanes):
                 own = [tir.let("own", load(kept, k * channels + channel, n)) for k in range(3)]
                 with tir.loop(count, name="pixel") as pixel:
                     self._write(operands, start + pixel * channels + channel, channel, n, own)
@@ -90,7 +91,7 @@ class _NormNest:
     def _sum_channels(self, operands: Operands, start: Value) -> None:
         """Put each channel's sum into the scratch memory, and after those the sums of squares."""
         channels, count = self.channels, self.node.pixels
-        for channel, n in blocks(channels, self.lanes):
+        for channel, n in vectors(channels, self.wide_lanes):
             types = (vector_type(self._sum_type(count, power), n) for power in (1, 2))
             sums = [tir.register("sum", tir.const(0, dtype)) for dtype in types]
             with tir.loop(count, name="pixel") as pixel:

@@ -30,7 +30,7 @@ class _Piece:
 
 def with_norms(graph: Graph) -> Graph:
     found: dict[str, tuple[ir.Tensor, Array, _Piece]] = {}
-    for node in graph.of_type(ir.Sliding):
+    for node in graph.nodes:
         for root in _inputs_of_a_mean(graph, node) if _sums_tiles(graph, node) else ():
             walk = _Walk(graph, root)
             for name, piece in walk.norms():

@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from hptq_tvm import ir
-from hptq_tvm.backend import KernelRequest
+from hptq_tvm.backend import KernelRequest, Multiplier
 from hptq_tvm.backend.tir import Pointer, Value
 from hptq_tvm.ir import Array
 
@@ -145,6 +145,9 @@ class InstructionSet(ABC):
     #: Bytes that a microkernel or a copy may read, and that a copy may write, beyond its range.
     overrun = 0
     nibbles = nibbles_in_words(biased=False)
+    #: The inner step of a product of two activations, and the int32 lanes of a vector.
+    multiplier = Multiplier(name="scalar_1x3", width=3)
+    lanes = 1
 
     def copy(self, target: Pointer, source: Pointer, size: int, aligned: bool) -> None:
         """Copy `size` bytes. If `aligned`, both addresses and the size are multiples of 4."""

@@ -3,6 +3,7 @@
 from hptq_tvm.backend import KernelRequest
 from hptq_tvm.backend.tir import Pointer
 
+from ..activations import DspMultiplier
 from ..loops import COPY_BLOCK, copy_words
 from ..microkernels import InstructionSet, Tile, is_one_pixel
 from .assembly import requirement
@@ -31,6 +32,7 @@ class Dsp(InstructionSet):
             for suffix, rotation in (("", ""), ("_odd", ", ror #8"))
         ),
     )
+    multiplier = DspMultiplier()
     dense, channelwise = DspDense, DspChannelwise
 
     def copy(self, target: Pointer, source: Pointer, size: int, aligned: bool) -> None:

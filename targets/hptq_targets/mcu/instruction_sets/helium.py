@@ -4,6 +4,7 @@ from hptq_tvm import ir
 from hptq_tvm.backend import KernelRequest, tir
 from hptq_tvm.backend.tir import Pointer
 
+from ..activations import HeliumMultiplier
 from ..loops import COPY_BLOCK
 from ..microkernels import InstructionSet, Tile, is_one_pixel
 from ..records import Nibbles
@@ -40,6 +41,7 @@ class Helium(InstructionSet):
     overrun = VECTOR - 1  # Copies are rounded up to whole vectors.
     prelude = (_REQUIREMENT, COPY_BLOCK, _MOVES)
     nibbles = Nibbles(VECTOR, _expand)
+    multiplier, lanes = HeliumMultiplier(), 4
     dense, channelwise = HeliumDense, HeliumChannelwise
 
     def copy(self, target: Pointer, source: Pointer, size: int, aligned: bool) -> None:

@@ -8,7 +8,7 @@ from operator import add
 import numpy as np
 
 from hptq_tvm import ir
-from hptq_tvm.backend import KernelRequest, tir
+from hptq_tvm.backend import KernelRequest, Multiplier, tir
 from hptq_tvm.backend.tir import Pointer, Value
 
 from ...sizes import bytes_of
@@ -193,8 +193,13 @@ class Scalar(InstructionSet):
     prelude = (COPY_BLOCK, _PIN)
     dense, channelwise = _ScalarDense, _ScalarChannelwise
 
-    def __init__(self, dense: Tile, vector: int, depthwise: Tile) -> None:
-        """`vector` is the greatest number of channels in the tile of a layer that has one pixel."""
+    def __init__(self, dense: Tile, vector: int, depthwise: Tile, product: tuple[int, int]) -> None:
+        """`vector` is the greatest number of channels in the tile of a layer that has one pixel.
+
+        `product` is the rows and the columns of the tile of a product of two activations.
+        """
+        rows, width = product
+        self.multiplier = Multiplier(name=f"scalar_{rows}x{width}", rows=rows, width=width)
         self._dense, self._vector, self._depthwise = dense, vector, depthwise
 
     def dense_tile(self, request: KernelRequest) -> Tile | None:
