@@ -38,8 +38,10 @@ def prepare(model: onnx.ModelProto, outputs: Sequence[str] | None, source: str) 
         model = inline(model, source)
         _check_names(model, source)
     opsets = imported_opsets(model)
-    _check_opset(opset := opsets.get("", 0), source)
     graph = model.graph
+    if (opset := opsets.get("", 0)) < OLDEST_OPSET and _means_the_same(graph, opset):
+        opsets[""] = opset = OLDEST_OPSET
+    _check_opset(opset, source)
     wanted = list(dict.fromkeys(outputs or [value.name for value in graph.output]))
     nodes = needed_nodes(graph.node, given_names(graph), wanted, source)
     for pinned in {opset_of(node, opset) for node in nodes}:
@@ -86,6 +88,20 @@ def _check_names(model: onnx.ModelProto, source: str) -> None:
     counts.update(given_names(graph))
     if twice := [name for name, count in counts.items() if count > 1]:
         raise HptqError(f"{source}: the tensor {twice[0]!r} is written twice. {_AGAIN}")
+
+
+def _means_the_same(graph: onnx.GraphProto, opset: int) -> bool:
+    """Whether no node has changed between an opset and the oldest that is read.
+
+    scikit-learn's exporter names the oldest opset that serves, or none.
+    """
+    kinds = {node.op_type for node in graph.node if node.domain in ("", "ai.onnx")}
+    try:
+        return all(
+            onnx.defs.get_schema(kind, OLDEST_OPSET).since_version <= opset for kind in kinds
+        )
+    except onnx.defs.SchemaError:
+        return False
 
 
 def _check_opset(opset: int, source: str) -> None:

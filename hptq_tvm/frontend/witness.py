@@ -17,7 +17,7 @@ from onnx import TensorProto, helper, numpy_helper
 
 from ..ir import Array
 from .equal_forms import Run, needs_own_padding, with_own_padding
-from .limits import IR_VERSION
+from .limits import IR_VERSION, OLDEST_OPSET
 from .runtime import NodeRunner, plain_session
 from .topology import all_opsets, given_names, imported_opsets, needed_nodes, opset_of, pin_opset
 
@@ -31,6 +31,7 @@ class Witness:
 
     def __init__(self, model: onnx.ModelProto, outputs: Sequence[str], source: str) -> None:
         graph, self._opsets = model.graph, all_opsets(model)
+        self._opsets[""] = max(self._opsets.get("", 0), OLDEST_OPSET)
         self._model, self._outputs, self._source = model, list(outputs), source
         self._nodes = needed_nodes(list(_expanded(model)), given_names(graph), outputs, source)
         used = {*outputs, *(name for node in self._nodes for name in node.input)}

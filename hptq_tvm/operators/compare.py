@@ -195,7 +195,9 @@ def _one_hot(node: SourceNode) -> SourceValue:
     for tensor in node.builder.owners(x.addresses):
         node.builder.keep_whole(tensor, depth)
     hot = one_hot(node, x, np.arange(depth))
-    result = node.as_view(combine(node, "add", combine(node, "mul", hot, on - off), off))
+    result = node.as_view(
+        combine(node, "add", combine(node, "mul", hot, np.array(on - off)), np.array(off))
+    )
     axis = axis_within(node.attribute("axis", -1), len(hot.shape))
     return View(np.moveaxis(result.addresses, -1, axis))
 

@@ -227,6 +227,8 @@ def _from_pool(node: SourceNode) -> SourceValue:
 
 def _pool_in_depth(node: SourceNode, x: View) -> View:
     """A pool over each frame, and then one over the frames."""
+    if node.attribute("ceil_mode") and node.attribute("count_include_pad"):
+        raise Unsupported("runtimes disagree on `ceil_mode` with `count_include_pad` in 3-D")
     (deep, flat), (batch, channels, depth, *plane) = depth_and_plane(node), x.shape
     frames = View(np.moveaxis(x.addresses, 2, 1).reshape(batch, -1, *plane), x.site)
     pooled = node.as_view(_from_pool(replace(flat, inputs=[frames]))).addresses
@@ -323,7 +325,7 @@ def _windows(builder: GraphBuilder, groups: Array, x: View) -> tuple[Tensor, tup
 _WINDOWS = Converter(
     _from_pool,
     channels_first="always",
-    summary="`pool`. 1-D to 3-D, with any attributes. No indices, and no window of padding alone.",
+    summary="`pool`. 1-D to 3-D, with any window. No indices, and no window of padding alone.",
 )
 _over_axes = partial(Converter, summary="`pool`, over any constant axes.")
 CONVERTERS = {

@@ -107,7 +107,9 @@ def _summed(build: Composer, letters: str, x: Any, needed: str) -> tuple[str, An
 def _contracted(
     build: Composer, left: tuple[str, Any], right: tuple[str, Any], needed: str
 ) -> tuple[str, Any]:
-    """The product of two factors, as one of matrices."""
+    """The product of two factors, as one of matrices, whose columns are the last that is needed."""
+    if needed[-1:] not in right[0] and not any(isinstance(x, np.ndarray) for _, x in (left, right)):
+        left, right = right, left
     (first, a), (second, b) = (
         _summed(build, *left, needed + right[0]),
         _summed(build, *right, needed + left[0]),

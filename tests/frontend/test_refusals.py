@@ -35,7 +35,7 @@ def detector(**options):
 def test_one_message_lists_every_node_and_a_cut_that_works(declared):
     model = detector(declared=declared)
     message = refusal(model)
-    for node in ("NonMaxSuppression 'nms_node'", "Gather 'pick_node'", "TopK 'top_node'"):
+    for node in ("NonMaxSuppression 'nms_node'", "TopK 'top_node'"):
         assert node in message
     cut = shlex.split(message.split("--outputs")[1])
     assert cut == ["the boxes", "scores", "mask"]
@@ -46,9 +46,9 @@ def test_one_message_lists_every_node_and_a_cut_that_works(declared):
 def test_nodes_behind_a_refused_one_are_checked_too():
     net = Network()
     x = net("LRN", net.conv(net.input(1, 3, 4, 4), 4), size=3)
-    net("Div", net("Resize", x, "", [1.0, 1, 2, 2], mode="cubic"), net("GlobalAveragePool", x))
+    net("Floor", net("Resize", x, "", [1.0, 1, 2, 2], mode="cubic"))
     message = refusal(net.model())
-    assert "3 nodes" in message and "cubic" in message and "divides one tensor" in message
+    assert "3 nodes" in message and "cubic" in message and "Floor" in message
 
 
 def test_a_node_that_no_output_needs_is_not_refused():
@@ -61,8 +61,8 @@ def test_a_node_that_no_output_needs_is_not_refused():
 def test_control_flow_is_refused_and_what_it_reads_is_the_cut():
     model = onnx.parser.parse_model("""
         <ir_version: 9, opset_import: ["": 18]>
-        main (float[3] x) => (float[3] y) <bool yes = {1}> {
-            r = Relu(x)
+        main (float[3, 3] x) => (float[3, 3] y) <bool yes = {1}> {
+            r = MatMul(x, x)
             y = If(yes) <then_branch = a () => (float[3] p) { p = Neg(r) },
                          else_branch = b () => (float[3] q) { q = Abs(r) }>
         }
@@ -84,7 +84,15 @@ def test_a_refusal_at_the_input_offers_no_cut():
     assert "--outputs cannot help" in refusal(net.model())
 
 
-def test_indices_have_no_arithmetic():
+def test_a_cut_leaves_out_what_holds_no_work():
+    net = Network()
+    x = net.input(1, 3, 4, 4)
+    idle, worked = net("Floor", net("Relu", x)), net("Floor", net.conv(x, 2, name="features"))
+    assert "--outputs cannot help" in refusal(net.model(idle))
+    assert refusal(net.model(idle, worked)).endswith("--outputs features")
+
+
+def test_integers_are_not_divided():
     net = Network()
     net("Div", net("ArgMax", net.input(1, 9), axis=1), np.int64(3))
     assert "Div 'div1_node': it computes with integers" in refusal(net.model())
@@ -184,5 +192,5 @@ def test_broken_wiring_is_named():
 
 def test_an_opset_out_of_range_is_named():
     net = Network(opset=6)
-    net.add("Relu", net.input(1))
+    net.add("Add", net.input(1), "x")
     assert "opset 6" in refusal(net.model())

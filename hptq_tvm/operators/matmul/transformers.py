@@ -5,8 +5,13 @@ from typing import Any
 import numpy as np
 
 from ...frontend import Converter, SourceNode, Symbol, Unsupported
+from ...ir import Array
 
 _MASKED = np.finfo(np.float32).min
+_ATTRIBUTES = {
+    "is_causal", "kv_num_heads", "left_window_size", "q_num_heads", "qk_matmul_output_mode",
+    "right_window_size", "scale", "softcap", "softmax_precision",
+}  # fmt: skip
 
 
 def _by_head(x: Any, heads: int | None) -> Any:
@@ -26,8 +31,7 @@ def _like(x: Any, rank: int) -> Any:
 def _attention(node: SourceNode) -> list[Any]:
     build, operands = node.build, node.operands
     q, k, v, mask, *cache = operands + [None] * (7 - len(operands))
-    known = {"is_causal", "kv_num_heads", "q_num_heads", "scale", "softcap", "softmax_precision"}
-    if unknown := node.attributes.keys() - known - {"qk_matmul_output_mode"}:
+    if unknown := node.attributes.keys() - _ATTRIBUTES:
         raise Unsupported(f"its attribute {min(unknown)!r} is not compiled")
     if cache[2] is not None:
         raise Unsupported("the lengths of its keys come as an input; give it a mask instead")
@@ -42,17 +46,29 @@ def _attention(node: SourceNode) -> list[Any]:
     scores = q @ k[:, shared].transpose(0, 1, 3, 2) * node.attribute("scale", q.shape[3] ** -0.5)
     if cap := node.attribute("softcap"):
         scores = build.onnx("Tanh", scores / cap) * cap
-    queries, keys = scores.shape[2:]
-    if node.attribute("is_causal"):
-        earlier = 0 if cache[0] is None else cache[0].shape[2]
-        scores += np.triu(np.full((queries, keys), _MASKED), earlier + 1)
-    if mask is not None:
-        if mask.shape[-1] not in (1, keys):
-            raise Unsupported("its mask is shorter than its keys")
-        scores = (
-            build.onnx("Where", mask, scores, _MASKED) if node.holds_integers(3) else scores + mask
-        )
-    return [_like(build.onnx("Softmax", scores) @ v[:, shared], rank), *present]
+    seen = _within_reach(node, *scores.shape[2:], 0 if cache[0] is None else cache[0].shape[2])
+    if mask is not None and mask.shape[-1] not in (1, scores.shape[3]):
+        raise Unsupported("its mask is shorter than its keys")
+    if isinstance(mask, np.ndarray):
+        is_open = mask if mask.dtype == bool else mask > -np.inf
+        seen, mask = seen & is_open, None if mask.dtype == bool else np.where(is_open, mask, 0)
+    scores = scores if seen.all() else scores + np.where(seen, np.float32(0), _MASKED)
+    sees_any: Any = seen.any(axis=-1, keepdims=True).astype(np.float32)
+    if mask is not None and node.holds_integers(3):
+        scores = build.onnx("Where", mask, scores, _MASKED)
+        sees_any = build.onnx("ReduceMax", mask * seen.astype(np.float32), [-1])
+    elif mask is not None:
+        scores += mask
+    # A query that sees no key gets zeros.
+    return [_like(build.onnx("Softmax", scores) @ v[:, shared] * sees_any, rank), *present]
+
+
+def _within_reach(node: SourceNode, queries: int, keys: int, cached: int) -> Array:
+    """For each query, the keys that causality and the window let it see."""
+    ahead = np.arange(keys) - np.arange(cached, cached + queries)[:, None]
+    left, right = (node.attribute(f"{side}_window_size", -1) for side in ("left", "right"))
+    right = 0 if node.attribute("is_causal") else right
+    return ((left < 0) | (ahead >= -left)) & ((right < 0) | (ahead <= right))
 
 
 def _rotary(node: SourceNode) -> Symbol:
@@ -77,7 +93,7 @@ CONVERTERS = {
         _attention,
         None,
         takes_integers="indices",
-        summary="`attention`. Causal, masked, with shared keys or a cache. No output of scores.",
+        summary="`attention`. Any mask, window, shared keys or cache. No output of the scores.",
     ),
     "RotaryEmbedding": Converter(
         _rotary, None, takes_integers="indices", summary="two products and a sum, in `binary`."

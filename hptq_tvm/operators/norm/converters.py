@@ -15,7 +15,7 @@ from ...ir import Array
 from ..binary import combine, quotient
 from .nodes import Norm
 
-#: MeanVarianceNormalization adds this to the deviation.
+#: MeanVarianceNormalization adds this to the deviation, unless it names another.
 _MARGIN = 1e-9
 
 
@@ -70,11 +70,18 @@ def _epsilon(node: SourceNode) -> float:
     return epsilon
 
 
-def _layer_norm(node: SourceNode) -> SourceValue:
+def _layer_norm(node: SourceNode) -> list[Any]:
     x, centred = node.view(), node.kind == "LayerNormalization"
     axes = range(axis_within(node.attribute("axis", -1), len(x.shape)), len(x.shape))
-    result = over_axes(node.builder, x, axes, centred=centred, epsilon=_epsilon(node))
-    return _with_gain(node, result)
+    result = _with_gain(
+        node, over_axes(node.builder, x, axes, centred=centred, epsilon=_epsilon(node))
+    )
+    if node.output_count == 1:
+        return [result]
+    build = node.build
+    mean = build.onnx("ReduceMean", x, list(axes))
+    variance = build.onnx("ReduceMean", (build.onnx("Sub", x, mean)) ** 2, list(axes))
+    return [result, mean, (variance + _epsilon(node)) ** -0.5]
 
 
 def _group_norm(node: SourceNode) -> SourceValue:
@@ -90,7 +97,7 @@ def _group_norm(node: SourceNode) -> SourceValue:
 
 def _standardized(node: SourceNode) -> SourceValue:
     axes = node.attribute("axes", (0, 2, 3))
-    return over_axes(node.builder, node.view(), axes, margin=_MARGIN)
+    return over_axes(node.builder, node.view(), axes, margin=node.attribute("epsilon", _MARGIN))
 
 
 def unit_length(node: SourceNode, axis: int, power: int) -> SourceValue:
@@ -110,7 +117,7 @@ def _lp_norm(node: SourceNode) -> SourceValue:
 
 
 _BECOMES = "`norm`, which holds the gain and the bias."
-_LAYER = Converter(_layer_norm, variables=3, summary=f"{_BECOMES} Only the first output.")
+_LAYER = Converter(_layer_norm, variables=3, summary=_BECOMES)
 _GROUP = Converter(_group_norm, channels_first="mostly", summary=_BECOMES)
 CONVERTERS = {
     "LayerNormalization": _LAYER,
