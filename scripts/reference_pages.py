@@ -6,6 +6,7 @@ A part lies between `<!-- generated: NAME -->` and `<!-- end -->`.
 import inspect
 import pkgutil
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from importlib import import_module
 from pathlib import Path
@@ -51,6 +52,14 @@ def flags() -> str:
 
 def config() -> str:
     return ", ".join(f"`{key.replace('_', '-')}`" for key in KEYS) + "."
+
+
+def operators() -> str:
+    kinds = defaultdict(list)
+    for kind, offer in plugins.offers("hptq_converters").items():
+        kinds[offer.value.summary].append(f"`{kind}`")
+    rows = [(", ".join(names), summary) for summary, names in kinds.items()]
+    return _table(["operators", "become"], rows)
 
 
 def presets() -> str:
@@ -111,7 +120,8 @@ def surface() -> str:
 
 
 _PARTS: dict[str, Callable[[], str]] = {
-    part.__name__: part for part in (flags, config, presets, passes, hooks, targets, surface)
+    part.__name__: part
+    for part in (flags, config, operators, presets, passes, hooks, targets, surface)
 }
 
 

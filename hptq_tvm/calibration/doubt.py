@@ -26,7 +26,7 @@ def scorer_of(graph: Graph, port: Port) -> Node | None:
         node = graph.producer(node.input)
     if node is None or node.copies or port.scale is not None or size > _MOST_SCORES:
         return None
-    return node if holds_scores(graph, node.output) else None
+    return node if holds_scores(graph, node.output) and not graph.index_count(node.output) else None
 
 
 def with_error(x: Array, error: Array, own: Array) -> Array:

@@ -79,6 +79,8 @@ class GraphBuilder:
         self.used: dict[str, int] = {}
         #: The names of the tensors that say, in whole numbers, which places a mask hides.
         self.gates: list[str] = []
+        #: The names of the inputs that have an integer type.
+        self.integers: set[str] = set()
         #: The tensors of whole numbers, and how many there can be from 0 on, if that is known.
         self._counts: dict[str, int] = {}
         self._numbers: dict[str, int] = {}
@@ -156,6 +158,9 @@ class GraphBuilder:
             for x in self.tensors
         ]
         return graph.with_nodes(self.nodes.values(), tensors)
+
+    def is_whole(self, tensor: Tensor) -> bool:
+        return tensor.name in self._counts
 
     def keep_whole(self, tensor: Tensor, count: int = MOST_INDICES) -> None:
         """Give a tensor, and those that it is copied from, a grid of whole numbers.

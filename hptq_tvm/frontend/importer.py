@@ -86,6 +86,7 @@ class _Importer:
             raise HptqError(f"{self.source}: input {value.name!r}: {error}. {advice}") from None
         if value.type.tensor_type.elem_type != onnx.TensorProto.FLOAT:
             self.types[value.name] = value.type.tensor_type.elem_type
+            self.builder.integers.add(port.tensor)
         return port
 
     def lookup(self, name: str) -> SourceValue | None:

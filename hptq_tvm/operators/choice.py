@@ -13,7 +13,7 @@ from ..frontend.masked import Masked
 from ..frontend.masks import CERTAIN, LEAST_SAMPLED
 from ..frontend.source_node import SourceValue
 from .binary import combine
-from .compare import compared, truth
+from .compare import compared, is_zero_where, truth
 from .map import extend
 from .substitute import substituted
 
@@ -49,6 +49,11 @@ def _masked(
     node: SourceNode, test: SourceValue, hides: bool, scores: SourceValue, level: float
 ) -> SourceValue:
     """A huge value in the place of some scores, as the sum in which the frontend knows a mask."""
+    shape = np.broadcast_shapes(test.shape, scores.shape)
+    if isinstance(test, View) and not isinstance(scores, np.ndarray):
+        if is_zero_where(node.builder, node.as_view(scores).addresses, test, not hides):
+            scores = np.zeros(1, np.float32)
+        test = View(compact(test.addresses), test.site)
     if isinstance(test, np.ndarray):
         is_open: SourceValue = (test != hides).astype(np.float32)
         penalty: SourceValue = np.where(test != hides, np.float32(0), np.float32(level))
@@ -59,7 +64,8 @@ def _masked(
         )
     if abs(level) < CERTAIN:  # Only a greater one drowns the scores that it is added to.
         scores = combine(node, "mul", scores, is_open)
-    return combine(node, "add", scores, penalty)
+    result = combine(node, "add", scores, penalty)
+    return result if result.shape == shape else _spread(node.as_view(result), shape)
 
 
 def _guarded_quotient(node: SourceNode, test: SourceValue, other: SourceValue) -> View | None:
@@ -67,14 +73,14 @@ def _guarded_quotient(node: SourceNode, test: SourceValue, other: SourceValue) -
     if not isinstance(test, View) or not isinstance(other, View):
         return None
     builder = node.builder
-    (flag, *more), (result, *others) = (builder.owners(x.addresses) for x in (test, other))
-    check, division = builder.nodes.get(flag.name), builder.nodes.get(result.name)
-    if more or others or not check or not division or division.inputs[1:] != check.inputs:
+    result, *others = builder.owners(other.addresses)
+    division = builder.nodes.get(result.name)
+    if others or division is None or not hasattr(division, "guarded"):
         return None
-    flags = np.empty(result.size, np.int64)
-    flags[other.addresses - builder.base(result)] = test.addresses
-    aligned = np.all(flags.reshape(result.shape) == builder.addresses(flag))
-    if not (aligned and getattr(check, "finds_zeros", False) and hasattr(division, "guarded")):
+    divisors = np.broadcast_to(builder.addresses(builder.tensor(division.inputs[1])), result.shape)
+    if not is_zero_where(
+        builder, divisors.ravel()[other.addresses - builder.base(result)], test, True
+    ):
         return None
     inputs = list(map(builder.tensor, division.inputs))
     guarded = builder.emit(replace(division, guarded=True), inputs)  # type: ignore[call-arg]
@@ -115,7 +121,8 @@ def _cast(node: SourceNode) -> SourceValue:
         return x
     # The samples of an input are checked to be whole numbers, so that nothing is cut off.
     owners = node.builder.owners(node.as_view(x).addresses)
-    if wanted.itemsize < 4 or any(tensor.name in node.builder.nodes for tensor in owners):
+    computed = (tensor for tensor in owners if tensor.name in node.builder.nodes)
+    if wanted.itemsize < 4 or not all(map(node.builder.is_whole, computed)):
         raise Unsupported(
             "it cuts off a fraction or high bits, which a cast to a float type does not"
         )

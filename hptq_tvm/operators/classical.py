@@ -67,7 +67,10 @@ def _classifier(node: SourceNode) -> list[Any]:
 def _labels(node: SourceNode, classes: Array, numbers: Symbol) -> Any:
     """Classes that have names are given by their numbers."""
     if classes.dtype.kind not in "fiu" or np.array_equal(classes, np.arange(len(classes))):
+        for tensor in node.builder.owners(node.build._view(numbers).addresses):
+            node.builder.keep_whole(tensor, len(classes))
         return numbers
+    classes = classes if np.any(classes % 1) else classes.astype(np.int64)
     return gathered(node, classes, node.build._view(numbers), 0)
 
 

@@ -14,9 +14,9 @@ from ..backend.loops import elementwise_kernel
 from ..backend.tir import Value
 from ..export import OnnxWriter
 from ..frontend import Converter, SourceNode, Unsupported
-from ..frontend.builder import View
+from ..frontend.builder import GraphBuilder, View
 from ..frontend.expressions import Expression, call
-from ..frontend.layout import broadcast_operands
+from ..frontend.layout import broadcast_operands, compact
 from ..frontend.source_node import SourceValue, axis_within
 from ..ir import Array, Graph, Shape, Tensor
 from ..lowering import fit_accumulator, left_shift
@@ -59,10 +59,6 @@ class Compare(_Comparison, ir.Layer):
 
     def gradient(self, inputs: Sequence[Array], gradient: Array) -> list[Array]:
         return []
-
-    @property
-    def finds_zeros(self) -> bool:
-        return (self.relation, self.negated, self.threshold) == ("equal", False, 0)
 
     def index_count(self, graph: Graph) -> int | None:
         return 2 if self.activation.is_identity else None
@@ -140,13 +136,49 @@ def compared(
     shape, threshold = np.broadcast_shapes(a.shape, b.shape), None
     if isinstance(b, np.ndarray) and b.size and np.all(b == b.flat[0]):
         threshold = float(np.clip(float(b.flat[0]), *np.finfo(np.float32).max * np.array([-1, 1])))
-    views = [node.as_view(x) for x in ((a, b) if threshold is None else (a,))]
-    layout, inputs = broadcast_operands(node.builder, views)
+    builder, views = (
+        node.builder,
+        [node.as_view(x) for x in ((a, b) if threshold is None else (a,))],
+    )
+    if threshold is not None and relation == "equal":
+        # A layer's rounding would miss the very value that its input has.
+        addresses, scale, bias = _before_scalings(builder, compact(views[0].addresses))
+        views, threshold = [View(addresses, views[0].site)], (threshold - bias) / scale
+        whole = whole or all(
+            tensor.name in builder.integers for tensor in builder.owners(addresses)
+        )
+    layout, inputs = broadcast_operands(builder, views)
     for tensor in inputs if whole else ():
-        node.builder.keep_whole(tensor)
+        builder.keep_whole(tensor)
     compare = Compare(relation=relation, negated=negated, threshold=threshold)
     node.builder.keep_whole(result := node.builder.emit(compare, inputs), 2)
     return View(np.broadcast_to(layout.view(node.builder, result).addresses, shape))
+
+
+def _before_scalings(builder: GraphBuilder, addresses: Array) -> tuple[Array, float, float]:
+    """Earlier addresses, and the factor and the addend that make these values of theirs."""
+    scale, bias = 1.0, 0.0
+    while len(owners := builder.owners(addresses)) == 1:
+        layer = builder.nodes.get(owners[0].name)
+        if not isinstance(layer, ir.ChannelScaling) or not layer.activation.is_identity:
+            break
+        if np.ptp(layer.scale) or np.ptp(layer.bias) or not layer.scale[0]:
+            break
+        scale, bias = scale * float(layer.scale[0]), bias + scale * float(layer.bias[0])
+        addresses = addresses - builder.base(owners[0]) + builder.base(builder.tensor(layer.input))
+    return addresses, scale, bias
+
+
+def is_zero_where(builder: GraphBuilder, values: Array, test: View, holds: bool) -> bool:
+    """Whether a test has the truth value `holds` just where the values at these addresses are 0."""
+    flags, *others = builder.owners(test.addresses)
+    check = builder.nodes.get(flags.name)
+    if others or not isinstance(check, Compare) or check.threshold is None:
+        return False
+    addresses, scale, bias = _before_scalings(builder, values)
+    tested = test.addresses - builder.base(flags) + builder.base(builder.tensor(check.input))
+    is_equal = check.relation == "equal" and check.negated != holds
+    return is_equal and check.threshold == -bias / scale and bool(np.all(tested == addresses))
 
 
 def truth(node: SourceNode, value: SourceValue, negated: bool = False) -> View:

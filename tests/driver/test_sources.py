@@ -92,6 +92,18 @@ def test_a_choice_between_two_tensors_and_a_computed_clip_are_right(tmp_path):
         assert sqnr(expected, got) > 30
 
 
+def test_a_quotient_that_is_guarded_against_zero_and_a_test_for_zero_are_exact(tmp_path):
+    net = Network()
+    x, flags = net.input(1, 6), net.input(1, 6, name="flags")
+    count = net("Mul", net("ReduceSum", flags), 3.0)
+    mean = net("Where", net("Equal", count, 0.0), 0.0, net("Div", x, count))
+    model = net.model(mean, net("Cast", net("Sub", 1.0, flags), to=TensorProto.BOOL))
+    samples = {"x": net.normal(200, 6), "flags": np.float32(net.rng.random((200, 6)) < 0.2)}
+    (expected, got), (wanted, truth) = compare(compiled(tmp_path, model, samples), model, samples)
+    assert sqnr(expected, got) > 30 and np.array_equal(wanted, truth)
+    assert not samples["flags"].any(axis=1).all()
+
+
 def classifier(labels):
     key = "strings" if isinstance(labels[0], str) else "ints"
     zipped = {"classlabels_strings" if key == "strings" else "classlabels_int64s": labels}

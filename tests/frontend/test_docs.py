@@ -22,6 +22,10 @@ def test_the_page_lists_each_onnx_operator_once():
     assert names(column("ONNX operators", 1)) == sorted(hptq_converters())
 
 
+def test_each_converter_says_what_it_becomes():
+    assert [kind for kind, converter in hptq_converters().items() if not converter.summary] == []
+
+
 def test_the_page_lists_each_relax_operator_once():
     assert names(column("Relax operators", 2)) == sorted(RULES)
 

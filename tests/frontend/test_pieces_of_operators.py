@@ -116,7 +116,14 @@ def padding(net):
     return net("Unsqueeze", "mask", [1, 2])
 
 
+def by_transformers(net):
+    """The mask's own inverse is filled where it is not zero."""
+    hidden = net("Sub", 1.0, net("Expand", padding(net), [1, 1, 6, 6]))
+    return net("Where", net("Cast", hidden, to=TensorProto.BOOL), np.finfo("f").min, hidden)
+
+
 CHANGES = {
+    "filled inverse": lambda net, x: net("Add", x, by_transformers(net)),
     "none": lambda net, x: x,
     "added causal mask": lambda net, x: net("Add", x, np.where(LATER, -np.inf, 0)),
     "filled causal mask": lambda net, x: net("Where", LATER, -np.inf, x),

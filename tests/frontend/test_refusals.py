@@ -112,7 +112,7 @@ def test_a_misspelled_output_gets_a_suggestion():
         ("Softmax", [], {"axis": 4}, "axis 4 is outside"),
         ("Div", [0.0], {}, "infinite"),
         ("BatchNormalization", -np.ones((4, 3)), {}, "NaN"),
-        ("Cast", [], {"to": TensorProto.INT32}, "float type"),
+        ("Cast", [], {"to": TensorProto.INT8}, "float type"),
         ("Fancy", [], {"domain": "com.example"}, "'com.example'"),
         ("Tile", [[1, 1, 10**6, 10**6]], {}, "limit"),
         ("Expand", [[10**12, 3, 4, 4]], {}, "limit"),
