@@ -22,7 +22,7 @@ from ..data import (
 )
 from ..errors import HptqError, suggestion, warn
 from ..frontend import SourceModel, check_import, decompose, read_model
-from ..frontend.refusal import Refusal
+from ..frontend.model import Refusal
 from . import integer_inputs
 from .batches import OneItem, by_item, fixed_batch
 from .masks import with_sampled_masks

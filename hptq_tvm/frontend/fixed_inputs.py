@@ -1,5 +1,6 @@
 """Inputs that always have one value, which `--constant` turns into weights."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +9,9 @@ from onnx import helper, numpy_helper
 
 from ..errors import HptqError, suggestion
 from ..ir import Array, FixedInput
-from .topology import consumers
+
+#: tf2onnx names a captured tensor for the operand that it is.
+_STATISTIC = re.compile(r"/(sub/y|sqrt/x):0$", re.IGNORECASE)
 
 
 def with_constants(
@@ -53,18 +56,8 @@ def _fitted(constant: FixedInput, declared: onnx.TypeProto.Tensor) -> Array:
 
 def statistics_advice(graph: onnx.GraphProto) -> str:
     """Keras exports the mean and the variance of a Normalization layer as inputs at times."""
-    readers = consumers(graph)
-
-    def only_read_by(kind: str, position: int) -> list[str]:
-        uses = {value.name: readers.get(value.name, []) for value in graph.input[1:]}
-        alone = {name: nodes[0] for name, nodes in uses.items() if len(nodes) == 1}
-        return [
-            x for x, node in alone.items() if (node.op_type, node.input[position:]) == (kind, [x])
-        ]
-
-    if not (variances := only_read_by("Sqrt", 0)):
+    if not (names := [value.name for value in graph.input if _STATISTIC.search(value.name)]):
         return ""
-    names = [*only_read_by("Sub", 1), *variances]
     flags = " ".join(f"--constant '{name}=FILE.npy'" for name in names)
     return (
         f"The inputs {', '.join(map(repr, names))} look like the mean and the variance of a Keras"

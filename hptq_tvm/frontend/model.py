@@ -64,6 +64,16 @@ class SourceModel(ABC):
         return self.source
 
 
+class Refusal(HptqError):
+    """Some nodes cannot be compiled: the findings, then the advice."""
+
+    #: The model, if the shapes of its samples could show more findings.
+    unsettled: SourceModel | None = None
+
+    def __str__(self) -> str:
+        return "\n".join(self.args)
+
+
 #: What the `hptq_frontends` hook gives for a suffix. It turns such a file into a `SourceModel`, or
 #: into an `onnx.ModelProto`, whose witness is then onnxruntime.
 Frontend = Callable[[Path], Any]

@@ -13,9 +13,9 @@ from ..ir import Array, FixedInput, Graph
 from .fixed_inputs import statistics_advice, with_constants
 from .functions import inline
 from .importer import import_graph
-from .model import SourceModel
+from .model import Refusal, SourceModel
 from .prepare import prepare
-from .refusal import NodesRefused, Refusal, cut_before, obstacles, refusal
+from .refusal import NodesRefused, cut_before, obstacles, refusal
 from .topology import given_names
 from .witness import Witness
 

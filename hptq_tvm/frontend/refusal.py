@@ -6,8 +6,7 @@ from collections.abc import Mapping, Sequence, Set
 
 import onnx
 
-from ..errors import HptqError
-from .model import SourceModel
+from .model import Refusal
 from .source_node import converter_for
 from .topology import SHAPE_READERS, reads, subgraphs, variables
 
@@ -22,7 +21,7 @@ _PRODUCTS = (
     "LinearRegressor",
     "MatMul",
 )
-_RANDOM = ("Random", "Bernoulli", "Multinomial")
+_RANDOM = ("Random", "StatelessRandom", "Bernoulli", "Multinomial")
 _QUANTIZED = "the model is already quantized; give hptq the float model"
 
 
@@ -31,16 +30,6 @@ class NodesRefused(Exception):
 
     def __init__(self, reasons: Mapping[str, str]) -> None:
         self.reasons = reasons
-
-
-class Refusal(HptqError):
-    """Some nodes cannot be compiled: the findings, then the advice."""
-
-    #: The model, if the shapes of its samples could show more findings.
-    unsettled: SourceModel | None = None
-
-    def __str__(self) -> str:
-        return "\n".join(self.args)
 
 
 def obstacle(node: onnx.NodeProto, variable: Set[str]) -> str | None:
@@ -60,7 +49,7 @@ def obstacle(node: onnx.NodeProto, variable: Set[str]) -> str | None:
     if any(subgraphs(node)):
         return "control flow is not compiled"
     if kind.startswith(_RANDOM):
-        return "its result is random"
+        return "its result is random; export the model without its training-only layers"
     if not any(name in variable for name in node.output):
         return None
     if kind in _VALUE_SHAPED:

@@ -63,9 +63,8 @@ def flash_bytes(graph: Graph) -> int:
     total = sum(graph[node.output].nbytes for node in graph.of_type(ir.KnownValue))
     for layer in graph.of_type(ir.Layer):
         total += _BYTES_A_TABLE * layer.activation.table_count
-        if isinstance(layer, Conv) and layer.quantization:
-            packed = layer.weight.size * layer.quantization.bits // 8
-            total += packed + _BYTES_A_CHANNEL * len(layer.weight)
+        count, bits = layer.weight_storage
+        total += count and count * bits // 8 + _BYTES_A_CHANNEL * graph[layer.output].channels
     return total
 
 

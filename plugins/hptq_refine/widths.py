@@ -69,7 +69,7 @@ def _weighed(graph: Graph, tensors: list[str], all_macs: int, all_size: int) -> 
     noise = sum(_noise(graph, name) for name in tensors if _is_rounded(graph, name, inside))
     indices = any(map(graph.index_count, tensors))
     asked = any(requested_bits(graph, name) == 8 for name in tensors)
-    macs = sum(graph.macs(reader) for name, reader in readers if reader.input == name)
+    macs = sum(graph.macs(node) for name, node in readers if _slows_when_wide(node, name))
     sizes = [graph[name].size for name in tensors]
     return GridGroup(
         tensors=tuple(tensors),
@@ -79,6 +79,11 @@ def _weighed(graph: Graph, tensors: list[str], all_macs: int, all_size: int) -> 
         work=(macs / all_macs + sum(sizes) / all_size) / 2,
         may_widen=graph[tensors[0]].grid.bits == 8 and noise > 0 and not indices and not asked,
     )
+
+
+def _slows_when_wide(node: ir.Node, tensor: str) -> bool:
+    """A product of two activations runs in 16 bits whatever their types."""
+    return node.input == tensor and (isinstance(node, ir.Linear) or len(node.inputs) == 1)
 
 
 def _is_rounded(graph: Graph, tensor: str, group: set[str]) -> bool:

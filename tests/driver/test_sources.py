@@ -13,6 +13,7 @@ from hptq_tvm.cli import main
 from hptq_tvm.errors import HptqError, HptqWarning
 from hptq_tvm.frontend import read_model
 from tests.frontend.network import Network
+from tests.frontend.test_pieces_of_operators import LATER, attend, padding
 
 pytestmark = pytest.mark.needs("cc")
 RNG = np.random.default_rng
@@ -102,6 +103,34 @@ def test_a_quotient_that_is_guarded_against_zero_and_a_test_for_zero_are_exact(t
     (expected, got), (wanted, truth) = compare(compiled(tmp_path, model, samples), model, samples)
     assert sqnr(expected, got) > 30 and np.array_equal(wanted, truth)
     assert not samples["flags"].any(axis=1).all()
+
+
+@pytest.mark.parametrize("preset", ["best", "paper"])
+def test_arithmetic_on_integers_is_exact(tmp_path, preset):
+    net = Network()
+    ids = tokens(net, 8)
+    shifted = net("Sub", net("Mul", ids, np.int64(3)), np.arange(8) * 100)
+    model = net.model(shifted, net("Gather", np.arange(1001) * 7, net("Add", ids, np.int64(1))))
+    package = compiled(tmp_path, model, sentences(0), preset=preset)
+    for expected, got in compare(package, model, sentences(1)):
+        assert np.array_equal(expected, got)
+
+
+WEAK_MASKS = {
+    "added": lambda net, x: net("Add", x, net("Mul", net("Sub", 1.0, padding(net)), -1e4)),
+    "filled": lambda net, x: net("Where", LATER, -1e4, x),
+}
+
+
+@pytest.mark.parametrize("mask", WEAK_MASKS)
+def test_attention_is_found_behind_a_mask_that_only_samples_show(tmp_path, mask):
+    net = Network()
+    attend(net, net.input(1, 6, 8), lambda scores: WEAK_MASKS[mask](net, scores))
+    samples = {"x": net.normal(64, 6, 8), "mask": np.arange(6) < net.rng.integers(1, 7, (64, 1))}
+    samples = {name: samples[name].astype("f") for name in net.sample}
+    package = compiled(tmp_path, net.model(), samples)
+    assert len(package.graph.of_type(ir.IntAttention)) == 1
+    assert sqnr(*compare(package, net.model(), samples)[0]) > 28
 
 
 def classifier(labels):

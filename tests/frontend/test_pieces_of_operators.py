@@ -172,6 +172,15 @@ def test_rotary_positions_in_pieces_come_before_one_attention():
     assert operators(net.imported())[-1] == "attention"
 
 
+def test_attention_over_a_picture_with_channels_first_needs_no_move():
+    net = Network()
+    x = net.input(1, 4, 3, 3)
+    q, k, v = (net("Reshape", net.conv(x, 4, size=1), [1, 4, 9]) for _ in range(3))
+    weights = net("Softmax", net("MatMul", net("Transpose", q, perm=(0, 2, 1)), k))
+    net("ReduceMean", net("MatMul", v, net("Transpose", weights, perm=(0, 2, 1))), [2])
+    assert [node.op for node in net.imported().nodes] == ["conv"] * 3 + ["attention", "pool"]
+
+
 def test_einsum_is_attention_too():
     net = Network()
     x = net.input(1, 6, 8)

@@ -113,6 +113,7 @@ def test_a_misspelled_output_gets_a_suggestion():
         ("Div", [0.0], {}, "infinite"),
         ("BatchNormalization", -np.ones((4, 3)), {}, "NaN"),
         ("Cast", [], {"to": TensorProto.INT8}, "float type"),
+        ("StatelessRandomUniformV2", [], {}, "training-only layers"),
         ("Fancy", [], {"domain": "com.example"}, "'com.example'"),
         ("Tile", [[1, 1, 10**6, 10**6]], {}, "limit"),
         ("Expand", [[10**12, 3, 4, 4]], {}, "limit"),

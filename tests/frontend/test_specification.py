@@ -100,7 +100,12 @@ def test_a_function_that_calls_itself_is_refused():
 
 
 def test_a_model_is_cut_inside_a_function_where_the_refusal_says():
-    model = calling("y = f.F(x)", (18, "F (a) => (b) { t = f.Leak(a) b = Hardmax(t) }"), LEAK)
+    body = """F (a) => (b) {
+        one = Constant <value = float[1, 1] {1}> () last = Constant <value = int64[1] {-1}> ()
+        column = Unsqueeze(a, last) product = MatMul(column, one) same = Squeeze(product, last)
+        t = f.Leak(same) b = Hardmax(t)
+    }"""
+    model = calling("y = f.F(x)", (18, body), LEAK)
     with pytest.raises(HptqError, match="--outputs") as refusal:
         read_model(model)
     assert_means(model, X, leaky(0.5), outputs=str(refusal.value).split()[-1:])

@@ -15,7 +15,8 @@ ABOUT_WEIGHTS = {
     "hptq_tvm/testing": "quantize",
     "plugins/hptq_stages": "correct_bias equalize fold_batch_norm fuse_residuals weight_thresholds",
     "plugins/hptq_refine": "balance_channels correct_drift exact_inputs fill_weights keep_better"
-    " layerwise moments narrow_weights prune_channels reach_sqnr round_weights rounding",
+    " layerwise moments narrow_weights prune_channels reach_sqnr round_weights rounding"
+    " split_weights",
 }
 
 

@@ -76,6 +76,15 @@ def test_layers_of_odd_shapes_and_every_type_equal_the_reference(name):
     assert_equals_reference(layers(), name)
 
 
+@pytest.mark.parametrize("name", ["c", core("cortex-m4"), core("cortex-m55")])
+def test_the_code_draws_no_warning_and_does_nothing_undefined(name):
+    target, checks = load_target(name), ("-Wall", "-Wextra", "-Werror", "-std=c99")
+    if name == "c":
+        checks += ("-O1", "-fsanitize=undefined", "-fsanitize-undefined-trap-on-error")
+    toolchain = replace(target.toolchain, flags=target.toolchain.flags + checks)
+    assert_equals_reference(layers(), replace(target, toolchain=toolchain))
+
+
 def test_threads_share_the_heads_and_the_groups():
     assert_equals_reference(layers(), "host", threads=3)
 

@@ -19,6 +19,8 @@ def multiplied(builder: GraphBuilder, a: Array, b: Array, sites: list[Site | Non
         check_size(shape := batch + x.shape[-2:])
         stacks.append(np.broadcast_to(x, shape).reshape(-1, *shape[-2:]))
     left, right = map(_nearest_layout, stacks)
+    if left.flipped and right.flipped:  # So the result has its channels last, as the factors do.
+        return multiplied(builder, b.mT, a.mT, sites[::-1]).mT
     tensors = list(map(_holder, [builder] * 2, stacks, (left, right), sites))
     # Results of heads that lie side by side do so too, which is how the next layer reads them.
     node = MatMul(left=left, right=right, heads=1 if right.flipped else right.heads)

@@ -49,7 +49,7 @@ def _attention(graph: Graph, second: MatMul) -> Attention | None:
             scale, bias = scale * float(node.scale[0]), bias + scale * node.bias
         elif node.adds_inputs and (term := _constant_of(graph, node)) is not None:
             bias = bias + scale * np.broadcast_to(term, graph[node.output].shape).reshape(shape)
-        else:
+        elif not _changes_only_hidden(graph, node, mask):
             return None
     assert isinstance(node, MatMul)
     # So great a bias may yet prove to be a mask, which must stay where the samples can show that.
@@ -87,6 +87,20 @@ def _only_feeding(graph: Graph, tensor: str, shape: ir.Shape) -> list[ir.Node]:
 def _constant_of(graph: Graph, node: ir.Node) -> Array | None:
     producers = map(graph.producer, node.inputs)
     return next((x.value for x in producers if isinstance(x, ir.KnownValue)), None)
+
+
+def _changes_only_hidden(graph: Graph, node: ir.Node, mask: Mask) -> bool:
+    """Whether it is a product with ones and zeros, whose zeros the mask hides in any case."""
+    factors, is_open = _constant_of(graph, node), mask.depth == 0
+    if factors is None or mask.gate_depth or not is_open.any(axis=2).all():
+        return False
+    multiplies = node.elementwise and node.arity == 2
+    probe = np.full((1, 1, 1), 3.0)
+    return (
+        multiplies
+        and np.array_equal(node.evaluate(probe, probe), probe * probe)
+        and bool(np.all((factors == 1) | ~is_open))
+    )
 
 
 def _one_period(bias: Array) -> Array:

@@ -46,7 +46,7 @@ def _attention(node: SourceNode) -> list[Any]:
     scores = q @ k[:, shared].transpose(0, 1, 3, 2) * node.attribute("scale", q.shape[3] ** -0.5)
     if cap := node.attribute("softcap"):
         scores = build.onnx("Tanh", scores / cap) * cap
-    seen = _within_reach(node, *scores.shape[2:], 0 if cache[0] is None else cache[0].shape[2])
+    seen = _within_reach(node, q.shape[2], k.shape[2], 0 if cache[0] is None else cache[0].shape[2])
     if mask is not None and mask.shape[-1] not in (1, scores.shape[3]):
         raise Unsupported("its mask is shorter than its keys")
     if isinstance(mask, np.ndarray):
