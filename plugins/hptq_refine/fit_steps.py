@@ -32,7 +32,8 @@ class FitSteps(Pass):
     def apply(self, graph: Graph) -> Graph:
         graph, tensors = with_spans(graph), []
         for group in ScaleGroups(graph).grid_groups:
-            grid = next(filter(None, (graph[name].quantizer for name in group)), None)
+            given = filter(None, (graph[name].quantizer for name in group))
+            grid = max(given, key=lambda own: own.bits, default=None)
             sources = [name for name in group if not is_copy(graph.producer(name))] or group
             if grid is None and all(counts := list(map(graph.index_count, sources))):
                 grid = Quantizer.for_indices(max(filter(None, counts)))

@@ -116,6 +116,14 @@ def test_arithmetic_on_integers_is_exact(tmp_path, preset):
         assert np.array_equal(expected, got)
 
 
+def test_indices_pick_rows_of_a_tensor_that_varies(tmp_path):
+    net = Network()
+    net("Neg", net("Gather", net.input(1, 20, 4), tokens(net, 3), axis=1))
+    samples = {"x": net.normal(64, 20, 4), "ids": net.rng.integers(0, 20, (64, 3))}
+    package = compiled(tmp_path, net.model(), samples)
+    assert sqnr(*compare(package, net.model(), samples)[0]) > 30
+
+
 WEAK_MASKS = {
     "added": lambda net, x: net("Add", x, net("Mul", net("Sub", 1.0, padding(net)), -1e4)),
     "filled": lambda net, x: net("Where", LATER, -1e4, x),
