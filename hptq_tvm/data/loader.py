@@ -13,8 +13,9 @@ from .arrays import LazyArray, from_memory, from_raw, open_arrays
 from .folders import LABEL_NAMES, RAW_SUFFIXES, sample_files
 from .picture_files import SUFFIXES as PICTURE_SUFFIXES
 from .pictures import PictureColumn, PictureRecipe
-from .samples import Column, Samples
-from .shapes import DeclaredShape, InputSpec
+from .samples import Column, Samples, starts_of
+from .shapes import DeclaredShape, InputSpec, StepSpec
+from .sound import SoundRecipe
 from .spool import Spool
 
 SampleSource = str | os.PathLike[str] | Mapping[str, Any] | Iterable[Any]
@@ -28,26 +29,64 @@ _INSPECTED = 64  # this many are read: more would cost decoding time
 
 
 def load_samples(
-    source: SampleSource, inputs: Mapping[str, DeclaredShape], recipe: PictureRecipe | None = None
+    source: SampleSource,
+    inputs: Mapping[str, DeclaredShape],
+    recipe: PictureRecipe | None = None,
+    *,
+    sound: SoundRecipe | None = None,
+    sequences: bool = False,
 ) -> Samples:
     """Read and check samples for a model whose `inputs` have these names and shapes.
 
     `source` is a file, a folder, an array, a dict of them by input name, or any iterable of
     arrays, dicts, files or `(inputs..., labels)` batches; it is read once. None in a shape is a
     symbolic dimension, which the samples determine; a symbolic batch becomes 1.
+
+    With `sequences`, which is for a model with state, each sample is one step. An array then has
+    the axes (sequences, steps, the input's shape), and a file or an item holds whole sequences.
     """
-    specs = [InputSpec(name, tuple(shape)) for name, shape in inputs.items()]
+    kind = StepSpec if sequences else InputSpec
+    specs = [kind(name, tuple(shape)) for name, shape in inputs.items()]
     if not specs:
         raise HptqError("The model has no inputs, so it can take no samples.")
     if isinstance(source, Samples):
-        return _reuse(source, specs)
+        if sequences and not source.in_sequences:
+            warn(
+                "The model has state, and these samples were not loaded as sequences, so each "
+                "starts from the initial state. Load them with sequences=True."
+            )
+        return _reuse(source, [InputSpec(spec.name, spec.shape) for spec in specs])
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     columns = _columns(source, specs, recipe or PictureRecipe())
+    lengths = _common_lengths(columns, str(path or _IN_MEMORY)) if sequences else []
     counts = {name: len(column) for name, column in columns.items()}
     if len(set(counts.values())) > 1:
         listed = ", ".join(f"{count} of {name!r}" for name, count in counts.items())
         raise HptqError(f"{path or _IN_MEMORY}: each input needs as many samples, not {listed}.")
-    return Samples(columns, range(min(counts.values())), path)
+    return Samples(columns, range(min(counts.values())), path, _starts=starts_of(lengths))
+
+
+def _common_lengths(columns: Columns, where: str) -> list[int]:
+    """The steps of each sequence, on which all inputs must agree."""
+    (first, lengths), *others = ((name, column.lengths) for name, column in columns.items())
+    for name, own in others:
+        if len(own) != len(lengths):
+            raise HptqError(
+                f"{where}: each input needs as many sequences, "
+                f"not {len(lengths)} of {first!r} and {len(own)} of {name!r}."
+            )
+        for number, (expected, steps) in enumerate(zip(lengths, own, strict=True)):
+            if steps != expected:
+                raise HptqError(
+                    f"{where}: sequence {number} has {expected} steps of {first!r} and {steps} of "
+                    f"{name!r}. Give every input a value at each step."
+                )
+    if len(lengths) > 1 and max(lengths) == 1:
+        warn(
+            f"{where}: each of the {len(lengths)} sequences has one step, so no state is carried. "
+            "The axes of an array are sequences, steps, and then those of the input."
+        )
+    return lengths
 
 
 def _reuse(samples: Samples, specs: Sequence[InputSpec]) -> Samples:
@@ -56,7 +95,14 @@ def _reuse(samples: Samples, specs: Sequence[InputSpec]) -> Samples:
         spec.infer_shape((1, *shapes[spec.name])) == shapes[spec.name] for spec in specs
     ):
         return samples
-    return load_samples(iter(samples), {spec.name: spec.shape for spec in specs})
+    loaded = load_samples(iter(samples), {spec.name: spec.shape for spec in specs})
+    lengths = [len(run) for run in samples.sequences()] if samples.in_sequences else []
+    if lengths and len(loaded) != len(samples):
+        raise HptqError(
+            f"Steps of the shapes {shapes} do not fit {', '.join(map(str, specs))}. "
+            "Load the sequences again for this model."
+        )
+    return replace(loaded, sound=samples.sound, _starts=starts_of(lengths))
 
 
 def _columns(source: Any, specs: Sequence[InputSpec], recipe: PictureRecipe) -> Columns:

@@ -1,5 +1,6 @@
 """Pictures, decoded on demand and turned into a model's input."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -152,6 +153,12 @@ class PictureColumn:
 
     def __len__(self) -> int:
         return len(self.files) // self._batch
+
+    @property
+    def lengths(self) -> list[int]:
+        """The steps of each sequence, for a model with state: a folder's pictures are one."""
+        folders = (self.files[index * self._batch].parent for index in range(len(self)))
+        return [len(list(frames)) for _, frames in itertools.groupby(folders)]
 
     def read(self, index: int) -> np.ndarray:
         files = self.files[index * self._batch : (index + 1) * self._batch]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,8 +11,10 @@ from typing import overload
 
 import numpy as np
 
+from ..errors import HptqError
 from .pictures import PictureColumn, PictureRecipe
 from .shapes import ArrayShape
+from .sound import SoundRecipe
 from .spool import Spool
 
 #: A column holds every sample of one input. Both kinds have `shape`, `files`, `len` and `read`.
@@ -29,6 +33,10 @@ class Samples:
     """Where each sample stands in its source."""
     path: Path | None = None
     """The file or folder that they were read from."""
+    sound: SoundRecipe | None = None
+    """The rate and the hop with which they were cut from sound files, if they were."""
+    #: The position at which each sequence of the source starts; empty if it has no sequences.
+    _starts: Sequence[int] = ()
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -62,6 +70,50 @@ class Samples:
         return self.take(sorted(np.random.default_rng(0).permutation(len(self))[:count].tolist()))
 
     @property
+    def in_sequences(self) -> bool:
+        """Whether each sample is a step of a sequence."""
+        return bool(self._starts)
+
+    def sequences(self) -> list[Samples]:
+        """The samples cut into the longest runs of consecutive steps of one sequence, in order.
+
+        A sample that is no step is a run of its own.
+        """
+        cuts = [
+            index
+            for index, position in enumerate(self.positions)
+            if index == 0 or position != self.positions[index - 1] + 1 or self._is_start(position)
+        ]
+        return [self[start:end] for start, end in itertools.pairwise([*cuts, len(self)])]
+
+    def _is_start(self, position: int) -> bool:
+        starts = self._starts
+        return not starts or starts[bisect_right(starts, position) - 1] == position
+
+    def with_columns(
+        self, shapes: Mapping[str, Sequence[int]], rows: Iterable[Mapping[str, np.ndarray]]
+    ) -> Samples:
+        """The same samples with further inputs, whose values `rows` gives sample by sample.
+
+        These must be all the samples of their source, in its order.
+        """
+        if list(self.positions) != list(self.whole().positions):
+            raise ValueError("Only whole samples can take more columns: call whole() first.")
+        spools = {name: Spool.of_shape(name, shape) for name, shape in shapes.items()}
+        prefix = f"{self.path}: " if self.path else ""
+        for position, row in zip(self.positions, rows, strict=True):
+            where = prefix + self._describe(position)
+            for name, spool in spools.items():
+                spool.add(row[name], where)
+        return replace(self, _columns={**self._columns, **spools})
+
+    def _describe(self, position: int) -> str:
+        if not self._starts:
+            return f"sample {position}"
+        sequence = bisect_right(self._starts, position) - 1
+        return f"sequence {sequence}, step {position - self._starts[sequence]}"
+
+    @property
     def shapes(self) -> dict[str, ArrayShape]:
         """Each input's full shape, with no symbolic dimension left."""
         return {name: column.shape for name, column in self._columns.items()}
@@ -88,3 +140,26 @@ class Samples:
     def whole(self) -> Samples:
         """All the samples of the source that these were taken from."""
         return replace(self, positions=range(len(next(iter(self._columns.values())))))
+
+
+def starts_of(lengths: Sequence[int]) -> tuple[int, ...]:
+    """The position of each sequence's first step."""
+    return tuple(itertools.accumulate(lengths, initial=0))[:-1]
+
+
+def sequences_from(
+    shapes: Mapping[str, Sequence[int]], sequences: Iterable[Iterable[Mapping[str, np.ndarray]]]
+) -> Samples:
+    """Samples from steps in memory, each of which has an array for every input of `shapes`."""
+    spools = {name: Spool.of_shape(name, shape) for name, shape in shapes.items()}
+    starts, count = [], 0
+    for number, sequence in enumerate(sequences):
+        for step, row in enumerate(sequence):
+            if step == 0:
+                starts.append(count)
+            for name, spool in spools.items():
+                spool.add(row[name], f"sequence {number}, step {step}")
+            count += 1
+    if not count:
+        raise HptqError("The sequences hold no steps. Give at least one.")
+    return Samples(spools, range(count), _starts=tuple(starts))

@@ -68,6 +68,48 @@ class InputSpec:
         return "The first axis counts samples, and the others must be the model's."
 
 
+class StepSpec(InputSpec):
+    """An input of a model with state. Its arrays hold sequences, and each step is a sample."""
+
+    def infer_shape(self, given: ArrayShape) -> ArrayShape | None:
+        layout = self._layout(given)
+        return None if layout is None else layout[1]
+
+    def lengths(self, given: ArrayShape) -> list[int]:
+        """The steps of each sequence in an array that fits."""
+        leading, _ = self._layout(given) or (1, ())
+        return [given[1]] * given[0] if leading == 2 else [given[0]]
+
+    def _layout(self, given: ArrayShape) -> tuple[int, ArrayShape] | None:
+        """How many axes count sequences and steps, and the input's full shape."""
+        if len(given) >= 2 and _matches(given[2:], self.shape):
+            return 2, given[2:]
+        # A symbolic batch is 1 from here on, or (sequences, steps, 3) would pass for the steps of
+        # one sequence of the input [?, 3], with a batch as large as a sequence is long.
+        known = settled(self.shape) if len(self.shape) > 1 or None not in self.shape else None
+        if given and _matches(given[1:], known or self.shape):
+            return 1, given[1:]
+        for leading in (2, 1) if known is not None else ():
+            if len(given) >= leading and _squeezed(given[leading:]) == _squeezed(known or ()):
+                return leading, known or ()
+        return None
+
+    def _advice(self, given: ArrayShape) -> str:
+        axes = "".join(f", {'?' if size is None else size}" for size in self.shape)
+        return (
+            f"The model has state, so the axes must be [sequences, steps{axes}], "
+            f"or [steps{axes}] for one sequence."
+        )
+
+
+def settled(shape: DeclaredShape) -> ArrayShape | None:
+    """The shape with a symbolic batch as 1; None if another dimension is symbolic."""
+    item = tuple(size for size in shape[1:] if size is not None)
+    if item != shape[1:]:
+        return None
+    return (shape[0] or 1, *item) if shape else ()
+
+
 def check_size(shape: ArrayShape, where: str) -> None:
     if math.prod(shape) > MAX_SAMPLE_ELEMENTS:
         raise HptqError(

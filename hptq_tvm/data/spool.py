@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import HptqError
 from .arrays import LazyArray
-from .shapes import ArrayShape, InputSpec, check_batches
+from .shapes import ArrayShape, InputSpec, StepSpec, check_batches, format_shape
 
 #: These two limits stop an endless iterable before it fills the disk.
 MAX_SAMPLES = 1_000_000
@@ -26,20 +26,42 @@ class Spool:
     def __init__(self, spec: InputSpec, files: Sequence[Path] = ()) -> None:
         self.spec, self.files = spec, files
         self.shape: ArrayShape = ()
+        #: The steps of each sequence; empty unless the input is that of a model with state.
+        self.lengths: list[int] = []
         self._elements = 0
         self._lock = threading.Lock()
         self._file = tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
 
+    @classmethod
+    def of_shape(cls, name: str, shape: Sequence[int]) -> "Spool":
+        """An empty spool whose samples come one at a time, through `add`."""
+        spool = cls(InputSpec(name, tuple(shape)))
+        spool.shape = tuple(shape)
+        return spool
+
     def __len__(self) -> int:
         return self._elements // math.prod(self.shape)
 
     def read(self, index: int) -> np.ndarray:
-        sample = np.empty(math.prod(self.shape), np.float32)
+        sample = np.empty(self.shape, np.float32)
         with self._lock:
             self._file.seek(index * sample.nbytes)
             self._file.readinto(sample.data)
-        return sample.reshape(self.shape)
+        return sample
+
+    def add(self, sample: np.ndarray, where: str) -> None:
+        """Append one sample of the spool's shape, at a fraction of the cost of `append`."""
+        values = np.asarray(sample)
+        if values.size != math.prod(self.shape):
+            raise HptqError(
+                f"{where}: an array of shape {format_shape(values.shape)} does not fit "
+                f"{self.spec}. Give one sample at a time."
+            )
+        values = _as_float32(values)
+        if not np.isfinite(values).all():
+            raise self._not_finite(values, where)
+        self._write(values)
 
     def append(self, array: LazyArray) -> None:
         array.require_numbers()
@@ -49,10 +71,13 @@ class Spool:
         self._check_limits(array)
         start = self._elements
         for block in array.blocks():
-            with np.errstate(over="ignore", invalid="ignore"):
-                values = block.astype(np.float32, copy=False)
-            self._check_finite(values, array.where, self._elements - start, array.size)
+            values = _as_float32(block)
+            if not (finite := np.isfinite(values)).all():
+                which = self._sample_at(self._elements - start + int(finite.argmin()), array)
+                raise self._not_finite(values, f"{array.where}: {which}")
             self._write(values)
+        if isinstance(self.spec, StepSpec):
+            self.lengths += self.spec.lengths(array.shape)
 
     def finish(self, where: str) -> None:
         """Check what can be known only once every array is in."""
@@ -61,7 +86,7 @@ class Spool:
                 f"{where} holds no samples of input {self.spec.name!r}. "
                 "Give a few hundred typical inputs."
             )
-        if self.shape:
+        if self.shape and not self.lengths:
             items = self._elements // math.prod(self.shape[1:])
             check_batches(items, self.shape[0], self.spec.name, where)
 
@@ -82,17 +107,20 @@ class Spool:
                 f"{MAX_BYTES >> 30} GiB. A few hundred are enough to calibrate."
             )
 
-    def _check_finite(self, values: np.ndarray, where: str, offset: int, size: int) -> None:
-        finite = np.isfinite(values)
-        if finite.all():
-            return
-        first = int(finite.argmin())
+    def _sample_at(self, element: int, array: LazyArray) -> str:
         per_sample = math.prod(self.shape)
-        which = f"sample {(offset + first) // per_sample}" if size > per_sample else "the sample"
-        what = "NaN" if np.isnan(values[first]) else "infinity, or a value too large for float32"
-        raise HptqError(
-            f"{where}: {which} of input {self.spec.name!r} holds {what}. "
-            "Remove that sample, or check the preprocessing."
+        if isinstance(self.spec, StepSpec):
+            sequence, step = divmod(element // per_sample, self.spec.lengths(array.shape)[0])
+            return f"sequence {sequence}, step {step}"
+        return f"sample {element // per_sample}" if array.size > per_sample else "the sample"
+
+    def _not_finite(self, values: np.ndarray, which: str) -> HptqError:
+        first = values[~np.isfinite(values)][0]
+        what = "NaN" if np.isnan(first) else "infinity, or a value too large for float32"
+        unit = "sequence" if isinstance(self.spec, StepSpec) else "sample"
+        return HptqError(
+            f"{which} of input {self.spec.name!r} holds {what}. "
+            f"Remove that {unit}, or check the preprocessing."
         )
 
     def _write(self, values: np.ndarray) -> None:
@@ -105,3 +133,10 @@ class Spool:
                 "Set TMPDIR to a folder with more room, or use fewer samples."
             ) from None
         self._elements += values.size
+
+
+def _as_float32(values: np.ndarray) -> np.ndarray:
+    if values.dtype == np.float32:
+        return values
+    with np.errstate(over="ignore", invalid="ignore"):
+        return values.astype(np.float32)
