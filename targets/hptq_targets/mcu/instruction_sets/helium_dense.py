@@ -57,7 +57,9 @@ class HeliumDense:
         bias = as_words(layer.fused.bias + 128 * self.flips * weight.sum(axis=1, dtype=np.int64))
         self.epilogue = HeliumEpilogue(layer.fused, bias, _CHANNELS, np.arange(len(bias)))
         if self.is_unsigned:
-            weight = weight.view(np.uint8) ^ 128
+            # The padding stays zero: it meets the bytes past the input, which may be the output's.
+            weight = weight.view(np.uint8).copy()
+            weight[:, : layer.depth] ^= 128
         blocks = weight.reshape(-1, self.together, self.vectors, self.lanes).swapaxes(1, 2)
         self.records = Records.of(blocks, self.epilogue.fields)
 
@@ -120,8 +122,12 @@ class _DenseEmitter:
         """Leave -128 times the sum of the inputs in r12."""
         asm = self._asm
         asm("movs r2, #0")
-        with counted(asm, "lr", self._generator.vectors):
-            asm(f"vldrb.u8 q0, [r0], #{VECTOR}", "vaddva.u8 r2, q0")
+        whole, rest = divmod(self._generator.layer.depth, VECTOR)
+        if whole:
+            with counted(asm, "lr", whole):
+                asm(f"vldrb.u8 q0, [r0], #{VECTOR}", "vaddva.u8 r2, q0")
+        if rest:
+            asm(f"movs r4, #{rest}", "vctp.8 r4", "vldrb.u8 q0, [r0]", "vpst", "vaddvat.u8 r2, q0")
         asm("sub r12, r2, r2, lsl #7", "sub r12, r2")
 
     def _load_input(self, register: str, vector: int, pixel: int, moving: bool = False) -> None:
