@@ -170,14 +170,15 @@ def elementwise_kernel(
     if channels_alike and all(shape[1:] in (shapes[-1][1:], (1, 1)) for shape in shapes):
         shapes = [(rows, 1, columns * channels) for rows, columns, channels in shapes]
     _, columns, channels = shapes[-1]
-    width = 1 if node.epilogue.table else vector_lanes(request)
+    # Helium gathers a table's entries, where LLVM would take a vector apart to read them.
+    width = request.lanes if node.epilogue.table else vector_lanes(request)
 
     def body(operands: Operands) -> None:
         with (
             tir.loop(operands.begin, operands.end, name="row") as row,
             tir.loop(columns, name="column") as column,
         ):
-            for channel, lanes in blocks(channels, width):
+            for channel, lanes in vectors(channels, width):
                 values = []
                 for source, shape, shift in zip(operands.inputs, shapes, shifts, strict=False):
                     index = _index(shape, (row, column, channel))

@@ -1,10 +1,13 @@
-"""Tunes the kernels of operators that have no weights to pack: products, attention and norms."""
+"""Tunes the kernels of operators that have no weights to pack, such as products and norms."""
 
 from dataclasses import dataclass, replace
 
 from hptq_tvm import ir
 from hptq_tvm.backend import Kernel, KernelRequest, Multiplier, tir
 from hptq_tvm.backend.tir import Pointer, Value
+
+#: The portable kernels of these operators can use Helium's vectors.
+_VECTORIZED = (ir.IntNorm, ir.IntEmbedding, ir.IntSoftmax, ir.IntBinary, ir.IntMap)
 
 _SMLAD = """\
 HPTQ_INLINE int32_t hptq_smlad(int32_t sum, int32_t a, int32_t b)
@@ -56,7 +59,7 @@ def tuned(
     node, request = request.node, replace(request, lanes=lanes)
     if isinstance(node, ir.IntMatMul | ir.IntAttention):
         kernel = node.kernel(request, multiplier)
-    elif lanes > 1 and isinstance(node, ir.IntNorm | ir.IntEmbedding | ir.IntSoftmax):
+    elif lanes > 1 and isinstance(node, _VECTORIZED):
         kernel = node.kernel(request)
         kernel = replace(kernel, name=kernel.name.replace("portable", "helium"))
     else:

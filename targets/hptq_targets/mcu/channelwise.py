@@ -90,7 +90,7 @@ class _ChannelwiseNest:
         assert isinstance(node, ir.IntConv | ir.IntPool | ir.IntBinary | ir.IntMap)
         self._isa, self._request = isa, request
         channels = round_up(x.channels, tile.channels)
-        fused, self.unfused = split(request, channels, with_residual=False)
+        fused, self.unfused = split(request, channels, isa.lanes, with_residual=False)
         dtypes = tuple(tensor.grid.dtype for tensor in request.inputs)
         moves = isinstance(node, ir.IntBinary) and request.inputs[1].shape == x.shape
         second_stride = channels * bytes_of(dtypes[1]) if moves else 0

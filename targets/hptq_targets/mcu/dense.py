@@ -15,12 +15,12 @@ from hptq_tvm.backend.tir import Pointer, Value
 
 from ..sizes import bytes_of, ceil_div, lay_out
 from .epilogue import split
-from .microkernels import Dense, InstructionSet, PatchLayout, Tile, is_one_pixel
+from .microkernels import Dense, InstructionSet, PatchLayout, Tile, fills, is_one_pixel
 from .patches import Patches, PixelPosition
 
 # One call of a microkernel computes fewer channels where their sums, or their unpacked 4-bit
 # weights, need scratch memory. These limits trade that memory against the number of calls.
-_MOST_BUFFERED_SUMS = 32
+_MOST_BUFFERED_SUMS, _MOST_BUFFERED_OF_ONE_PIXEL = 32, 128
 _FEWEST_UNPACKED, _MOST_UNPACKED_BYTES = 4, 512
 
 # Patches this small are staged with no loop over the pixels, which trades code size for speed.
@@ -28,9 +28,8 @@ _MOST_UNROLLED_BYTES = 16
 
 
 def dense_kernel(isa: InstructionSet, request: KernelRequest) -> Kernel | None:
-    assert isinstance(request.node, ir.IntConv)
-    tile, groups = isa.dense_tile(request), request.node.groups
-    if tile is None or (groups > 1 and request.output.channels % (groups * tile.channels)):
+    tile = isa.dense_tile(request)
+    if tile is None or not fills(request, tile.channels):
         return None
     return _DenseNest(isa, request, tile).kernel()
 
@@ -71,8 +70,9 @@ class _DenseNest:
         request = self._request
         weight = node.weight.reshape(len(node.weight), -1)
         weight = np.pad(weight, ((0, -len(weight) % tile.channels), (0, 0)))
-        fused, self._unfused = split(request, len(weight), with_residual=True)
-        most = _MOST_BUFFERED_SUMS if self._unfused else len(weight)
+        fused, self._unfused = split(request, len(weight), self._isa.lanes, with_residual=True)
+        buffered = _MOST_BUFFERED_OF_ONE_PIXEL if tile.pixels == (1,) else _MOST_BUFFERED_SUMS
+        most = buffered if self._unfused else len(weight)
         if self._nibbles:
             most = min(most, max(_FEWEST_UNPACKED, _MOST_UNPACKED_BYTES // weight.shape[1]))
         channels = _largest_divisor(len(weight) // node.groups, tile.channels, most)
@@ -85,6 +85,7 @@ class _DenseNest:
             channels=channels,
             output_stride=bytes_of(fused.dtype) * (channels if self._unfused else len(weight)),
             residual_stride=bytes_of(fused.residual_dtype) * request.output.channels,
+            is_aligned=is_one_pixel(request) or self._patches.size % 4 == 0,
         )
 
     def _scratch_sizes(self) -> Iterator[int]:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hptq_tvm import ir
 from hptq_tvm.backend import KernelRequest, Operands, tir
+from hptq_tvm.backend.loops import vectors
 from hptq_tvm.backend.tir import Pointer, Value
 from hptq_tvm.ir import Array
 
@@ -64,19 +66,20 @@ class FusedEpilogue:
 class UnfusedEpilogue:
     """A loop that turns the int32 values which a microkernel left in scratch memory into codes.
 
-    If the values are `clamped` already, only the table, if any, and the store are left to do.
+    If the values are `shifted` already, only the clamp, any table and the store are left to do.
     """
 
-    def __init__(self, request: KernelRequest, *, clamped: bool) -> None:
+    def __init__(self, request: KernelRequest, lanes: int, *, shifted: bool) -> None:
         node = request.node
         assert isinstance(node, ir.IntLayer)
-        self._channels, self._table = request.output.channels, node.epilogue.table
-        self._finisher = None if clamped else tir.Finisher(node.epilogue, bias=False)
-        shift = _residual_shift(node)
-        self._align_residual = None if clamped or shift is None else tir.Lift("lift", shift)
-        self.constants = {"table": tir.narrowest(self._table.values)} if self._table else {}
-        for part in (self._finisher, self._align_residual):
-            self.constants |= part.constants if part else {}
+        self._channels, self._lanes = request.output.channels, lanes
+        epilogue, alignment = node.epilogue, _residual_shift(node)
+        if shifted:
+            epilogue, alignment = replace(epilogue, shift=np.zeros_like(epilogue.shift)), None
+        self._finisher = tir.Finisher(epilogue, bias=False)
+        self._align_residual = None if alignment is None else tir.Lift("lift", alignment)
+        self.constants = dict(self._finisher.constants)
+        self.constants |= self._align_residual.constants if self._align_residual else {}
 
     def __call__(
         self, operands: Operands, sums: Pointer, shape: tuple[int, int], pixel: Value, first: Value
@@ -84,27 +87,41 @@ class UnfusedEpilogue:
         """`sums` has this shape, in pixels and channels, and starts at this pixel and channel."""
         pixels, width = shape
         constants, start = operands.constants, tir.let("start", pixel * self._channels + first)
-        count = tir.minimum(width, self._channels - first) if self._channels % width else width
-        with tir.loop(tir.let("count", count), name="channel") as index:
+        output = tir.let("codes", operands.output + start)
+        for index, lanes in self._pieces(width, first):
             channel = first + index
-            fetched = self._finisher.fetch(constants, channel) if self._finisher else {}
-            for lane in range(pixels):
-                value, place = sums[lane * width + index], start + lane * self._channels + index
+            fetched = self._finisher.fetch(constants, channel, lanes)
+            for number in range(pixels):
+                value, place = sums.widened(number * width + index, lanes), number * self._channels
                 if self._align_residual:
-                    value += self._align_residual(constants, operands.inputs[1][place], channel)
-                if self._finisher:
-                    value = self._finisher.apply(constants, value, fetched)
-                elif self._table:
-                    value = tir.look_up(self._table, constants["table"], value)
-                operands.output[place] = value
+                    residual = operands.inputs[1].widened(start + place + index, lanes)
+                    value += self._align_residual(constants, residual, channel)
+                output.store_narrowed(
+                    place + index, self._finisher.apply(constants, value, fetched)
+                )
+
+    def _pieces(self, width: int, first: Value) -> Iterator[tuple[Value, int]]:
+        """Yield the index and the lanes of each vector, and then of each channel left over."""
+        count = tir.minimum(width, self._channels - first) if self._channels % width else width
+        if isinstance(count, int):
+            yield from vectors(count, self._lanes)
+            return
+        count = tir.let("count", count)
+        whole = count & -self._lanes if self._channels % self._lanes else count
+        with tir.loop(0, whole, self._lanes, name="channel") as index:
+            yield index, self._lanes
+        if self._channels % self._lanes:
+            with tir.loop(whole, count, name="channel") as index:
+                yield index, 1
 
 
 def split(
-    request: KernelRequest, channels: int, *, with_residual: bool
+    request: KernelRequest, channels: int, lanes: int, *, with_residual: bool
 ) -> tuple[FusedEpilogue, UnfusedEpilogue | None]:
     """Divide a layer's epilogue into the part that its microkernels apply, and any remainder.
 
     They compute `channels` channels, padding included, and can add a residual if `with_residual`.
+    The remainder works on vectors of `lanes`.
     """
     node, grid = request.node, request.output.grid
     assert isinstance(node, ir.IntLayer)
@@ -120,14 +137,14 @@ def split(
     overflows = int(bound.max()) << left > ir.INT32_MAX or shift.max() + left > 31
     if epilogue.leak or awkward_residual or overflows:
         only_bias = FusedEpilogue("int32", bias, np.zeros_like(shift), bound)
-        return only_bias, UnfusedEpilogue(request, clamped=False)
+        return only_bias, UnfusedEpilogue(request, lanes, shifted=False)
 
-    fused = FusedEpilogue("int32", bias, shift + left, bound, left, low, high)
+    fused = FusedEpilogue("int32", bias, shift + left, bound, left)
     if alignment is not None:
         dtype = request.inputs[1].grid.dtype
         fused = replace(fused, residual_shift=padded(alignment), residual_dtype=dtype)
     if epilogue.table or channels != request.output.channels:
-        return fused, UnfusedEpilogue(request, clamped=True)
+        return fused, UnfusedEpilogue(request, lanes, shifted=True)
     needed_low = low if low.max() > grid.lowest else None
     needed_high = high if high.min() < grid.highest else None
     return replace(fused, dtype=grid.dtype, low=needed_low, high=needed_high), None

@@ -66,6 +66,8 @@ class Dense:
     #: These are the distances from one pixel to the next.
     output_stride: int
     residual_stride: int
+    #: Whether each patch starts at a multiple of four bytes.
+    is_aligned: bool
 
     @property
     def depth(self) -> int:
@@ -167,5 +169,16 @@ def _copy_byte(target: Pointer, source: Pointer) -> None:
     target[0] = source[0]
 
 
+def pixels_of(request: KernelRequest) -> int:
+    return request.output.size // request.output.channels
+
+
 def is_one_pixel(request: KernelRequest) -> bool:
-    return request.output.size == request.output.channels
+    return pixels_of(request) == 1
+
+
+def fills(request: KernelRequest, channels: int) -> bool:
+    """Whether tiles of so many channels serve a convolution: none may span two of its groups."""
+    assert isinstance(request.node, ir.IntConv)
+    groups = request.node.groups
+    return groups == 1 or request.output.channels % (groups * channels) == 0

@@ -30,5 +30,6 @@ def select_kernel(isa: InstructionSet, request: KernelRequest) -> Kernel | None:
         return None  # microkernels are C and assembly, and read their constants by the word
     if isinstance(node, ir.IntConv) and (node.groups == 1 or not node.is_depthwise):
         return dense_kernel(isa, request)
-    own = tuned(request, isa.multiplier, isa.lanes, isa.prelude)
-    return own or channelwise_kernel(isa, request)
+    return channelwise_kernel(isa, request) or tuned(
+        request, isa.multiplier, isa.lanes, isa.prelude
+    )

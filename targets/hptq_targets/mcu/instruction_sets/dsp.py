@@ -5,7 +5,8 @@ from hptq_tvm.backend.tir import Pointer
 
 from ..activations import DspMultiplier
 from ..loops import COPY_BLOCK, copy_words
-from ..microkernels import InstructionSet, Tile, is_one_pixel
+from ..microkernels import Dense, DenseGenerator, InstructionSet, Tile, fills, pixels_of
+from . import dsp_vector
 from .assembly import requirement
 from .dsp_channelwise import DspChannelwise
 from .dsp_dense import DspDense
@@ -18,6 +19,10 @@ HPTQ_INLINE uint32_t hptq_{name}(uint32_t word)
     __asm__("{instruction} %0, %1{rotation}" : "=r"(halves) : "r"(word));
     return halves;
 }}"""
+
+
+def _dense(layer: Dense) -> DenseGenerator:
+    return dsp_vector.DspVector(layer) if dsp_vector.suits(layer) else DspDense(layer)
 
 
 class Dsp(InstructionSet):
@@ -33,13 +38,16 @@ class Dsp(InstructionSet):
         ),
     )
     multiplier = DspMultiplier()
-    dense, channelwise = DspDense, DspChannelwise
+    dense, channelwise = staticmethod(_dense), DspChannelwise
 
     def copy(self, target: Pointer, source: Pointer, size: int, aligned: bool) -> None:
         copy_words(target, source, size, aligned)
 
     def dense_tile(self, request: KernelRequest) -> Tile | None:
-        return Tile((1,), 4) if is_one_pixel(request) else Tile((4, 1), 2)  # r2 to r9 hold sums.
+        many = Tile((4, 1), 2)  # r2 to r9 hold sums.
+        fewest = many.pixels[0] if request.inputs[0].grid.bits > 8 else 2
+        is_few = pixels_of(request) < fewest and fills(request, dsp_vector.CHANNELS)
+        return Tile((1,), dsp_vector.CHANNELS) if is_few else many
 
     def channelwise_tile(self, request: KernelRequest) -> Tile | None:
         return Tile((1,), 4)

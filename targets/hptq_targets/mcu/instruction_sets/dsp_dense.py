@@ -72,14 +72,7 @@ class DspDense:
         asm.add("r0", "r0", -x_size)
         if self._combined:
             self._separate(asm, sums)
-        if layer.has_residual:
-            asm(f"ldr r12, [sp, #{residual}]")
-            self._epilogue.add_residual(asm, sums, "r12", layer.residual_stride)
-            asm(f"str r12, [sp, #{residual}]")
-        asm(f"ldrd r12, lr, [sp, #{output}]")
-        self._epilogue.store(asm, sums, "r12", layer.output_stride)
-        asm(f"str r12, [sp, #{output}]", "cmp r1, lr", f"bne {top}")
-
+        self._epilogue.finish_tile(asm, layer, sums, (output, residual), top)
         return asm.microkernel("dense_dsp", *dense_signature(layer, pixels), self._staging(pixels))
 
     def _multiply(self, asm: Routine, sums: Sums, x_end: int) -> None:

@@ -6,6 +6,7 @@ from hptq_tvm.ir import Array
 
 from ...sizes import bytes_of
 from ..epilogue import FusedEpilogue
+from ..microkernels import Dense
 from ..records import Fields
 from .assembly import SIZE_SUFFIXES, SUFFIXES, BaseRegister, Routine, Sums
 
@@ -32,7 +33,23 @@ class DspEpilogue:
         offset, dtype = self.fields.place(name, channel)
         asm(f"ldr{SUFFIXES[dtype]} r10, [r1, #{offset}]")
 
-    def add_residual(self, asm: Routine, sums: Sums, register: str, stride: int) -> None:
+    def finish_tile(
+        self, asm: Routine, layer: Dense, sums: Sums, slots: tuple[int, int], top: str
+    ) -> None:
+        """End a tile of a dense layer, and branch to `top` unless it was the last.
+
+        The first slot of the stack holds the output and the records' end, the second the residual.
+        """
+        output, residual = slots
+        if layer.has_residual:
+            asm(f"ldr r12, [sp, #{residual}]")
+            self._add_residual(asm, sums, "r12", layer.residual_stride)
+            asm(f"str r12, [sp, #{residual}]")
+        asm(f"ldrd r12, lr, [sp, #{output}]")
+        self.store(asm, sums, "r12", layer.output_stride)
+        asm(f"str r12, [sp, #{output}]", "cmp r1, lr", f"bne {top}")
+
+    def _add_residual(self, asm: Routine, sums: Sums, register: str, stride: int) -> None:
         """Add the residual at `register` to the sums, and move it on to the next channels."""
         dtype, residual = self._fused.residual_dtype, BaseRegister(asm, register)
         for channel, totals in enumerate(sums):

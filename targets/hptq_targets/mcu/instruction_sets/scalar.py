@@ -21,12 +21,14 @@ from ..microkernels import (
     Microkernel,
     Reads,
     Tile,
+    fills,
     is_one_pixel,
 )
 from ..records import Fields, Records
 
 # The dense loop is unrolled up to both limits, which trade code size against the loop's overhead.
 _PRODUCTS_A_TRIP, _PLACES_A_TRIP = 48, 8
+_FEWEST_PADDED_TILES = 8
 
 _PIN = """\
 /* Keeps products in order. GCC would start so many at once that it runs out of registers. */
@@ -204,7 +206,12 @@ class Scalar(InstructionSet):
 
     def dense_tile(self, request: KernelRequest) -> Tile | None:
         if is_one_pixel(request):
-            return Tile((1,), max(2, math.gcd(self._vector, request.output.channels)))
+            # A wide layer loses less to the idle channels of its last tile than to narrow tiles.
+            channels = request.output.channels
+            is_wide = channels >= _FEWEST_PADDED_TILES * self._vector and fills(
+                request, self._vector
+            )
+            return Tile((1,), self._vector if is_wide else max(2, math.gcd(self._vector, channels)))
         return self._dense
 
     def channelwise_tile(self, request: KernelRequest) -> Tile | None:

@@ -1,4 +1,4 @@
-"""Armv6-M, as in Cortex-M0+. It leaves 16-bit inputs and all but convolutions to a scalar set.
+"""Armv6-M, as in Cortex-M0+. It leaves all but convolutions to a scalar set.
 
 Its depthwise microkernels take four channels at a time. A signed byte can be loaded only at an
 offset that is in a register, so r4 to r7 hold 0 to 3. r0 walks the input, which waits in r12 during
@@ -73,10 +73,9 @@ class Thumb1(InstructionSet):
     dense, channelwise = Thumb1Dense, Thumb1Depthwise
 
     def dense_tile(self, request: KernelRequest) -> Tile | None:
-        if request.inputs[0].grid.bits > 8:
-            return None
-        # Six registers are free to hold sums, and pixels share a multiplication in pairs.
-        return Tile((1,), 4) if is_one_pixel(request) else Tile((6, 2, 1), 1)
+        # Six registers are free to hold sums, and pixels of bytes share a multiplication in pairs.
+        is_alone = is_one_pixel(request) or request.inputs[0].grid.bits > 8
+        return Tile((1,), 4) if is_alone else Tile((6, 2, 1), 1)
 
     def channelwise_tile(self, request: KernelRequest) -> Tile | None:
         is_suited = isinstance(request.node, ir.IntConv) and request.inputs[0].grid.bits == 8

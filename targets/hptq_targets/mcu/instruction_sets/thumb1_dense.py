@@ -3,7 +3,8 @@
 Two pixels share a register, `x0 + (x1 << 16)`, and weights are stored plus 128, so that one
 multiplication gives two unsigned 16-bit products. One accumulator sums the whole results and
 another their upper halves: the second is pixel 1, and `first - (second << 16)` is pixel 0. Both
-start at -128 times the sum of the inputs, which takes the 128 out again.
+start at -128 times the sum of the inputs, which takes the 128 out again. A single pixel,
+which may have 16 bits, has one accumulator for each channel.
 
 r0 walks the input and r1 the records; r2 to r5 are temporaries, and r12 ends the inner loop.
 """
@@ -15,6 +16,7 @@ import numpy as np
 from hptq_tvm.backend import tir
 from hptq_tvm.backend.tir import Pointer, Value
 
+from ...sizes import bytes_of
 from ..loops import unrolled_loop
 from ..microkernels import Dense, Microkernel, PatchLayout
 from ..records import Records, as_words
@@ -31,6 +33,7 @@ _DEEPEST_IN_HALVES = 257  # So many bytes add up within 16 bits: 257 * 255 = 2**
 class Thumb1Dense:
     def __init__(self, layer: Dense) -> None:
         self._layer, self._flips = layer, layer.dtype == "int8"
+        self._size = bytes_of(layer.dtype)
         weight, channels = layer.weight.astype(np.int64), layer.tile.channels
         bias = as_words(layer.fused.bias - 128 * self._flips * weight.sum(axis=1))
         self._epilogue = Thumb1Epilogue(layer.fused, bias, channels)
@@ -47,7 +50,8 @@ class Thumb1Dense:
         asm("adds r2, r1")
         asm(f"str r2, [sp, #{end}]")
         if layer.depth >= 2 * _UNROLL:
-            asm.set("r2", layer.depth // _UNROLL * _UNROLL * (2 * pixels if pixels > 1 else 1))
+            stride = 2 * pixels if pixels > 1 else self._size
+            asm.set("r2", layer.depth // _UNROLL * _UNROLL * stride)
             asm("adds r2, r0")
             asm("mov r12, r2")
         self._sum_inputs(asm, pixels, start)
@@ -89,7 +93,7 @@ class Thumb1Dense:
                 if pixels > 1:
                     asm(f"ldm r0!, {register_list(_INPUTS[: pixels // 2])}")
                 else:
-                    load(asm, "r3", x, place, "uint8")
+                    load(asm, "r3", x, place * self._size, "uint8" if self._size == 1 else "int16")
                     if self._flips:
                         asm("adds r3, #128", "uxtb r3, r3")
                 action(record, place * weights)
@@ -97,7 +101,7 @@ class Thumb1Dense:
         if trips:
             top = asm.label()
             run(_UNROLL)
-            x.advance(_UNROLL if pixels == 1 else 0)
+            x.advance(_UNROLL * self._size if pixels == 1 else 0)
             record.advance(_UNROLL * weights)
             asm("cmp r0, r12")
             asm.repeat_unless_equal(top)
