@@ -89,7 +89,7 @@ def _split_at_space(line: str) -> list[str]:
     if len(cells) == 2 and (
         _FILE_NAME.fullmatch(cells[0].strip('" '))
         or _NUMBER.fullmatch(cells[1])
-        or _heading(cells[0]) in _FILE_HEADINGS
+        or heading_key(cells[0]) in _FILE_HEADINGS
     ):
         return cells
     return [line]
@@ -106,12 +106,13 @@ def _cell(cells: Sequence[str], column: int) -> str:
     return cells[column] if column < len(cells) else ""
 
 
-def _heading(cell: str) -> str:
+def heading_key(cell: str) -> str:
+    """A heading without its case, its spaces and its punctuation."""
     return re.sub(r"[\W_]", "", cell.casefold())
 
 
 def _column(cells: Sequence[str], headings: Sequence[str]) -> int | None:
-    found = [_heading(cell) for cell in cells]
+    found = [heading_key(cell) for cell in cells]
     return next((found.index(heading) for heading in headings if heading in found), None)
 
 

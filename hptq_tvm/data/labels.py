@@ -4,7 +4,7 @@ import os
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,8 @@ from .arrays import LazyArray, from_memory, open_arrays
 from .classes import Classes, are_output_numbers, number_folders, number_in_order
 from .folders import ARRAY_SUFFIXES, LABEL_NAMES, entries
 from .label_table import LabelEntry, class_number, is_number, parse_labels
-from .samples import Samples
+from .samples import Samples, parts_of
+from .spool import Part
 from .text import read_text
 
 MAX_LABEL_VALUES = 2**31  # labels are read whole into memory, and masks have a value a pixel
@@ -23,18 +24,19 @@ _LABEL_FILES = ("labels.csv", "labels.tsv", "labels.txt", "labels.npy", "labels.
 
 
 def find_labels(samples: Samples, classes: Classes | None = None) -> Path | None:
-    """The labels kept with the samples: a labels file, class folders, or a key of their .npz."""
-    path = samples.path
+    """The labels kept with the samples: a file, a column, class folders, or a key of an .npz."""
+    path, parts = samples.path, parts_of(samples)
     if path is None:
         return None
+    has_column = any(part.labels for part in parts)
     if path.is_dir():
         classes = classes or Classes()
         # A lone subfolder, such as images/, is a class only if the user has named the classes.
-        folders = set(_top_folders(samples.whole().files, path))
+        folders = set(_top_folders([p.file for p in parts] or samples.whole().files, path))
         in_class_folders = len(folders) > (0 if classes.names else 1)
-        return _labels_file(path, classes) or (path if in_class_folders else None)
+        return _labels_file(path, classes) or (path if has_column or in_class_folders else None)
     if path.suffix.lower() != ".npz":
-        return None
+        return path if has_column else None
     with open_arrays(path) as arrays:
         keys = [key for key in arrays if key not in samples.shapes]
         has_labels = len(arrays) > 1 and any(key.lower() in LABEL_NAMES for key in keys)
@@ -51,26 +53,85 @@ def load_labels(source: Any, samples: Samples, *, classes: Classes | None = None
     classes = classes or Classes()
     if not isinstance(source, str | os.PathLike):
         return _align(_from_memory(source, classes), samples, "The labels")
-    path = Path(source)
+    path, parts = Path(source), parts_of(samples)
+    if path.is_dir() and (file := _labels_file(path, classes)):
+        return load_labels(file, samples, classes=classes)
+    if any(part.labels for part in parts) and _holds_all(path, parts):
+        return _align(_from_column(parts, path, classes), samples, str(path))
     if path.is_dir():
-        if file := _labels_file(path, classes):
-            return load_labels(file, samples, classes=classes)
         return _from_class_folders(path, samples, classes)
     if path.suffix.lower() in ARRAY_SUFFIXES:
         with open_arrays(path) as arrays:
             return _align(_read(_labels_array(arrays, samples, path), classes), samples, str(path))
     table = parse_labels(read_text(path), str(path))
-    numbers = _number_table(table, path, classes)
+    places: dict[str, str] = {}
+    for entry in table:
+        places.setdefault(entry.label, f"{path}, line {entry.line}")
+    numbers = _number_labels(places, path, classes)
+    if _names_files(table, parts):
+        return _spread(_by_file(table, numbers, [p.file for p in parts], path), samples, path)
     if samples.files and table[0].file is not None:
         return _by_file(table, numbers, samples.files, path)
     return _align(np.array([numbers[entry.label] for entry in table]), samples, str(path))
 
 
-def _number_table(table: Sequence[LabelEntry], path: Path, classes: Classes) -> dict[str, int]:
-    """The output that each label of a table stands for."""
+def _names_files(table: Sequence[LabelEntry], parts: Sequence[Part]) -> bool:
+    """Whether labels go by file. In a table with a row a sample, `id` may name rows instead."""
+    if not parts or table[0].file is None:
+        return False
+    rows = sum(part.count for part in parts)
+    return len(table) != rows or len(parts) == rows or len({e.file for e in table}) == len(parts)
+
+
+def _holds_all(path: Path, parts: Sequence[Part]) -> bool:
+    """Whether `path` is the samples' own table, or a folder that holds all their tables."""
+    real = path.resolve()
+    return all(any(p.resolve() == real for p in (part.file, *part.file.parents)) for part in parts)
+
+
+def _from_column(parts: Sequence[Part], path: Path, classes: Classes) -> np.ndarray:
+    """The labels in the `label` column of the samples' own tables."""
     places: dict[str, str] = {}
-    for entry in table:
-        places.setdefault(entry.label, f"{path}, line {entry.line}")
+    for part in parts:
+        if not part.labels:
+            raise HptqError(
+                f"{part.file} has no labels, and other tables have. Give it a column `label`."
+            )
+        for label, line in part.label_lines.items():
+            place = places.setdefault(label, f"{part.file}, line {line}")
+            if not label or label.lower() == "nan":
+                raise HptqError(f"{place} has no label. Add one, or remove the row.")
+            if "\ufffd" in label:
+                raise HptqError(
+                    f"{place}: the label {label!r} is not UTF-8, and the file does not say which "
+                    "encoding it has. Save it as UTF-8."
+                )
+    # Where every label is like 1.000, the column was written with three decimals.
+    end = -4 if all(re.fullmatch(r"\d+[.,]000", label) for label in places) else None
+    places = {label[:end]: place for label, place in places.items()}
+    numbers = _quantities(places) or _number_labels(places, path, classes)
+    return np.array([numbers[label[:end]] for part in parts for label in part.labels])
+
+
+def _quantities(labels: Collection[str]) -> Mapping[str, float] | None:
+    """The values of labels that have fractions, as a regression's do; None for classes."""
+    try:
+        values = {label: float(label.replace(",", ".")) for label in labels}
+    except ValueError:
+        return None
+    if any(0 < value % 1 < 1 for value in values.values()):
+        return values
+    return None
+
+
+def _spread(labels: Sequence[int] | np.ndarray, samples: Samples, source: Path) -> np.ndarray:
+    """Give each row or window the label of its file."""
+    counts = [part.count for part in parts_of(samples)]
+    return _align(np.repeat(labels, counts), samples, str(source))
+
+
+def _number_labels(places: Mapping[str, str], path: Path, classes: Classes) -> dict[str, int]:
+    """The output that each label stands for. `places` says where each is first written."""
     if classes.names and not all(map(is_number, places)):
         return {label: classes.number(label, place) for label, place in places.items()}
     if any(map(is_number, places)):
@@ -129,6 +190,8 @@ def _align(labels: np.ndarray, samples: Samples, where: str) -> np.ndarray:
     _warn_of_numbered_files(samples.files, where)
     total = len(samples.whole())
     batch = max(next(iter(samples.shapes.values()))[:1], default=1)
+    if len(labels) not in (total, len(samples)):
+        labels = _one_a_sample(labels, samples, where)
     if len(labels) == total:
         return labels[list(samples.positions)]
     if len(labels) == len(samples):
@@ -139,6 +202,20 @@ def _align(labels: np.ndarray, samples: Samples, where: str) -> np.ndarray:
     raise HptqError(
         f"{where}: {len(labels)} labels for {len(samples)} samples. Give one for each, in order."
     )
+
+
+def _one_a_sample(labels: np.ndarray, samples: Samples, where: str) -> np.ndarray:
+    """Labels may be given for each file or sequence, or with the axes (sequences, steps)."""
+    parts = parts_of(samples)
+    counts = [part.count for part in parts]
+    if samples.in_sequences:
+        counts = [len(run) for run in samples.whole().sequences()]
+    if len(labels) != len(counts):
+        return labels
+    _warn_of_numbered_files([part.file for part in parts], where)
+    if samples.in_sequences and labels.ndim > 1 and set(counts) == {labels.shape[1]}:
+        return labels.reshape(-1, *labels.shape[2:])
+    return np.repeat(labels, counts, axis=0)
 
 
 def _warn_of_numbered_files(files: Sequence[Path], where: str) -> None:
@@ -161,14 +238,16 @@ def _top_folders(files: Sequence[Path], root: Path) -> list[str]:
 
 
 def _from_class_folders(root: Path, samples: Samples, classes: Classes) -> np.ndarray:
-    folders = _top_folders(samples.files, root)
+    parts = parts_of(samples)
+    folders = _top_folders([part.file for part in parts] or samples.files, root)
     if not folders:
         raise HptqError(
             f"{root} has no labels.csv, and the samples are not each in a class folder within it. "
             "Give a file of labels."
         )
     names = [entry.name for entry in entries(root) if entry.is_dir()]
-    return np.array(number_folders(folders, root, names, classes))
+    numbers = number_folders(folders, root, names, classes)
+    return _spread(numbers, samples, root) if parts else np.array(numbers)
 
 
 def _path_parts(name: str) -> tuple[str, ...]:

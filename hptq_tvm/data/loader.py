@@ -4,19 +4,19 @@ import hashlib
 import itertools
 import os
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from ..errors import HptqError, suggestion, warn
 from .arrays import LazyArray, from_memory, from_raw, open_arrays
-from .folders import LABEL_NAMES, RAW_SUFFIXES, sample_files
-from .picture_files import SUFFIXES as PICTURE_SUFFIXES
+from .folders import LABEL_NAMES, RAW_SUFFIXES, kind_of, sample_files
 from .pictures import PictureColumn, PictureRecipe
 from .samples import Column, Samples, starts_of
 from .shapes import DeclaredShape, InputSpec, StepSpec
-from .sound import SoundRecipe
+from .sound import SoundColumn, SoundRecipe
 from .spool import Spool
+from .tables import read_tables
 
 SampleSource = str | os.PathLike[str] | Mapping[str, Any] | Iterable[Any]
 Columns = Mapping[str, Column]
@@ -26,6 +26,12 @@ _IN_MEMORY = "The data"
 
 FEW_SAMPLES = 32  # a higher bar would warn of more sets that calibrate well enough
 _INSPECTED = 64  # this many are read: more would cost decoding time
+
+
+@dataclass(frozen=True)
+class _Recipes:
+    pictures: PictureRecipe
+    sound: SoundRecipe
 
 
 def load_samples(
@@ -40,7 +46,8 @@ def load_samples(
 
     `source` is a file, a folder, an array, a dict of them by input name, or any iterable of
     arrays, dicts, files or `(inputs..., labels)` batches; it is read once. None in a shape is a
-    symbolic dimension, which the samples determine; a symbolic batch becomes 1.
+    symbolic dimension, which the samples determine; a symbolic batch becomes 1. `recipe` applies
+    to picture files, and `sound` to sound files.
 
     With `sequences`, which is for a model with state, each sample is one step. An array then has
     the axes (sequences, steps, the input's shape), and a file or an item holds whole sequences.
@@ -57,13 +64,27 @@ def load_samples(
             )
         return _reuse(source, [InputSpec(spec.name, spec.shape) for spec in specs])
     path = Path(source) if isinstance(source, str | os.PathLike) else None
-    columns = _columns(source, specs, recipe or PictureRecipe())
+    columns = _columns(source, specs, _Recipes(recipe or PictureRecipe(), sound or SoundRecipe()))
+    cut = _common_sound(columns, str(path or _IN_MEMORY))
     lengths = _common_lengths(columns, str(path or _IN_MEMORY)) if sequences else []
     counts = {name: len(column) for name, column in columns.items()}
     if len(set(counts.values())) > 1:
         listed = ", ".join(f"{count} of {name!r}" for name, count in counts.items())
         raise HptqError(f"{path or _IN_MEMORY}: each input needs as many samples, not {listed}.")
-    return Samples(columns, range(min(counts.values())), path, _starts=starts_of(lengths))
+    return Samples(columns, range(min(counts.values())), path, cut, starts_of(lengths))
+
+
+def _common_sound(columns: Columns, where: str) -> SoundRecipe | None:
+    """The rate and the hop of the inputs that are read from sound, which must keep time."""
+    cuts = [(name, c.recipe) for name, c in columns.items() if isinstance(c, SoundColumn)]
+    for (first, expected), (name, own) in itertools.pairwise(cuts):
+        if own != expected:
+            raise HptqError(
+                f"{where}: input {first!r} has a window every {expected.hop} samples at "
+                f"{expected.sample_rate} Hz, and {name!r} every {own.hop} at {own.sample_rate} Hz. "
+                "Give --sample-rate and --hop."
+            )
+    return cuts[0][1] if cuts else None
 
 
 def _common_lengths(columns: Columns, where: str) -> list[int]:
@@ -105,11 +126,11 @@ def _reuse(samples: Samples, specs: Sequence[InputSpec]) -> Samples:
     return replace(loaded, sound=samples.sound, _starts=starts_of(lengths))
 
 
-def _columns(source: Any, specs: Sequence[InputSpec], recipe: PictureRecipe) -> Columns:
+def _columns(source: Any, specs: Sequence[InputSpec], recipes: _Recipes) -> Columns:
     if _is_path(source):
-        return _from_path(Path(source), specs, recipe)
+        return _from_path(Path(source), specs, recipes)
     if isinstance(source, Mapping) and all(spec.name in source for spec in specs):
-        return _one_source_each(source, specs, recipe)
+        return _one_source_each(source, specs, recipes)
     if isinstance(source, Mapping) or hasattr(source, "__array__"):
         return _from_items([(source, _IN_MEMORY)], specs)
     try:
@@ -125,7 +146,7 @@ def _columns(source: Any, specs: Sequence[InputSpec], recipe: PictureRecipe) -> 
         paths = list(items)
         if not all(map(_is_path, paths)):
             raise HptqError(f"{_IN_MEMORY} mixes paths with other things. Give only one kind.")
-        return _from_files([Path(path) for path in paths], specs, recipe, _IN_MEMORY)
+        return _from_files([Path(path) for path in paths], specs, recipes, _IN_MEMORY)
     return _from_items(((item, f"Item {i} of the data") for i, item in enumerate(items)), specs)
 
 
@@ -134,9 +155,9 @@ def _is_path(value: Any) -> bool:
 
 
 def _one_source_each(
-    sources: Mapping[str, Any], specs: Sequence[InputSpec], recipe: PictureRecipe
+    sources: Mapping[str, Any], specs: Sequence[InputSpec], recipes: _Recipes
 ) -> Columns:
-    return {s.name: _columns(_entry(sources, s.name), [s], recipe)[s.name] for s in specs}
+    return {s.name: _columns(_entry(sources, s.name), [s], recipes)[s.name] for s in specs}
 
 
 def _entry(mapping: Mapping[str, Any], key: str) -> Any:
@@ -146,33 +167,32 @@ def _entry(mapping: Mapping[str, Any], key: str) -> Any:
         raise HptqError(f"{key!r} cannot be read: {error}. Give plain arrays.") from None
 
 
-def _from_path(path: Path, specs: Sequence[InputSpec], recipe: PictureRecipe) -> Columns:
+def _from_path(path: Path, specs: Sequence[InputSpec], recipes: _Recipes) -> Columns:
     try:
         path.stat()
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)
         raise HptqError(f"{path}: {reason}. Give a file or a folder of samples.") from None
     if not path.is_dir():
-        return _from_files([path], specs, recipe, str(path))
+        return _from_files([path], specs, recipes, str(path))
     subfolders = {spec.name: path / spec.name for spec in specs}
     if len(specs) > 1 and all(folder.is_dir() for folder in subfolders.values()):
-        return _one_source_each(subfolders, specs, recipe)
-    return _from_files(sample_files(path), specs, recipe, str(path))
+        return _one_source_each(subfolders, specs, recipes)
+    return _from_files(sample_files(path), specs, recipes, str(path))
 
 
 def _from_files(
-    files: Sequence[Path], specs: Sequence[InputSpec], recipe: PictureRecipe, where: str
+    files: Sequence[Path], specs: Sequence[InputSpec], recipes: _Recipes, where: str
 ) -> Columns:
-    pictures = [file for file in files if file.suffix.lower() in PICTURE_SUFFIXES]
-    if len(pictures) == len(files):
+    kind = _common_kind(files, where)
+    if kind == "tables":
+        return read_tables(files, specs, where)
+    if kind == "sound":
         spec = _only_input(specs, where)
-        return {spec.name: PictureColumn(files, spec, recipe, where)}
-    if pictures:
-        other = next(file for file in files if file.suffix.lower() not in PICTURE_SUFFIXES)
-        raise HptqError(
-            f"{where} holds both pictures ({pictures[0].name}) and arrays ({other.name}). "
-            "Keep the samples in a folder of their own."
-        )
+        return {spec.name: SoundColumn(files, spec, recipes.sound, where)}
+    if kind == "pictures":
+        spec = _only_input(specs, where)
+        return {spec.name: PictureColumn(files, spec, recipes.pictures, where)}
     spools = {spec.name: Spool(spec, files) for spec in specs}
     for file in files:
         if file.suffix.lower() in RAW_SUFFIXES:
@@ -185,6 +205,15 @@ def _from_files(
     for spool in spools.values():
         spool.finish(where)
     return spools
+
+
+def _common_kind(files: Sequence[Path], where: str) -> str:
+    examples = {kind_of(file): file for file in reversed(files)}
+    if len(examples) > 1:
+        kinds = sorted(examples, key=lambda kind: (kind == "arrays", kind))[:2]
+        both = " and ".join(f"{kind} ({examples[kind].name})" for kind in kinds)
+        raise HptqError(f"{where} holds both {both}. Keep the samples in a folder of their own.")
+    return next(iter(examples))
 
 
 def _from_items(items: Iterable[tuple[Any, str]], specs: Sequence[InputSpec]) -> Columns:

@@ -15,7 +15,7 @@ from ..errors import HptqError
 from .pictures import PictureColumn, PictureRecipe
 from .shapes import ArrayShape
 from .sound import SoundRecipe
-from .spool import Spool
+from .spool import Part, Spool
 
 #: A column holds every sample of one input. Both kinds have `shape`, `files`, `len` and `read`.
 Column = PictureColumn | Spool
@@ -140,6 +140,12 @@ class Samples:
     def whole(self) -> Samples:
         """All the samples of the source that these were taken from."""
         return replace(self, positions=range(len(next(iter(self._columns.values())))))
+
+
+def parts_of(samples: Samples) -> Sequence[Part]:
+    """What each table or clip of the source gave; empty for other sources."""
+    column = next(iter(samples._columns.values()))
+    return column.parts if isinstance(column, Spool) else ()
 
 
 def starts_of(lengths: Sequence[int]) -> tuple[int, ...]:

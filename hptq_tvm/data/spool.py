@@ -4,7 +4,8 @@ import math
 import tempfile
 import threading
 import weakref
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,17 @@ _BYTES_IN_MEMORY = 2**22  # a set of up to 4 MiB needs no temporary file
 _FLOAT_BYTES = 4
 
 
+@dataclass(frozen=True)
+class Part:
+    """The rows of one table, or the windows of one clip. A fixed batch takes several a sample."""
+
+    file: Path
+    count: int
+    #: The cells of a table's `label` column, and the line on which each label first stands.
+    labels: Sequence[str] = ()
+    label_lines: Mapping[str, int] = field(default_factory=dict)
+
+
 class Spool:
     """Arrays are appended in any grouping, and read back one sample at a time."""
 
@@ -28,6 +40,8 @@ class Spool:
         self.shape: ArrayShape = ()
         #: The steps of each sequence; empty unless the input is that of a model with state.
         self.lengths: list[int] = []
+        #: What each table or clip gave, in order; empty for arrays.
+        self.parts: list[Part] = []
         self._elements = 0
         self._lock = threading.Lock()
         self._file = tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY)  # noqa: SIM115
@@ -67,8 +81,8 @@ class Spool:
         array.require_numbers()
         if array.size == 0:
             return
-        self._set_shape(array)
-        self._check_limits(array)
+        self._set_shape(self.spec.require_shape(array.shape, array.where), array.where)
+        self._check_limits(array.size, array.where)
         start = self._elements
         for block in array.blocks():
             values = _as_float32(block)
@@ -78,6 +92,18 @@ class Spool:
             self._write(values)
         if isinstance(self.spec, StepSpec):
             self.lengths += self.spec.lengths(array.shape)
+
+    def extend(self, values: np.ndarray, shape: ArrayShape, where: str) -> None:
+        """Append finite float32 rows or windows, for an input whose full shape is `shape`."""
+        self._set_shape(shape, where)
+        self._check_limits(values.size, where)
+        self._write(values)
+
+    def end_part(self, part: Part) -> None:
+        """Record the file that the values since the last part came from. It is one sequence."""
+        self.parts.append(part)
+        if isinstance(self.spec, StepSpec):
+            self.lengths.append(part.count)
 
     def finish(self, where: str) -> None:
         """Check what can be known only once every array is in."""
@@ -90,20 +116,19 @@ class Spool:
             items = self._elements // math.prod(self.shape[1:])
             check_batches(items, self.shape[0], self.spec.name, where)
 
-    def _set_shape(self, array: LazyArray) -> None:
-        shape = self.spec.require_shape(array.shape, array.where)
+    def _set_shape(self, shape: ArrayShape, where: str) -> None:
         if self._elements and shape != self.shape:
             raise HptqError(
-                f"{array.where}: this sample has shape {list(shape)}, and earlier ones have "
+                f"{where}: this sample has shape {list(shape)}, and earlier ones have "
                 f"{list(self.shape)}. The code is compiled for one shape: resize or pad them."
             )
         self.shape = shape
 
-    def _check_limits(self, array: LazyArray) -> None:
-        elements = self._elements + array.size
+    def _check_limits(self, added: int, where: str) -> None:
+        elements = self._elements + added
         if elements > MAX_SAMPLES * math.prod(self.shape) or elements * _FLOAT_BYTES > MAX_BYTES:
             raise HptqError(
-                f"{array.where}: the samples pass the limit of {MAX_SAMPLES:,} samples or "
+                f"{where}: the samples pass the limit of {MAX_SAMPLES:,} samples or "
                 f"{MAX_BYTES >> 30} GiB. A few hundred are enough to calibrate."
             )
 

@@ -1,14 +1,19 @@
 """Text and TOML files, as editors and spreadsheets on any system save them."""
 
+import codecs
 import os
 import re
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from ..errors import HptqError
 
 MAX_TEXT_BYTES = 2**28  # a file is read whole into memory, and may be a large COCO file
+_BLOCK_BYTES = 2**20
+_LINE_END = re.compile(r"\r+\n|\r")
+_PADDING = "\0\x1a"  # some tools pad, and DOS marks the end
 
 _TOML_HINTS = (
     ("[\u2018\u2019\u201c\u201d\u201e]", "Use straight quotes, not curly ones."),
@@ -29,8 +34,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
         raise HptqError(f"{path} cannot be read: {error.strerror}.") from None
     if len(data) > MAX_TEXT_BYTES:
         raise HptqError(f"{path} is past the limit of {MAX_TEXT_BYTES >> 20} MiB for a text file.")
-    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):  # a zip such as .xlsx, or an .xls
-        raise HptqError(f"{path} is a workbook or an archive, not text. Save it as CSV or text.")
+    _refuse_workbook(data, path)
     encoding = _encoding(data)
     try:
         text = data.decode(encoding)
@@ -40,10 +44,51 @@ def read_text(path: str | os.PathLike[str]) -> str:
             f"{path}, line {line}: byte {data[error.start]:#04x} is not {encoding.upper()}, and "
             "the file does not say which encoding it has. Save it as UTF-8."
         ) from None
-    text = text.lstrip("\ufeff").rstrip("\0\x1a")  # some tools pad, and DOS marks the end
+    text = text.lstrip("\ufeff").rstrip(_PADDING)
+    _refuse_binary(text, path)
+    return _LINE_END.sub("\n", text)
+
+
+def read_lines(path: Path) -> Iterator[str]:
+    """The lines of a file of any size, in the encodings of `read_text`.
+
+    A byte of a legacy code page becomes U+FFFD, since digits are the same in all of them.
+    """
+    rest = ""
+    for block in _decoded_blocks(path):
+        text = rest + block.replace("\ufeff", "")  # files that were joined keep their marks
+        ended = text.rstrip("\r" + _PADDING)  # a line feed may follow in the next block
+        _refuse_binary(ended, path)
+        *lines, last = _LINE_END.sub("\n", ended).split("\n")
+        yield from lines
+        rest = last + text[len(ended) :]
+        if len(rest) > MAX_TEXT_BYTES:
+            raise HptqError(f"{path} has a line past the limit of {MAX_TEXT_BYTES >> 20} MiB.")
+    yield rest.rstrip("\r" + _PADDING)
+
+
+def _decoded_blocks(path: Path) -> Iterator[str]:
+    try:
+        with path.open("rb") as file:
+            data = file.read(_BLOCK_BYTES)
+            _refuse_workbook(data, path)
+            decoder = codecs.getincrementaldecoder(_encoding(data))("replace")
+            while data:
+                yield decoder.decode(data)
+                data = file.read(_BLOCK_BYTES)
+            yield decoder.decode(b"", final=True)
+    except OSError as error:
+        raise HptqError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def _refuse_workbook(data: bytes, path: str | os.PathLike[str]) -> None:
+    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):  # a zip such as .xlsx, or an .xls
+        raise HptqError(f"{path} is a workbook or an archive, not text. Save it as CSV or text.")
+
+
+def _refuse_binary(text: str, path: str | os.PathLike[str]) -> None:
     if "\0" in text:
         raise HptqError(f"{path} is not a text file. Save it as UTF-8 text.")
-    return re.sub(r"\r+\n|\r", "\n", text)
 
 
 def _encoding(data: bytes) -> str:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from hptq_tvm.data import SoundRecipe, load_samples, sequences_from
+from hptq_tvm.data import SoundRecipe, load_labels, load_samples, sequences_from
 from hptq_tvm.errors import HptqError, HptqWarning
 
 STEPS = np.arange(24, dtype=np.float32).reshape(2, 4, 3)
@@ -119,3 +119,9 @@ def test_a_rate_and_a_hop_are_positive_whole_numbers(value):
         SoundRecipe(sample_rate=value)
     with pytest.raises(HptqError, match="--hop"):
         SoundRecipe(hop=value)
+
+
+def test_labels_are_given_by_step_or_by_sequence():
+    samples = load(STEPS)[2:6]
+    assert load_labels(np.arange(8).reshape(2, 4), samples).tolist() == [2, 3, 4, 5]
+    assert load_labels(np.array([7, 9]), samples).tolist() == [7, 7, 9, 9]
