@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import driver
 from . import package as packages
-from .data import PictureRecipe, SampleSource
+from .data import PictureRecipe, SampleSource, SoundRecipe
 from .driver import Options
 from .errors import recorded_warnings
 from .evaluation import Evaluation, compare
@@ -26,8 +26,8 @@ if TYPE_CHECKING:
 
 
 __all__ = [
-    "Instruments", "Options", "Package", "PictureRecipe", "RunResult", "compile", "dump_code",
-    "evaluate", "export", "load", "optimize", "run",
+    "Instruments", "Options", "Package", "PictureRecipe", "RunResult", "SoundRecipe", "compile",
+    "dump_code", "evaluate", "export", "load", "optimize", "run",
 ]  # fmt: skip
 
 _Path = str | os.PathLike[str]

@@ -1,8 +1,9 @@
 """Runs an integer graph in numpy. Generated code must equal it bit for bit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 
-from .ir import Array, Graph, IntNode, Node, Tensor
+from .ir import Array, Graph, IntNode, Node, Tensor, closed_loop
 
 __all__ = ["dequantize_outputs", "quantize_inputs", "run", "run_node", "trace"]
 
@@ -33,11 +34,16 @@ def trace(graph: Graph, inputs: Mapping[str, Array]) -> dict[str, Array]:
     return codes
 
 
+def trace_steps(graph: Graph, steps: Iterable[Mapping[str, Array]]) -> Iterator[dict[str, Array]]:
+    """`trace` for each float sample of a sequence, in which the graph meets its own state."""
+    feeds = (quantize_inputs(graph, sample) for sample in steps)
+    return closed_loop(graph, feeds, partial(trace, graph))
+
+
 def dequantize_outputs(graph: Graph, codes: Mapping[str, Array]) -> dict[str, Array]:
     """Float outputs in the model's shapes and under its names, from the output tensors' codes."""
-    return {
-        p.name: p.from_tensor(graph[p.tensor].grid.decode(codes[p.tensor])) for p in graph.outputs
-    }
+    ports = graph.plain_outputs
+    return {p.name: p.from_tensor(graph[p.tensor].grid.decode(codes[p.tensor])) for p in ports}
 
 
 def run(graph: Graph, sample: Mapping[str, Array]) -> dict[str, Array]:

@@ -1,6 +1,6 @@
 """The steps of the back end, in order."""
 
-from .. import ir, plugins
+from .. import ir
 from ..errors import HptqError
 from ..target import Target
 from .layers import Network, Program, choose_kernels
@@ -17,8 +17,7 @@ def build(graph: ir.Graph, target: Target, name: str) -> Program:
 
     if not all(isinstance(node, ir.IntNode) for node in graph.nodes):
         raise HptqError("Only an integer graph can be built. Run the pass 'lower' on it first.")
-    sets = [plugins.find("hptq_kernels", kernels, "kernel set") for kernels in target.kernels]
-    network = choose_kernels(graph, target, sets)
+    network = choose_kernels(graph, target)
     plan = plan_memory(network)
     _check_fit(network, plan)
     return emit(network, plan, name)
@@ -27,7 +26,7 @@ def build(graph: ir.Graph, target: Target, name: str) -> Program:
 def _check_fit(network: Network, plan: Plan) -> None:
     target = network.target
     allowed = _LARGEST_ARENA if target.ram is None else min(target.ram, _LARGEST_ARENA)
-    if plan.size <= allowed:
+    if (needed := plan.size + network.state.size) <= allowed:
         return
     ranked = sorted(zip(plan.in_use, network.layers, strict=True), key=lambda pair: -pair[0])
     peaks = [
@@ -36,7 +35,7 @@ def _check_fit(network: Network, plan: Plan) -> None:
         if used >= min(allowed, 0.9 * ranked[0][0])
     ]
     raise HptqError(
-        f"The model needs {plan.size:,} bytes of RAM, {plan.size - allowed:,} more than the"
+        f"The model needs {needed:,} bytes of RAM, {needed - allowed:,} more than the"
         f" {allowed:,} of target {target.name!r}. The peak is at"
         f" {', '.join(peaks) or 'its inputs'}. Use a smaller input or fewer channels there,"
         " or raise `ram` in the target's descriptor."

@@ -2,11 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
-from .. import ir
+import numpy as np
+
+from .. import ir, plugins
 from ..ir import Graph
 from ..target import Target
 from .kernel import Kernel, KernelFactory, KernelRequest
+from .state import StateBlock
 
 
 @dataclass(frozen=True)
@@ -60,15 +64,38 @@ class Network:
     def alignment(self) -> int:
         return alignment_of(self.target)
 
+    @cached_property
+    def state(self) -> StateBlock:
+        states = {start.tensor for start, _ in self.graph.states}
+        readers = (x for x in self.layers if any(r.place.owner in states for r in x.reads))
+        return StateBlock(self.graph, self.alignment, [x.kernel.overread for x in readers])
+
+    @property
+    def prelude(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(piece for x in self.layers for piece in x.kernel.prelude))
+
+    def codes(self, layer: CompiledLayer, read: Read) -> ir.Array:
+        """An input that is a constant, with room for what the kernel reads past it."""
+        whole = self.constants[read.place.owner].ravel()
+        codes = whole[read.place.offset // whole.itemsize :][: read.tensor.size]
+        return np.pad(codes, (0, -(-layer.kernel.overread // whole.itemsize)))
+
 
 def alignment_of(target: Target) -> int:
     """Scratch memory holds 32-bit words on any target."""
     return max(target.alignment, 4)
 
 
-def choose_kernels(graph: ir.Graph, target: Target, sets: Sequence[KernelFactory]) -> Network:
-    """Ask the kernel sets in order for each node, and last its operator for the portable kernel."""
+def choose_kernels(graph: ir.Graph, target: Target, sets: Sequence[KernelFactory] = ()) -> Network:
+    """For each node, ask the kernel sets in order, and last its operator for the portable kernel.
+
+    The sets are by default the target's.
+    """
+    sets = sets or [
+        plugins.find("hptq_kernels", kernels, "kernel set") for kernels in target.kernels
+    ]
     places = {port.tensor: Place(port.tensor) for port in graph.inputs}
+    states = {start.tensor for start, _ in graph.states}
     exposed = {port.tensor for port in graph.outputs}
     constants: dict[str, ir.Array] = {}
     layers = []
@@ -78,8 +105,8 @@ def choose_kernels(graph: ir.Graph, target: Target, sets: Sequence[KernelFactory
         more = tuple(graph[name] for name in node.more_outputs)
         request = KernelRequest(node, inputs, output, target, more)
         view = _view(request, places)
-        # The caller finds each output in the arena, so there a constant has to be copied.
-        if view and not (view.owner in constants and output.name in exposed):
+        # The caller finds each output in the arena, so there a constant or a state is copied.
+        if view and not (view.owner in (*constants, *states) and output.name in exposed):
             places[output.name] = view
             continue
         places |= {name: Place(name) for name in node.outputs}
@@ -142,3 +169,5 @@ class Program:
     layers: tuple[LayerFacts, ...]
     #: The TIR of each distinct kernel, by its symbol.
     functions: Mapping[str, object]
+    #: Of the block in which a streaming model keeps its state.
+    state_bytes: int = 0

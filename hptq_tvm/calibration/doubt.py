@@ -29,13 +29,24 @@ def scorer_of(graph: Graph, port: Port) -> Node | None:
     return node if holds_scores(graph, node.output) and not graph.index_count(node.output) else None
 
 
-def with_error(x: Array, error: Array, own: Array) -> Array:
-    """`x` plus the error that `own` had, with each part going to the channel of the same rank.
+class Ranked:
+    """A case, whose channels can take the error that those of the same ranks had in another.
 
     The classes that compete are those whose features a sample wakes, so they err the most.
     """
-    by_rank = np.take_along_axis(error, np.argsort(own, axis=2), axis=2)
-    return x + np.take_along_axis(by_rank, np.argsort(np.argsort(x, axis=2), axis=2), axis=2)
+
+    def __init__(self, x: Array) -> None:
+        self._x = x
+        starts = np.arange(0, x.size, x.shape[2]).reshape(*x.shape[:2], 1)
+        self._order = (np.argsort(x, axis=2) + starts).ravel()
+        self._ranks = np.empty_like(self._order)
+        self._ranks[self._order] = np.arange(x.size)
+
+    def by_rank(self, error: Array) -> Array:
+        return error.take(self._order)
+
+    def plus(self, by_rank: Array) -> Array:
+        return self._x + by_rank.take(self._ranks).reshape(self._x.shape)
 
 
 def with_blends(traces: Sequence[Mapping[str, Array]]) -> list[tuple[float, Mapping[str, Array]]]:

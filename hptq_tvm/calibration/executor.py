@@ -1,7 +1,7 @@
 """Runs a float or a quantized graph, or one of its nodes, on the Relax VM."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
 
@@ -30,10 +30,21 @@ class Executor:
         """Every tensor's value, given the input tensors' (see `Graph.feed`)."""
         return self._compute(self._tracer, feed, list(self.graph.tensors))
 
+    def trace_steps(self, steps: Iterable[Mapping[str, Array]]) -> Iterator[dict[str, Array]]:
+        """`trace` for each sample of a sequence, in which the graph meets its own state."""
+        return ir.closed_loop(self.graph, map(self.graph.feed, steps), self.trace)
+
     def run(self, sample: Mapping[str, Array]) -> dict[str, Array]:
         """The outputs for one sample, both under the model's names and in its shapes."""
         values = self._compute(self._runner, self.graph.feed(sample), self._outputs)
         return {port.name: port.from_tensor(values[port.tensor]) for port in self.graph.outputs}
+
+    def in_place(self) -> tuple[dict[str, Array], Callable[[], None]]:
+        """An array for each port's tensor, and a function that computes the outputs' from the
+        inputs'. It suits a small graph that runs very often."""
+        names = [*(port.tensor for port in self.graph.inputs), *self._outputs]
+        arrays = [_empty(self.graph[name].shape) for name in names]
+        return dict(zip(names, arrays, strict=True)), self._assemble(self._outputs, *arrays)
 
     @cached_property
     def _outputs(self) -> list[str]:
@@ -47,13 +58,13 @@ class Executor:
     def _runner(self) -> Callable[..., None]:
         return self._assemble(self._outputs)
 
-    def _assemble(self, kept: Sequence[str]) -> Callable[..., None]:
+    def _assemble(self, kept: Sequence[str], *bound: Array) -> Callable[..., None]:
         graph = self.graph
         program = FloatProgram([graph[x].shape for x in (*(p.tensor for p in graph.inputs), *kept)])
         for node, inputs, outputs in schedule(program, graph, kept):
             grids = [graph[name].quantizer for name in outputs] if self.quantized else None
             emit_node(program, node, inputs, list(outputs.values()), grids)
-        return program.assemble()
+        return program.assemble(*bound)
 
     def _compute(
         self, function: Callable[..., None], feed: Mapping[str, Array], kept: Sequence[str]

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..ir import Array, Graph, Node, Port
-from .doubt import scorer_of, with_blends, with_error
+from ..data import Samples
+from ..ir import Array, Graph, Node, Port, closed_loop
+from .doubt import Ranked, scorer_of, with_blends
 from .executor import Executor, run_node
 from .fidelity import LIMIT_DB, MOST_COLUMNS, unit_groups
+from .runs import afresh, runs_of
 
 Values = Mapping[str, Array]
 
@@ -60,6 +62,9 @@ class Judge:
 
     The `others` may have been fitted on. Only their float values are used: they tell how much a
     small output varies, and how often a classifier is in doubt.
+
+    A streaming model starts each run of steps from zero, and then meets its own state. Its
+    estimates have one ratio a run. The witness is called once for each sample, in their order.
     """
 
     def __init__(
@@ -69,18 +74,23 @@ class Judge:
         others: Iterable[Values] = (),
         witness: Callable[[Values], Values] | None = None,
     ) -> None:
-        self._graph, self._samples = graph, list(samples)
-        self._scorers = {p.name: scorer_of(graph, p) for p in graph.outputs}
+        runs = runs_of(samples if isinstance(samples, Samples) else list(samples), graph.streams)
+        self._graph, self._runs = graph, [list(afresh(graph, run)) for run in runs]
+        ports, steps = graph.plain_outputs, [sample for run in self._runs for sample in run]
+        self._scorers = {p.name: None if graph.streams else scorer_of(graph, p) for p in ports}
         scorers = [node for node in self._scorers.values() if node]
-        self._kept = {port.tensor for port in graph.outputs}
+        self._kept = {port.tensor for port in ports}
         self._kept |= {name for node in scorers for name in (*node.inputs, node.output)}
-        small = scorers or any(graph[p.tensor].size <= MOST_COLUMNS for p in graph.outputs)
-        few, executor = len(self._samples) < _ENOUGH_SAMPLES, Executor(graph)
-        self._exact = [
-            self._keep(executor.trace(graph.feed(sample)))
-            for sample in (*self._samples, *(others if small or few else ()))
-        ]
-        self._truths = [witness(sample) if witness else {} for sample in self._samples]
+        small = scorers or any(graph[p.tensor].size <= MOST_COLUMNS for p in ports)
+        few, executor = len(steps) < _ENOUGH_SAMPLES, Executor(graph)
+        self._exact = list(map(self._keep, self.replay(graph, executor.trace)))
+        for sample in others if (small or few) and not graph.streams else ():
+            self._exact.append(self._keep(executor.trace(graph.feed(sample))))
+        self._truths = [witness(sample) if witness else {} for sample in steps]
+
+    def replay(self, graph: Graph, trace: Callable[[Values], dict[str, Array]]) -> Iterator[Values]:
+        """What `trace` makes of each sample's feed, for `estimate`."""
+        return (x for run in self._runs for x in closed_loop(graph, map(graph.feed, run), trace))
 
     def _keep(self, trace: Values) -> Values:
         return {name: trace[name] for name in self._kept}
@@ -88,11 +98,10 @@ class Judge:
     def estimate(self, graph: Graph, traces: Iterable[Values] | None = None) -> dict[str, Estimate]:
         """By output. `traces` are the quantized graph's real values, or else it is simulated."""
         if traces is None:
-            executor = Executor(graph, quantized=True)
-            traces = (executor.trace(graph.feed(sample)) for sample in self._samples)
+            traces = self.replay(graph, Executor(graph, quantized=True).trace)
         got = list(map(self._keep, traces))
         with np.errstate(all="ignore"):
-            found = {port.name: self._output(graph, port, got) for port in graph.outputs}
+            found = {port.name: self._output(graph, port, got) for port in graph.plain_outputs}
         surprises = zip(found, graph.roles.surprise if graph.roles else (), strict=False)
         return found | {name: Estimate(found[name].ratios + noise) for name, noise in surprises}
 
@@ -117,6 +126,8 @@ class Judge:
         # Where the samples do not differ, the value's own power stands in for its variance.
         signals = np.bincount(groups, (variances if variances.any() else exact[0] ** 2).ravel())
         ratios = np.where(noises == 0, 0, noises / signals)
+        if graph.streams:
+            ratios = np.array([x.mean(axis=0) for x in np.array_split(ratios, len(self._runs))])
         return Estimate(ratios[:, np.nan_to_num(ratios.mean(axis=0), nan=np.inf).argmax()])
 
     def _tried(self, graph: Graph, node: Node, got: Sequence[Values]) -> Array:
@@ -124,16 +135,16 @@ class Judge:
         cases, scorer = with_blends(self._exact), self._graph.producer(node.output) or node
         inputs = [[values[name] for name in node.inputs] for _, values in cases]
         scores = [run_node(self._graph, scorer, given) for given in inputs]
+        ranked = [list(map(Ranked, given)) for given in inputs]
         weights, rng = np.array([weight for weight, _ in cases]), np.random.default_rng(0)
         count, noises = min(max(_TRIALS // len(got), 1), len(cases)), []
         for exact, rounded in zip(self._exact, got, strict=False):
-            own = [exact[name] for name in node.inputs]
-            errors = [rounded[name] - exact[name] for name in node.inputs]
+            errors = [Ranked(exact[x]).by_rank(rounded[x] - exact[x]) for x in node.inputs]
             # The integer scorer has an error of its own, beside that of its simulation.
             simulated = run_node(graph, node, [rounded[name] for name in node.inputs], True)
             noise = _power(simulated - rounded[node.output])
             for case in rng.choice(len(cases), count, replace=False):
-                moved = list(map(with_error, inputs[case], errors, own))
+                moved = list(map(Ranked.plus, ranked[case], errors))
                 tried = _power(run_node(graph, node, moved, True) - scores[case])
                 noise += tried * weights[case] * len(cases) / count
             noises.append(noise)

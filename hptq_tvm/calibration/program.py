@@ -91,8 +91,11 @@ class FloatProgram:
 
         self.calls.append(KernelCall(step, [x.memory for x in buffers], None))
 
-    def assemble(self) -> Callable[..., None]:
-        """A function that takes a contiguous float32 array for each parameter."""
+    def assemble(self, *bound: Array) -> Callable[..., None]:
+        """A function that takes a contiguous float32 array for each parameter.
+
+        If those arrays are `bound` here, it takes none, and a call costs less.
+        """
         given = [id(buffer.memory) for buffer in self.parameters]
         used = {id(x): x for call in self.calls for x in call.arguments}
         held = {
@@ -100,6 +103,8 @@ class FloatProgram:
             for key, x in used.items()
             if isinstance(x, Allocation | np.ndarray) and key not in given
         }
+        held |= {key: array.reshape(-1) for key, array in zip(given, bound, strict=False)}
+        given = given[len(bound) :]
         steps: list[Callable[[Sequence[Array]], None]] = []
         for in_numpy, calls in groupby(self.calls, lambda call: call.variant is None):
             make = _in_numpy if in_numpy else _on_the_machine

@@ -24,6 +24,9 @@ KEYS: dict[str, Any] = {
     "input_shapes": Mapping[str, tuple[int, ...]],
     "outputs": tuple[str, ...],
     "constants": Mapping[str, Any],
+    "states": Mapping[str, str],
+    "sample_rate": int,
+    "hop": int,
     "resize": ResizeMode,
     "antialias": bool,
     "scale": float,
@@ -59,6 +62,7 @@ def read_config(path: Path) -> dict[str, Any]:
         (name, array_file(path.parent / value) if isinstance(value, str) else value)
         for name, value in values.get("constants", {}).items()
     ]
+    values["states"] = list(values.get("states", {}).items())
     values["input_shapes"] = [values.get("input_shapes", {})]
     return values
 

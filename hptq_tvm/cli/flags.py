@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from .. import plugins
-from ..api import Instruments, Options, PictureRecipe, dump_code
+from ..api import Instruments, Options, PictureRecipe, SoundRecipe, dump_code
 from ..data import RESIZES, parse_bytes
 from ..driver import DUMP_FORMATS, check_dump
 from ..errors import HptqError
@@ -21,13 +21,20 @@ from .terminal import say
 
 _RECIPE = ("resize", "antialias", "scale", "mean", "std", "bgr")
 #: These flags add to the values in a config file. Any other flag replaces the file's value.
-_ADDITIVE = ("disabled_passes", "pass_config", "layer_config", "input_shapes", "constants")
+_ADDITIVE = (
+    "disabled_passes",
+    "pass_config",
+    "layer_config",
+    "input_shapes",
+    "constants",
+    "states",
+)
 
 
 def add_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("model", nargs="?", metavar="MODEL", help="an ONNX model, or IR that `hptq opt` saved")
-    add("-c", "--calibration", metavar="DATA", help="samples: an .npz, an .npy or a folder")
+    add("-c", "--calibration", metavar="DATA", help="samples: arrays, a table, sound or a folder")
     add(
         "--target",
         metavar="NAME|FILE",
@@ -47,6 +54,13 @@ def _add_model_flags(parser: ArgumentParser) -> None:
     tensors("--outputs", help="cut the model at these tensors")
     constant = partial(add, type=values.constant, action="append", metavar="INPUT=VALUE")
     constant("--constant", dest="constants", help="fix an input: a number, 1,2,3 or an .npy file")
+    state = partial(add, type=values.state, action="append", metavar="INPUT=OUTPUT")
+    state("--state", dest="states", help="that input holds what the output gave a step before")
+    add = parser.add_argument_group(
+        "sound, which is cut into windows of the input's length"
+    ).add_argument
+    add("--sample-rate", type=values.count, metavar="HZ", help="default: that of the files")
+    add("--hop", type=values.count, metavar="N", help="samples from one window to the next")
     title = "pictures, which become (pixel * scale - mean) / std"
     add = parser.add_argument_group(title).add_argument
     add("--resize", choices=RESIZES, help="crop the centre, pad with grey, or stretch (default)")
@@ -118,6 +132,7 @@ def options_from(arguments: Namespace) -> Options:
     layers: dict[str, dict[str, object]] = {}
     for pattern, key, value in arguments.layer_config or ():
         layers[pattern] = {**layers.pop(pattern, {}), key: value}  # a later pattern wins
+    sound = SoundRecipe(sample_rate=arguments.sample_rate, hop=arguments.hop)
     return Options(
         preset=arguments.preset,
         pass_pipeline=arguments.pass_pipeline,
@@ -130,6 +145,8 @@ def options_from(arguments: Namespace) -> Options:
         min_sqnr=arguments.min_sqnr,
         max_flash=arguments.max_flash,
         constants=dict(arguments.constants or ()),
+        states=dict(arguments.states or ()),
+        sound=sound if sound != SoundRecipe() else None,
     )
 
 

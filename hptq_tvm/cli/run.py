@@ -68,7 +68,7 @@ def _run(arguments: Namespace) -> None:
         say("", "", f"Wrote {arguments.outputs}")
     stream = sys.stderr if arguments.json else sys.stdout
     if arguments.print_top:
-        _print_top(result.outputs, arguments.print_top, stream)
+        _print_top(result.outputs, 1 + package.graph.streams, arguments.print_top, stream)
     if arguments.json:
         print(json.dumps(result.figures | ({"layers": result.layers} if arguments.profile else {})))
         return
@@ -85,20 +85,24 @@ def _synthetic_sample(graph: Graph, mode: str | None) -> list[dict[str, Array]]:
     if mode is None:
         raise HptqError("Give samples with -i DATA, or make one up with --fill-mode random.")
     rng, sample = np.random.default_rng(0), {}
-    for port in graph.inputs:
+    for port in graph.plain_inputs:
         tensor = graph[port.tensor]
         codes = rng.integers(tensor.grid.lowest, tensor.grid.highest, tensor.shape, endpoint=True)
         random = port.from_tensor(tensor.grid.decode(codes))
         sample[port.name] = random if mode == "random" else np.full_like(random, mode == "ones")
-    return [sample]
+    return [{name: x[None] for name, x in sample.items()} if graph.streams else sample]
 
 
-def _print_top(outputs: Mapping[str, Array], count: int, stream: TextIO) -> None:
+def _print_top(outputs: Mapping[str, Array], axes: int, count: int, stream: TextIO) -> None:
+    """The first `axes` of an output count the samples, or the sequences and their steps."""
+    place = "sample {}" if axes == 1 else "sequence {}, step {}"
     for name, samples in outputs.items():
-        for number, sample in enumerate(samples.reshape(len(samples), -1)):
+        for index in np.ndindex(samples.shape[:axes]):
+            if np.isnan(sample := samples[index].ravel()).all():
+                continue  # This sequence has ended.
             top = np.argsort(-sample, kind="stable")[:count]
             listed = "  ".join(f"{index} ({sample[index]:.4g})" for index in top)
-            print(f"{printable(name)}, sample {number}: {listed}", file=stream)
+            print(f"{printable(name)}, {place.format(*index)}: {listed}", file=stream)
 
 
 def _print_profile(layers: list[dict[str, Any]]) -> None:

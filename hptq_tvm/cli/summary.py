@@ -34,11 +34,13 @@ def show_summary(package: Package) -> None:
 def summary_object(package: Package) -> dict[str, Any]:
     """What `--json` prints. An output's figure is None if no new sample has told it."""
     graph, found, sizes = package.graph, package.graph.assessment, package.manifest["sizes"]
-    figures = found.sqnr_db if found and found.unseen else [None] * len(graph.outputs)
+    figures = found.sqnr_db if found and found.unseen else [None] * len(graph.plain_outputs)
     return {
         "version": _JSON_VERSION,
         "verdict": verdict(graph),
-        "sqnr_db": {port.name: figure for port, figure in zip(graph.outputs, figures, strict=True)},
+        "sqnr_db": {
+            port.name: figure for port, figure in zip(graph.plain_outputs, figures, strict=True)
+        },
         "notes": list(graph.notes),
         "macs": graph.macs(),
         "flash_bytes": sizes["flash_bytes"],
@@ -65,7 +67,7 @@ def _totals(package: Package) -> Iterator[tuple[str, str]]:
     if found := graph.assessment:
         samples = f"{found.samples} sample{'s' * (found.samples > 1)}"
         basis = f"{samples} {'held aside' if found.unseen else 'that it was fitted on'}"
-        for port, decibels in zip(graph.outputs, found.sqnr_db, strict=True):
+        for port, decibels in zip(graph.plain_outputs, found.sqnr_db, strict=True):
             yield "fidelity", f"{port.name}: {decibels:.1f} dB SQNR, from {basis}"
     yield "layers", f"{len(graph.nodes)}, with {graph.macs():,} MACs"
     yield "flash", _size(sizes["flash_bytes"], target.flash)

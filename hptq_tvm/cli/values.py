@@ -86,6 +86,14 @@ def assignment(text: str) -> tuple[str, str]:
     return key.strip(), value.strip()
 
 
+def state(text: str) -> tuple[str, str]:
+    """`input=output`"""
+    start, _, end = (part.strip() for part in text.partition("="))
+    if not (start and end):
+        raise HptqError(f"{text!r} is not of the form INPUT=OUTPUT.")
+    return start, end
+
+
 def layer_assignment(text: str) -> tuple[str, str, str]:
     """`layers:pass.option=value`, where the layers' name may hold colons."""
     target, _, value = text.rpartition("=")

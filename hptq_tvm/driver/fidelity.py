@@ -6,8 +6,18 @@ from contextvars import ContextVar
 from dataclasses import dataclass, replace
 
 from .. import reference
-from ..calibration import Estimate, Executor, Judge, Sqnr, collect_statistics, run_node, sqnr
+from ..calibration import (
+    Estimate,
+    Executor,
+    Judge,
+    Sqnr,
+    collect_statistics,
+    judged_part,
+    run_node,
+    sqnr,
+)
 from ..calibration.judge import Values
+from ..calibration.runs import Steps, afresh, runs_of
 from ..errors import HptqError, warn
 from ..frontend import SourceModel
 from ..ir import Array, Assessment, Fidelity, Graph, Level
@@ -19,6 +29,8 @@ from ..report.verdict import POOR_DB, remedy
 
 #: The measurement may take the work of this many multiply-accumulates in the numpy reference.
 _BUDGET, _FEWEST, _MOST = 15 * 10**9, 8, 64
+#: A streaming model's error builds up over time, so it runs this many times as many steps.
+_MORE_STEPS = 16
 #: The float model alone is about this many times as fast, and runs on as many times the samples.
 _FLOAT_SPEED = 4
 #: A layer's own figure needs all their tensors in memory at once.
@@ -44,10 +56,12 @@ class MeasureFidelity(Pass):
     The integer reference runs on the samples held aside, against the source model in its own
     runtime. It changes nothing that the model computes.
 
-    samples: how many to run. By default 8 to 64, the fewer the larger the model.
+    samples: how many to run. By default 8 to 64, the fewer the larger the model. A streaming
+    model runs 64 to 1,024 steps, on its own integer state.
     """
 
     name = "measure-fidelity"
+    enters_bodies = False
     needs = Level.QUANTIZED
 
     samples: int | None = None
@@ -58,16 +72,22 @@ class MeasureFidelity(Pass):
 
     def apply(self, graph: Graph) -> Graph:
         count = self.samples or min(max(affordable_traces(graph, _BUDGET), _FEWEST), _MOST)
-        aside, fitted = held_aside_samples().subset(count), fitting_samples()
+        if graph.streams and not self.samples:
+            count = min(max(affordable_traces(graph, _BUDGET), _MOST), _MORE_STEPS * _MOST)
+        aside, fitted = judged_part(graph, held_aside_samples(), count), fitting_samples()
         # Fitted samples make up the number. They can lower the figure, and never raise it.
-        samples = [*aside, *fitted.subset(count - len(aside))]
+        samples: Steps = [*aside, *fitted.subset(max(count - len(aside), 0) * (not graph.streams))]
+        if graph.streams:
+            samples = aside or judged_part(graph, fitted, count)
+        runs = [list(afresh(graph, run)) for run in runs_of(samples, graph.streams)]
         judged, source = len(aside) or len(samples), _source.get()
         others = fitted.subset(_FLOAT_SPEED * count) if len(fitted) > count else ()
         if aside:  # No pass has run these yet, and this raises if the model is not finite on one.
             collect_statistics(graph, aside)
-        judge = Judge(graph, samples, others, source.run if source else None)
+        truths = (x for run in runs for x in source.run_steps(run)) if source else None
+        judge = Judge(graph, samples, others, (lambda _: next(truths)) if truths else None)
         meters = _Meters(graph)
-        estimates = judge.estimate(graph, meters.measure(samples)).values()
+        estimates = judge.estimate(graph, meters.measure(runs)).values()
         figures = (min(x.cautious, Estimate(x.ratios[:judged]).cautious) for x in estimates)
         assessment = Assessment(
             sqnr_db=tuple(round(figure, 1) for figure in figures),
@@ -75,7 +95,7 @@ class MeasureFidelity(Pass):
             unseen=bool(aside and graph.roles and graph.roles.unseen),
         )
         graph = replace(meters.recorded(), assessment=assessment)
-        for port, decibels in zip(graph.outputs, assessment.sqnr_db, strict=True):
+        for port, decibels in zip(graph.plain_outputs, assessment.sqnr_db, strict=True):
             if decibels < POOR_DB:
                 warn(
                     f"Output {port.name!r} has poor fidelity: {decibels:.1f} dB SQNR. Check that"
@@ -93,12 +113,12 @@ class _Meters:
         self._accumulated = {name: Sqnr() for name in graph.tensors}
         self._edges, self._traces = EdgeCounts(self._integer), list[dict[str, Array]]()
 
-    def measure(self, samples: Sequence[Values]) -> Iterator[Values]:
+    def measure(self, runs: Sequence[Sequence[Values]]) -> Iterator[Values]:
         """Each sample's trace through the integer model, in real values."""
-        graph, integer, executor = self._graph, self._integer, Executor(self._graph)
-        for sample in track(samples, "Measuring fidelity", len(samples)):
-            exact = executor.trace(graph.feed(sample))
-            codes = reference.trace(integer, reference.quantize_inputs(integer, sample))
+        integer, executor = self._integer, Executor(self._graph)
+        sides = ((executor.trace_steps(run), reference.trace_steps(integer, run)) for run in runs)
+        pairs = (pair for both in sides for pair in zip(*both, strict=True))
+        for exact, codes in track(pairs, "Measuring fidelity", sum(map(len, runs))):
             got = {name: integer[name].grid.decode(codes[name]) for name in exact}
             for name, meter in self._accumulated.items():
                 meter.add(exact[name], got[name])

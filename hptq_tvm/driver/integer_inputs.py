@@ -150,7 +150,7 @@ def index_problem(graph: Graph, samples: Samples) -> str | None:
 def random_sample(graph: Graph, types: Types, seed: int = 0) -> dict[str, Array]:
     """A stand-in for a sample. Integers stay within a byte, which is what most wide inputs hold."""
     rng, sample = np.random.default_rng(seed), {}
-    for port in graph.inputs:
+    for port in graph.plain_inputs:
         count = graph[port.tensor].indices if graph[port.tensor].quantizer else None
         if port.name in types or count:
             high = min(_limits(types.get(port.name, "uint8"))[1] + 1, count or 256, 256)

@@ -22,6 +22,7 @@ class ImportRelax(Pass):
     """
 
     name = "import-relax"
+    enters_bodies = False
 
     def read(self, module: IRModule) -> Graph:
         from ..frontend.onnx_model import import_relax
@@ -54,6 +55,7 @@ class Lower(Pass):
     """
 
     name = "lower"
+    enters_bodies = False
     needs = Level.QUANTIZED
     gives = Level.INTEGER
 

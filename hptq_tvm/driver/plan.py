@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from .. import ir, pipeline
-from ..data import PictureRecipe
+from ..data import PictureRecipe, SoundRecipe
 from ..errors import HptqError, suggestion, warn
 from ..pipeline import Pass, configured, find_pass, float_part, options_of
 from ..target import Target
@@ -39,6 +39,10 @@ class Options:
     max_flash: int | None = None
     #: Inputs that always have one value: a number, or an array with all their elements.
     constants: Mapping[str, object] = field(default_factory=dict)
+    #: `{input: output}`: in each step, that input holds what the output gave in the step before.
+    states: Mapping[str, str] = field(default_factory=dict)
+    #: How sound files become inputs. The package remembers it.
+    sound: SoundRecipe | None = None
 
 
 def within_flash(options: Options, target: Target) -> Options:
@@ -73,7 +77,7 @@ def plan_passes(graph: ir.Graph, options: Options, has_samples: bool, finish: bo
         passes = _finished(passes, measure=has_samples and not fresh)
         if has_samples and not quantized and not _has_seen_samples(graph):
             passes = _holding_aside(passes)
-    if passes and Decompose() not in passes and any(node.decomposes for node in graph.nodes):
+    if passes and Decompose() not in passes and _decomposes(graph):
         passes = [Decompose(), *passes]
     passes = _configure(passes, options)
     disabled = {find_pass(name).name for name in options.disabled_passes}
@@ -82,6 +86,11 @@ def plan_passes(graph: ir.Graph, options: Options, has_samples: bool, finish: bo
             raise HptqError(f"A package cannot be built without the pass {Lower.name!r}.")
         passes = passes[: float_part(passes)]
     return _with_goals([step for step in passes if step.name not in disabled], options)
+
+
+def _decomposes(graph: ir.Graph) -> bool:
+    bodies = (node.body for node in graph.of_type(ir.Repeating))
+    return any(node.decomposes for node in graph.nodes) or any(map(_decomposes, bodies))
 
 
 def _not_yet_run(passes: Sequence[Pass], graph: ir.Graph) -> list[Pass]:
@@ -155,10 +164,15 @@ def with_goal(passes: Sequence[Pass], option: str, value: float | None) -> list[
     ]
 
 
+def _layer_names(graph: ir.Graph) -> set[str]:
+    own = {name for tensor in graph.tensors for name in graph.names_of(tensor)}
+    return own.union(*(_layer_names(node.body) for node in graph.of_type(ir.Repeating)))
+
+
 def with_settings(graph: ir.Graph, options: Options, passes: Sequence[Pass]) -> ir.Graph:
     """Record the settings for single layers in the graph, where passes look them up."""
     settings = list(graph.settings)
-    names = {name for tensor in graph.tensors for name in graph.names_of(tensor)}
+    names = _layer_names(graph)
     for layers, entries in options.layers.items():
         for key, value in entries.items():
             kind, option = _split(key)

@@ -12,10 +12,12 @@ import numpy as np
 
 from .. import ir
 from ..calibration import run_float
+from ..calibration.runs import leading_runs, with_states
 from ..data import (
     PictureRecipe,
     Samples,
     SampleSource,
+    SoundRecipe,
     channel_axis,
     check_calibration,
     load_samples,
@@ -27,6 +29,7 @@ from . import integer_inputs
 from .batches import OneItem, by_item, fixed_batch
 from .masks import with_sampled_masks
 from .plan import Options
+from .states import Stateful, check_streaming_import, checked_steps, state_advice
 
 if TYPE_CHECKING:
     from onnx import ModelProto
@@ -48,14 +51,15 @@ def read_source(
         graph, samples, source = _import(model, calibration, options)
     if samples is not None:
         check_calibration(samples, [p.name for p in graph.inputs if graph[p.tensor].indices])
+        samples = with_states(graph, samples)
         graph = with_sampled_masks(graph, samples)
     return graph, samples, source
 
 
 def samples_for(graph: ir.Graph, source: SampleSource) -> Samples:
     """Read samples for a graph's inputs, with the recipe for pictures that it remembers."""
-    shapes = {port.name: port.shape for port in graph.inputs}
-    samples, _ = _load(source, shapes, integer_inputs.kept_types(graph), _recipe_of(graph))
+    shapes, types = _shapes_of(graph), integer_inputs.kept_types(graph)
+    samples, _ = _load(source, shapes, types, _recipe_of(graph), _sound_of(graph), graph.streams)
     assert samples is not None
     if problem := integer_inputs.index_problem(graph, samples):
         warn(f"{problem} The package takes the nearest that is.")
@@ -72,6 +76,8 @@ def _load(
     shapes: Declared,
     types: integer_inputs.Types,
     recipe: PictureRecipe | None,
+    sound: SoundRecipe | None,
+    streams: bool,
 ) -> tuple[Samples | None, ir.Pictures | None]:
     """The samples, if there is a source, and what the graph should remember about pictures."""
     pictured = [name for name, shape in shapes.items() if channel_axis(shape) is not None]
@@ -81,10 +87,23 @@ def _load(
             integer_inputs.check_recipe(recipe, pictured[0], types[pictured[0]])
     if source is None:
         return None, ir.Pictures(**asdict(recipe)) if recipe else None
-    samples = load_samples(source, shapes, recipe)
+    samples = load_samples(source, shapes, recipe, sound=sound, sequences=streams)
     integer_inputs.check_samples(samples, types)
     recipe = recipe or samples.recipe
     return samples, ir.Pictures(**asdict(recipe), inputs=samples.pictures) if recipe else None
+
+
+def _shapes_of(graph: ir.Graph) -> dict[str, tuple[int, ...]]:
+    return {port.name: port.shape for port in graph.plain_inputs}
+
+
+def _sound_of(graph: ir.Graph) -> SoundRecipe | None:
+    return SoundRecipe(**vars(graph.sound)) if graph.sound else None
+
+
+def _with_sound(graph: ir.Graph, options: Options, samples: Samples | None) -> ir.Graph:
+    sound = (None if samples is None else samples.sound) or options.sound
+    return replace(graph, sound=ir.Sound(**asdict(sound))) if sound else graph
 
 
 def _recipe_of(graph: ir.Graph) -> PictureRecipe | None:
@@ -96,61 +115,82 @@ def _recipe_of(graph: ir.Graph) -> PictureRecipe | None:
 def _resume(
     graph: ir.Graph, calibration: SampleSource | None, options: Options
 ) -> tuple[ir.Graph, Samples | None]:
-    shapes = {port.name: port.shape for port in graph.inputs}
-    reshaped = _with_shapes(shapes, options.input_shapes) != shapes
+    shapes, states = _shapes_of(graph), {x.input: x.output for x in graph.source_states}
+    given = {name: shape for name, shape in options.input_shapes.items() if name not in states}
+    reshaped = _with_shapes(shapes, given) != shapes
     if (
         reshaped
         or options.constants
-        or (options.outputs and list(options.outputs) != [p.name for p in graph.outputs])
+        or (options.states and options.states != states)
+        or (options.outputs and list(options.outputs) != [p.name for p in graph.plain_outputs])
     ):
         raise HptqError(
             "Saved IR has its input shapes and its outputs fixed. To change them, give"
-            " --input-shapes, --constant or --outputs with the ONNX model."
+            " --input-shapes, --constant, --state or --outputs with the ONNX model."
         )
     if calibration is None and options.pictures is None:
-        return graph, None
+        return _with_sound(graph, options, None), None
     types, recipe = integer_inputs.kept_types(graph), options.pictures or _recipe_of(graph)
-    samples, pictures = _load(calibration, shapes, types, recipe)
+    sound = options.sound or _sound_of(graph)
+    samples, pictures = _load(calibration, shapes, types, recipe, sound, graph.streams)
     if options.pictures or (samples is not None and samples.pictures):
         graph = replace(graph, pictures=pictures)
-    return graph, samples
+    return _with_sound(graph, options, samples), samples
 
 
 def _import(
     source: str | os.PathLike[str] | ModelProto, calibration: SampleSource | None, options: Options
 ) -> tuple[ir.Graph, Samples | None, SourceModel]:
     fixed = tuple(map(_fixed_input, options.constants.items()))
+    outputs = [*options.outputs, *options.states.values()] if options.outputs else None
     try:
-        model = read_model(source, list(options.outputs) or None, options.input_shapes, fixed)
+        model = read_model(source, outputs, options.input_shapes, fixed)
     except Refusal as refusal:
         raise _completed(refusal, calibration, options) from None
     declared, types = _with_shapes(model.inputs, options.input_shapes), model.integer_types
-    single = None if options.input_shapes else by_item(model)
+    if streams := bool(options.states):
+        model = Stateful(model, options.states, options.input_shapes)
+        declared = {name: declared[name] for name in model.inputs}
+    single = None if options.input_shapes or streams else by_item(model)
     if single:  # The samples tell whether the first axis is a batch: they are items, or all of it.
         declared = {name: (None, *shape[1:]) for name, shape in declared.items()}
     try:
-        samples, pictures = _load(calibration, declared, types, options.pictures)
+        samples, pictures = _load(
+            calibration, declared, types, options.pictures, options.sound, streams
+        )
     except HptqError as error:
-        raise HptqError(f"{error} {model.advice_on_inputs}".strip()) from None
+        advice = model.advice_on_inputs or state_advice(model, declared, calibration)
+        raise HptqError(f"{error} {advice}".strip()) from None
     shapes = _settled(declared) if samples is None else samples.shapes
     if single and all(shape[0] == 1 for shape in shapes.values()):
         model, note = single, "as 1, which takes less RAM. To keep it, give --input-shapes"
     else:
         note = "whole, so its RAM is that of as many items"
     graph = replace(model.to_graph(shapes), fixed_inputs=fixed)
-    if not options.input_shapes and (batch := single.batch if single else fixed_batch(model)):
+    if not (options.input_shapes or streams) and (
+        batch := single.batch if single else fixed_batch(model)
+    ):
         graph = graph.with_note(f"The inputs' first axis, a fixed {batch}, is compiled {note}.")
-    graph = replace(graph, pictures=pictures or graph.pictures)
+    graph = _with_sound(replace(graph, pictures=pictures or graph.pictures), options, samples)
     graph = integer_inputs.with_own_codes(graph, types, samples)
     ir.verify(graph)
     if isinstance(source, str | os.PathLike):
         graph = replace(graph, name=Path(source).stem)
     if samples is not None and (problem := integer_inputs.index_problem(graph, samples)):
         raise HptqError(f"{problem} Check the tokenizer, or the model's vocabulary.")
-    sample = integer_inputs.random_sample(graph, types) if samples is None else samples[0]
     for form in dict.fromkeys([graph, decompose(graph)]):
-        check_import(model, sample, run_float(form, sample))
+        _check(model, form, samples)
     return graph, samples, model
+
+
+def _check(model: SourceModel, graph: ir.Graph, samples: Samples | None) -> None:
+    count = checked_steps(graph) if graph.streams else 1
+    made_up = (integer_inputs.random_sample(graph, model.integer_types, n) for n in range(count))
+    steps = list(made_up) if samples is None else leading_runs(samples, count)[0]
+    if graph.streams:
+        check_streaming_import(model, graph, steps)
+    else:
+        check_import(model, steps[0], run_float(graph, steps[0]))
 
 
 def _completed(refusal: Refusal, calibration: SampleSource | None, options: Options) -> Refusal:
@@ -180,8 +220,12 @@ def source_of(
     input_shapes: Mapping[str, Sequence[int]] | None,
 ) -> SourceModel:
     """The model that a graph was compiled from, with the graph's inputs and outputs."""
-    outputs = [port.name for port in graph.outputs]
-    model = read_model(source, outputs, input_shapes, graph.fixed_inputs)
+    states = {x.input: x.output for x in graph.source_states}
+    states = states or {start.name: end.name for start, end in graph.states}
+    outputs = [*(port.name for port in graph.plain_outputs), *states.values()]
+    model = read_model(source, list(dict.fromkeys(outputs)), input_shapes, graph.fixed_inputs)
+    if states:
+        return Stateful(model, states, {x.input: x.shape for x in graph.source_states})
     batch = fixed_batch(model)
     return OneItem(model, batch) if batch and graph.inputs[0].shape[:1] == (1,) else model
 

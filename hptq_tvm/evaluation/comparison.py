@@ -12,6 +12,7 @@ import numpy as np
 
 from ..calibration import Sqnr
 from ..calibration.fidelity import MOST_COLUMNS
+from ..calibration.runs import Steps, runs_of
 from ..data import (
     ArrayShape,
     Classes,
@@ -81,6 +82,7 @@ def compare(
 ) -> Evaluation:
     """`run` gives the outputs of the integer `graph`, with a first axis that counts samples."""
     _check_inputs(graph, model)
+    runs = runs_of(samples, graph.streams)
     batch, input_shape, output_shapes = _item_shapes(graph)
     metrics, decoder = choose(metric_names, decoder_name, output_shapes, input_shape)
     has_labels = class_names is not None or not (labels is None or labels is False)
@@ -96,7 +98,7 @@ def compare(
 
     count = None
     if decoder and decoder.task == "classification":  # an answer has a score for each class
-        count = decode(_float_outputs(model, graph, samples[0], 0))[0].size
+        count = decode(_checked(model, graph, model.run(samples[0]), 0))[0].size
     classes = read_classes(class_names, count)
     labels = _labels_to_use(labels, samples, classes, metrics)
     truths: dict[str, list[np.ndarray]] = {}
@@ -104,7 +106,7 @@ def compare(
         with _warning_unless(asked, "The labels with the samples are not used."):
             truths = {m.name: _read(m, labels, samples, batch, classes) for m in metrics}
 
-    sqnr_db, *answers = _measure(graph, model, samples, run(samples), decode)
+    sqnr_db, *answers = _measure(graph, model, runs, run(samples), decode)
     scores: dict[str, Score | None] = {}
     with _warning_unless(asked, "No metric is given."):
         scores = {m.name: _score(m, answers, truths.get(m.name)) for m in metrics}
@@ -123,17 +125,24 @@ def compare(
 def _measure(
     graph: Graph,
     model: SourceModel,
-    samples: Samples,
+    runs: Sequence[Steps],
     results: Arrays,
     decode: Callable[[Arrays], list[np.ndarray]],
 ) -> tuple[dict[str, float], list[np.ndarray], list[np.ndarray]]:
     """Each output's SQNR, the float model's answers, and those in the integer `results`."""
-    meters = {port.name: Sqnr() for port in graph.outputs}
+    ports, count = graph.plain_outputs, sum(map(len, runs))
+    if graph.streams:
+        results = {
+            name: np.concatenate([x[: len(run)] for x, run in zip(padded, runs, strict=True)])
+            for name, padded in results.items()
+        }
+    meters = {port.name: Sqnr() for port in ports}
     float_answers, integer_answers = [], []
-    pairs: Pairs = {p.name: [] for p in graph.outputs if math.prod(p.shape) <= MOST_COLUMNS}
-    for index, sample in enumerate(track(samples, "Running the float model", len(samples))):
-        exact = _float_outputs(model, graph, sample, index)
-        rounded = {p.name: results[p.name][index].reshape(p.shape) for p in graph.outputs}
+    pairs: Pairs = {p.name: [] for p in ports if math.prod(p.shape) <= MOST_COLUMNS}
+    truths = (outputs for run in runs for outputs in model.run_steps(run))
+    for index, outputs in enumerate(track(truths, "Running the float model", count)):
+        exact = _checked(model, graph, outputs, index)
+        rounded = {p.name: results[p.name][index].reshape(p.shape) for p in ports}
         for name, meter in meters.items():
             meter.add(exact[name], rounded[name])
         for name, kept in pairs.items():
@@ -141,7 +150,7 @@ def _measure(
         float_answers += decode(exact)
         integer_answers += decode(rounded)
     sqnr_db = {name: meter.decibels for name, meter in meters.items()}
-    warn_of_shortfalls(graph, sqnr_db, pairs, len(samples))
+    warn_of_shortfalls(graph, sqnr_db, pairs, count)
     return sqnr_db, float_answers, integer_answers
 
 
@@ -157,7 +166,7 @@ def _warning_unless(asked: bool, consequence: str) -> Iterator[None]:
 
 
 def _check_inputs(graph: Graph, model: SourceModel) -> None:
-    shapes = {port.name: port.shape for port in graph.inputs}
+    shapes = {port.name: port.shape for port in graph.plain_inputs}
 
     def fits(name: str) -> bool:
         declared, shape = model.inputs[name], shapes[name]
@@ -173,13 +182,14 @@ def _check_inputs(graph: Graph, model: SourceModel) -> None:
 
 def _item_shapes(graph: Graph) -> tuple[int, ArrayShape, dict[str, ArrayShape]]:
     """The model's fixed batch, and its first input's and its outputs' shapes for a batch of 1."""
-    ports = (*graph.inputs, *graph.outputs)
+    results = graph.plain_outputs
+    ports = (*graph.plain_inputs, *results)
     leading = {port.shape[0] if len(port.shape) > 1 else 1 for port in ports}
     batch = leading.pop() if len(leading) == 1 else 1
     first, *outputs = (
-        (1, *port.shape[1:]) if batch > 1 else port.shape for port in (ports[0], *graph.outputs)
+        (1, *port.shape[1:]) if batch > 1 else port.shape for port in (ports[0], *results)
     )
-    return batch, first, {port.name: s for port, s in zip(graph.outputs, outputs, strict=True)}
+    return batch, first, {port.name: s for port, s in zip(results, outputs, strict=True)}
 
 
 def _labels_to_use(
@@ -221,9 +231,9 @@ def _read(
     return [item for truth in truths for item in truth]
 
 
-def _float_outputs(model: SourceModel, graph: Graph, sample: Arrays, index: int) -> Arrays:
-    outputs = model.run(sample)
-    for port in graph.outputs:
+def _checked(model: SourceModel, graph: Graph, outputs: Arrays, index: int) -> Arrays:
+    """The float model's outputs for a sample, in the package's shapes."""
+    for port in (ports := graph.plain_outputs):
         values = outputs[port.name]
         if values.size != math.prod(port.shape):
             raise HptqError(
@@ -235,7 +245,7 @@ def _float_outputs(model: SourceModel, graph: Graph, sample: Arrays, index: int)
                 f"{model}: output {port.name!r} holds NaN or infinity for sample {index}. "
                 "Remove that sample, or check the preprocessing."
             )
-    return {p.name: outputs[p.name].astype(np.float32).reshape(p.shape) for p in graph.outputs}
+    return {p.name: outputs[p.name].astype(np.float32).reshape(p.shape) for p in ports}
 
 
 def _answers(

@@ -22,11 +22,11 @@ def warn_of_shortfalls(
 ) -> None:
     if count < _TELLING_SAMPLES:
         return
-    for port in graph.outputs:
+    for port in graph.plain_outputs:
         if port.name in pairs:
             _warn_of_a_column(graph, port, sqnr_db[port.name], *np.swapaxes(pairs[port.name], 0, 1))
     stated = graph.assessment.sqnr_db if graph.assessment else ()
-    for port, expected in zip(graph.outputs, stated, strict=False):
+    for port, expected in zip(graph.plain_outputs, stated, strict=False):
         if sqnr_db[port.name] < min(expected, _AMPLE_DB) - _ONE_BIT_DB:
             warn(
                 f"Output {port.name!r} gets {sqnr_db[port.name]:.1f} dB on these samples, where the"

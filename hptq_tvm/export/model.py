@@ -12,6 +12,7 @@ from .. import ir
 from .epilogue import accumulator_step, activate, bias_codes
 from .moves import OnnxValue, channels_first, exported, exported_places, select
 from .rounding import rounded_half_up, unsigned_where_possible
+from .states import read_states, write_states
 from .writer import OnnxWriter
 
 if TYPE_CHECKING:
@@ -25,42 +26,53 @@ def to_onnx(
 
     `types` gives the numpy type of each input that is not float32.
     """
-    from onnx import TensorProto, helper, numpy_helper
+    from onnx import TensorProto, helper
 
     writer = OnnxWriter(graph := unsigned_where_possible(graph))
     kinds = {
         name: helper.np_dtype_to_tensor_dtype(np.dtype(x)) for name, x in (types or {}).items()
     }
-    values = {}
+    values, taps = {}, read_states(writer)
     for port in graph.inputs:
-        writer.scope = port.name
-        real = (
-            writer.op("Cast", port.name, to=TensorProto.FLOAT) if port.name in kinds else port.name
-        )
+        writer.scope, real = port.name, taps.get(port, port.name)
+        real = writer.op("Cast", real, to=TensorProto.FLOAT) if port.name in kinds else real
         values[port.tensor] = _input(writer, port, graph[port.tensor], real)
-    for node in graph.nodes:
-        writer.scope = node.name
-        results = _node(writer, node, [values[n] for n in node.inputs])
-        values.update(zip(node.outputs, results, strict=True))
-    for port in graph.outputs:
-        if port.name not in (source.name for source in graph.inputs):
+    values, states = export_nodes(writer, values), graph.source_states
+    given, results = graph.inputs, graph.outputs
+    if states:
+        given, results = graph.plain_inputs, graph.plain_outputs
+    for port in results:
+        if port.name not in (*(p.name for p in graph.inputs), *(x.output for x in states)):
             _output(writer, port, graph[port.tensor], values[port.tensor])
+    write_states(writer, values)
+    shapes = (
+        {p.name: p.shape for p in given} | {state.input: state.shape for state in states},
+        {p.name: p.shape for p in results} | {state.output: state.shape for state in states},
+    )
     inputs, outputs = (
         [
-            helper.make_tensor_value_info(p.name, kinds.get(p.name, TensorProto.FLOAT), p.shape)
-            for p in ports
+            helper.make_tensor_value_info(n, kinds.get(n, TensorProto.FLOAT), x)
+            for n, x in side.items()
         ]
-        for ports in (graph.inputs, graph.outputs)
+        for side in shapes
     )
     opsets = [helper.make_opsetid("", writer.opset)]
-    nodes = [helper.make_node(*given, **attributes) for given, attributes in writer.nodes]
-    constants = [numpy_helper.from_array(array, key) for key, array in writer.constants.items()]
     return helper.make_model(
-        helper.make_graph(nodes, name, inputs, outputs, constants),
+        writer.to_proto(name, inputs, outputs),
         opset_imports=opsets,
         ir_version=helper.find_min_ir_version_for(opsets),
         producer_name="hptq",
     )
+
+
+def export_nodes(writer: OnnxWriter, inputs: Mapping[str, str]) -> dict[str, str]:
+    """The value of each tensor of the writer's graph, given those of its inputs."""
+    values = dict(inputs)
+    for node in writer.graph.nodes:
+        writer.scope = node.name
+        results = _node(writer, node, [values[n] for n in node.inputs])
+        values.update(zip(node.outputs, results, strict=True))
+    return values
 
 
 def _node(writer: OnnxWriter, node: ir.Node, values: Sequence[str]) -> list[str]:

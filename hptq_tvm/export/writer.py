@@ -1,5 +1,6 @@
 """Collects the nodes and constants of an ONNX graph."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,13 +23,33 @@ class OnnxWriter:
         self.opset = BASE_OPSET
         #: What new names begin with: the source model's name for the layer at hand.
         self.scope = ""
-        self._names = Names(taken=(port.name for port in graph.inputs + graph.outputs), mark="_")
+        taken = [name for state in graph.source_states for name in (state.input, state.output)]
+        self._names = Names(
+            taken=(*taken, *(p.name for p in graph.inputs + graph.outputs)), mark="_"
+        )
+
+    def inner(self, body: Graph) -> "OnnxWriter":
+        """A writer for a body, whose names differ from all that this one gives."""
+        writer = OnnxWriter(body)
+        writer.scope, writer._names = self.scope, self._names
+        return writer
+
+    def to_proto(self, name: str, inputs: Any, outputs: Any) -> Any:
+        """All that was written, as an `onnx.GraphProto` with these declarations."""
+        from onnx import helper, numpy_helper
+
+        nodes = [helper.make_node(*given, **attributes) for given, attributes in self.nodes]
+        constants = [numpy_helper.from_array(array, key) for key, array in self.constants.items()]
+        return helper.make_graph(nodes, name, inputs, outputs, constants)
+
+    def claim(self, word: str) -> str:
+        return self._names.claim(f"{self.scope}/{word}")
 
     def require_opset(self, version: int) -> None:
         self.opset = max(self.opset, version)
 
     def constant(self, value: Any, dtype: Any = np.float32) -> str:
-        name = self._names.claim(f"{self.scope}/constant")
+        name = self.claim("constant")
         self.constants[name] = np.asarray(value, dtype)
         return name
 
@@ -41,9 +62,15 @@ class OnnxWriter:
         return self.constant(flat[0] if is_uniform(flat) else flat.reshape(-1, 1, 1))
 
     def op(self, kind: str, *inputs: str, output: str = "", **attributes: Any) -> str:
-        name = self._names.claim(f"{self.scope}/{kind}")
+        name = self.claim(kind)
         self.nodes.append(((kind, inputs, [output or name], name), attributes))
         return output or name
+
+    def several(self, kind: str, inputs: Sequence[str], count: int, **attributes: Any) -> list[str]:
+        """`op`, for a node with `count` outputs."""
+        names = [self.claim(kind) for _ in range(count)]
+        self.nodes.append(((kind, inputs, names, names[0]), attributes))
+        return names
 
     def times(self, x: str, factors: Array | float) -> str:
         return x if np.all(factors == 1) else self.op("Mul", x, self.by_channel(factors))

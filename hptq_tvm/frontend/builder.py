@@ -88,6 +88,12 @@ class GraphBuilder:
         #: The tensors made so far for an array of addresses or of constants.
         self._made: dict[Hashable, Tensor] = {}
 
+    def inner(self) -> "GraphBuilder":
+        """A builder for a body, whose names differ from all that this one gives."""
+        builder = GraphBuilder(self._node_names, self._tensor_names)
+        builder.site = self.site
+        return builder
+
     @contextmanager
     def at(self, site: Site | None) -> Iterator[None]:
         outer, self.site = self.site, site or self.site

@@ -46,7 +46,7 @@ def _downstream(
 
 def absorb_first_moves(graph: Graph) -> Graph:
     """Store an input as its only move leaves it: reshaped, or transposed for a convolution."""
-    for port in graph.inputs:
+    for port in graph.plain_inputs:
         move = graph.sole_consumer(port.tensor)
         if not isinstance(move, Rearrangement) or graph.is_output(move.output):
             continue

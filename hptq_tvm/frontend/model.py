@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -54,6 +55,18 @@ class SourceModel(ABC):
     def to_item_graph(self, shapes: Mapping[str, Sequence[int]], batch: int) -> Graph:
         """The graph for one item of a model with this fixed batch. The caller checks the result."""
         raise HptqError(f"{self}: its frontend cannot change its batch.")
+
+    def to_streaming_graph(
+        self, shapes: Mapping[str, Sequence[int]], states: Mapping[str, str]
+    ) -> Graph:
+        """The graph in which each input in `states` holds what that output gave a run before."""
+        graph = self.to_graph(shapes)
+        inputs = tuple(replace(port, state=states.get(port.name)) for port in graph.inputs)
+        return replace(graph, inputs=inputs)
+
+    def run_steps(self, steps: Iterable[Mapping[str, Array]]) -> Iterator[dict[str, Array]]:
+        """`run` for each sample of a sequence. A model with state starts afresh, and keeps it."""
+        return map(self.run, steps)
 
     @property
     def advice_on_inputs(self) -> str:

@@ -84,6 +84,15 @@ class OnnxModel(SourceModel):
         except NodesRefused as error:
             raise refusal(self.source, self._proto.graph, error.reasons, []) from None
 
+    def to_streaming_graph(
+        self, shapes: Mapping[str, Sequence[int]], states: Mapping[str, str]
+    ) -> Graph:
+        settled = {name: self._settle(name, shapes.get(name)) for name in self.inputs}
+        try:
+            return import_graph(self._proto, settled, self.source, states=states)
+        except NodesRefused as error:
+            raise self.refusal(error.reasons, settled) from None
+
     @property
     def advice_on_inputs(self) -> str:
         return statistics_advice(self._proto.graph)

@@ -16,7 +16,7 @@ from ..ir import Array
 from .files import check_weight_count, stored_tensors
 from .functions import inline
 from .limits import IR_VERSION, MAX_NODES, OLDEST_OPSET
-from .topology import given_names, imported_opsets, needed_nodes, opset_of, reads
+from .topology import given_names, imported_opsets, needed_nodes, opset_of, reads, subgraphs
 
 _OTHER_FLOATS = (TensorProto.FLOAT16, TensorProto.BFLOAT16, TensorProto.DOUBLE)
 _INPUT_TYPES = {
@@ -135,6 +135,21 @@ def _add_nodes(graph: onnx.GraphProto, nodes: Sequence[onnx.NodeProto], source: 
         for attribute in node.attribute:
             if attribute.name in ("to", "dtype") and attribute.i in _OTHER_FLOATS:
                 attribute.i = TensorProto.FLOAT
+        for inner in subgraphs(node):
+            _prepare_subgraph(inner, source)
+
+
+def _prepare_subgraph(graph: onnx.GraphProto, source: str) -> None:
+    """In place. What it takes from the graphs around it counts as given."""
+    nodes = [onnx.NodeProto.FromString(node.SerializeToString()) for node in graph.node]
+    wanted = [value.name for value in graph.output]
+    written = {name for node in nodes for name in node.output}
+    given = {*wanted, *(name for node in nodes for name in reads(node))} - written
+    graph.ClearField("node")
+    graph.initializer.extend(_dense(t, t.values.name, source) for t in graph.sparse_initializer)
+    graph.ClearField("sparse_initializer")
+    _add_nodes(graph, needed_nodes(nodes, given, wanted, source), source)
+    _clean_constants(graph, source)
 
 
 def _clean_inputs(graph: onnx.GraphProto, source: str) -> None:

@@ -8,7 +8,7 @@ import onnx
 
 from .model import Refusal
 from .source_node import converter_for
-from .topology import SHAPE_READERS, reads, subgraphs, variables
+from .topology import CONTROL_FLOW, SHAPE_READERS, reads, subgraphs, variables
 
 _VALUE_SHAPED = ("NonZero", "NonMaxSuppression", "Unique", "Compress")
 _PRODUCTS = (
@@ -16,10 +16,13 @@ _PRODUCTS = (
     "Conv",
     "ConvTranspose",
     "Einsum",
+    "GRU",
     "Gemm",
+    "LSTM",
     "LinearClassifier",
     "LinearRegressor",
     "MatMul",
+    "RNN",
 )
 _RANDOM = ("Random", "StatelessRandom", "Bernoulli", "Multinomial")
 _QUANTIZED = "the model is already quantized; give hptq the float model"
@@ -46,8 +49,10 @@ def obstacle(node: onnx.NodeProto, variable: Set[str]) -> str | None:
         return "a tree ensemble has branches, and no layers to quantize; use a compiler for trees"
     if node.domain and node.domain != "ai.onnx.ml":
         return f"operators of the domain {node.domain!r} are not compiled"
+    if kind in CONTROL_FLOW:
+        return None  # Only the importer can tell whether its course is known.
     if any(subgraphs(node)):
-        return "control flow is not compiled"
+        return "this control flow is not compiled"
     if kind.startswith(_RANDOM):
         return "its result is random; export the model without its training-only layers"
     if not any(name in variable for name in node.output):
@@ -57,8 +62,8 @@ def obstacle(node: onnx.NodeProto, variable: Set[str]) -> str | None:
     return "this operator is not compiled"
 
 
-def obstacles(graph: onnx.GraphProto) -> dict[str, str]:
-    variable = variables(graph)
+def obstacles(graph: onnx.GraphProto, given: Set[str] | None = None) -> dict[str, str]:
+    variable = variables(graph, given)
     return {node.name: reason for node in graph.node if (reason := obstacle(node, variable))}
 
 

@@ -102,12 +102,10 @@ class NodeRunner:
         return helper.make_model(graph, opset_imports=imports, ir_version=IR_VERSION)
 
 
-def fold(
-    node: onnx.NodeProto, inputs: Mapping[str, Array], opsets: Mapping[str, int]
-) -> list[Array]:
+def fold(runner: NodeRunner, inputs: Mapping[str, Array]) -> list[Array]:
     """The results of a node whose inputs are all constants."""
     try:
-        results = NodeRunner(node, opsets)(inputs)
+        results = runner(inputs)
     except Exception as error:  # onnxruntime's errors share no narrower class
         raise Unsupported(f"its constant result cannot be computed ({error})") from None
     if not all(isinstance(result, np.ndarray) for result in results):

@@ -9,6 +9,7 @@ from ..errors import HptqError, suggestion
 
 #: Their results depend on a tensor's shape, and not on its values.
 SHAPE_READERS = ("Shape", "Size")
+CONTROL_FLOW = ("If", "Loop", "Scan")
 _OPSET_KEY = "hptq.opset"
 _AGAIN = "Export the model again."
 
@@ -39,12 +40,16 @@ def consumers(graph: onnx.GraphProto) -> dict[str, list[onnx.NodeProto]]:
     return found
 
 
-def variables(graph: onnx.GraphProto) -> set[str]:
-    """The tensors whose values depend on those of the inputs."""
-    found = {value.name for value in graph.input}
+def variables(graph: onnx.GraphProto, given: Set[str] | None = None) -> set[str]:
+    """The tensors whose values depend on those of the `given` ones, which are the inputs."""
+    found = {value.name for value in graph.input} if given is None else set(given)
     for node in graph.node:
-        names = node.input[:1] if node.op_type == "CastLike" else reads(node)
-        if node.op_type not in SHAPE_READERS and found.intersection(names):
+        names = node.input[:1] if node.op_type == "CastLike" else node.input
+        inside = (
+            not variables(inner, found).isdisjoint(value.name for value in inner.output)
+            for inner in subgraphs(node)
+        )
+        if node.op_type not in SHAPE_READERS and (found.intersection(names) or any(inside)):
             found.update(filter(None, node.output))
     return found
 

@@ -94,6 +94,16 @@ def absorb_border(
     return inside, replace(window, pads=(top, left, bottom, right))
 
 
+def only_taps(image: Array, window: Window) -> tuple[Array, Window]:
+    """Without what lies between the taps of a dilated window that fits an axis just once."""
+    dilations = list(window.dilations)
+    for axis in range(2):
+        if image.shape[axis] == window.span[axis] and not any(window.pads[axis::2]):
+            image = image.take(np.arange(0, window.span[axis], dilations[axis]), axis)
+            dilations[axis] = 1
+    return image, replace(window, dilations=(dilations[0], dilations[1]))
+
+
 def output_size(window: Window, image: Array) -> tuple[int, int]:
     rows, columns = window.output_size((image.shape[0], image.shape[1], 1))
     if min(rows, columns) < 1:

@@ -19,7 +19,15 @@ from ..ir import Array
 from .equal_forms import Run, needs_own_padding, with_own_padding
 from .limits import IR_VERSION, OLDEST_OPSET
 from .runtime import NodeRunner, plain_session
-from .topology import all_opsets, given_names, imported_opsets, needed_nodes, opset_of, pin_opset
+from .topology import (
+    all_opsets,
+    given_names,
+    imported_opsets,
+    needed_nodes,
+    opset_of,
+    pin_opset,
+    reads,
+)
 
 #: Their rounding is far above what the check of the import allows, so they run as float32.
 _HALVES = (TensorProto.FLOAT16, TensorProto.BFLOAT16)
@@ -34,7 +42,7 @@ class Witness:
         self._opsets[""] = max(self._opsets.get("", 0), OLDEST_OPSET)
         self._model, self._outputs, self._source = model, list(outputs), source
         self._nodes = needed_nodes(list(_expanded(model)), given_names(graph), outputs, source)
-        used = {*outputs, *(name for node in self._nodes for name in node.input)}
+        used = {*outputs, *(name for node in self._nodes for name in reads(node))}
         self._dense = [tensor for tensor in graph.initializer if tensor.name in used]
         self._sparse = [tensor for tensor in graph.sparse_initializer if tensor.values.name in used]
         used -= {tensor.name for tensor in (*self._dense, *(t.values for t in self._sparse))}
@@ -134,11 +142,11 @@ class Witness:
     def _by_nodes(self, feed: Mapping[str, Array]) -> list[Array]:
         constants, steps = self._plan
         values = constants | {name: _single(array) for name, array in feed.items()}
-        unread = Counter([*self._outputs, *(name for node, _ in steps for name in node.input)])
+        unread = Counter([*self._outputs, *(name for node, _ in steps for name in reads(node))])
         for node, run in steps:
             _step(node, run, values)
-            unread.subtract(node.input)
-            for name in node.input:
+            unread.subtract(names := reads(node))
+            for name in names:
                 if not unread[name]:
                     values.pop(name, None)
         return [values[name] for name in self._outputs]
@@ -156,7 +164,7 @@ class Witness:
             run = self._runner(node, node)
             if needs_own_padding(node):
                 run = with_own_padding(node, lambda plain, like=node: self._runner(plain, like))  # type: ignore[misc]
-            if all(name in constants for name in node.input if name):
+            if all(name in constants for name in reads(node)):
                 _step(node, run, constants)
             else:
                 steps.append((node, run))
@@ -170,7 +178,7 @@ class Witness:
 
 def _step(node: onnx.NodeProto, run: Run, values: dict[str, Array]) -> None:
     with np.errstate(all="ignore"):
-        results = run({name: values[name] for name in node.input if name})
+        results = run({name: values[name] for name in reads(node)})
     values.update(zip(filter(None, node.output), map(_single, results), strict=False))
 
 

@@ -19,7 +19,18 @@ from .epilogue import (
     shifted_bound,
 )
 from .geometry import Interpolation, Piece, Reach, Window
-from .graph import Assessment, FixedInput, Graph, Level, Pictures, SampleRoles, Setting, Step
+from .graph import (
+    Assessment,
+    FixedInput,
+    Graph,
+    Level,
+    Pictures,
+    SampleRoles,
+    Setting,
+    Sound,
+    SourceState,
+    Step,
+)
 from .integer import IntLayer, IntNode, accumulator_bound
 from .interfaces import (
     ChannelScaling,
@@ -34,6 +45,7 @@ from .interfaces import (
 from .node import Node, as_list, operator
 from .parser import from_text
 from .record import Array, Shape
+from .sequences import Repeating, closed_loop
 from .storage import TEXT_SUFFIX, is_saved, load, save
 from .tensor import Fidelity, Histogram, Port, Quantizer, Statistics, Tensor, WeightQuantization
 from .text import to_text
@@ -46,10 +58,10 @@ if TYPE_CHECKING:
 _PUBLIC = """
     IDENTITY Activation Array Assessment ChannelScaling Epilogue Fidelity FixedInput Function
     GainLayer Graph Histogram IntLayer IntNode Interpolation InvalidIr KnownValue Layer Leak Level
-    Linear Node Pictures Piece Port Quantizer Reach Rearrangement SampleRoles Setting Shape Sliding
-    Statistics Step Table Tensor Units WeightQuantization Window accumulator_bound from_module
-    from_text load operator operators read_call save shift_left shifted_bound to_module to_text
-    verify
+    Linear Node Pictures Piece Port Quantizer Reach Rearrangement Repeating SampleRoles Setting
+    Shape Sliding Sound SourceState Statistics Step Table Tensor Units WeightQuantization Window
+    accumulator_bound closed_loop from_module from_text load operator operators read_call save
+    shift_left shifted_bound to_module to_text verify
 """
 
 

@@ -10,6 +10,8 @@ from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import TypeVar
 
+import numpy as np
+
 from .integer import IntNode
 from .node import Node
 from .record import Array, Record
@@ -40,6 +42,24 @@ class Pictures(Record, eq=True):
     #: The inputs that were calibrated on picture files.
     inputs: tuple[str, ...] = ()
     antialias: bool = True
+
+
+class Sound(Record, eq=True):
+    """How sound files become the model's input: at this rate, in windows `hop` samples apart."""
+
+    sample_rate: int | None = None
+    hop: int | None = None
+
+
+class SourceState(Record):
+    """A state as the source model declares it, and where the graph keeps each of its elements."""
+
+    input: str
+    output: str
+    shape: tuple[int, ...]
+    #: Shape (3, elements): the number of one of `Graph.state_outputs`, or -1 where nothing ever
+    #: reads the element; how many runs ago that output gave it; and its flat index there.
+    places: Array
 
 
 class FixedInput(Record, eq=True):
@@ -120,6 +140,10 @@ class Graph(Record):
     #: this field keeps none, and so gives the codes that it always gave.
     offset_bits: int = 0
     fixed_inputs: tuple[FixedInput, ...] = ()
+    sound: Sound | None = None
+    source_states: tuple[SourceState, ...] = ()
+    #: A body's ports meet the tensors of the graph around it, and so take no scale or offset.
+    is_body: bool = False
 
     def __getitem__(self, name: str) -> Tensor:
         return self.tensors[name]
@@ -190,10 +214,37 @@ class Graph(Record):
         first = node is not None and node.output == tensor
         return self[tensor].indices or (node.index_count(self) if node and first else None)
 
-    @property
+    @cached_property
     def states(self) -> list[tuple[Port, Port]]:
         """Each input that is state, with the output that gives its next value."""
         return [(a, b) for a in self.inputs if a.state for b in self.outputs if b.name == a.state]
+
+    @property
+    def streams(self) -> bool:
+        """Whether a run is one step of a sequence."""
+        return bool(self.states or self.source_states)
+
+    @cached_property
+    def state_outputs(self) -> dict[Port, int]:
+        """Each output that later runs read, and for how many runs it must be kept."""
+        delays = {b: [a.delay for a in self.inputs if a.state == b.name] for b in self.outputs}
+        return {port: max(own) for port, own in delays.items() if own}
+
+    @property
+    def plain_inputs(self) -> tuple[Port, ...]:
+        """The inputs that the caller gives: all but the states."""
+        return tuple(port for port in self.inputs if not port.state)
+
+    @property
+    def plain_outputs(self) -> tuple[Port, ...]:
+        """The outputs that the caller reads: all but the states, unless there are no others."""
+        return tuple(p for p in self.outputs if p not in self.state_outputs) or self.outputs
+
+    @property
+    def fixed_units(self) -> set[str]:
+        """The tensors of the ports that can take no scale and no offset."""
+        ports = self.inputs + self.outputs if self.is_body else sum(self.states, ())
+        return {port.tensor for port in ports}
 
     def grid_groups(self, joins: Callable[[Node, str], bool]) -> list[list[str]]:
         """The tensors, in groups that share one grid so that no value is rounded twice.
@@ -232,8 +283,16 @@ class Graph(Record):
         return None
 
     def feed(self, sample: Mapping[str, Array]) -> dict[str, Array]:
-        """The input tensors' values for one sample, which is keyed by the model's input names."""
-        return {p.tensor: p.to_tensor(sample[p.name], self[p.tensor].shape) for p in self.inputs}
+        """The input tensors' values for one sample, which is keyed by the model's input names.
+
+        A state that the sample lacks is zero.
+        """
+        return {
+            port.tensor: np.zeros(self[port.tensor].shape, np.float32)
+            if port.state and port.name not in sample
+            else port.to_tensor(sample[port.name], self[port.tensor].shape)
+            for port in self.inputs
+        }
 
     def update(self, nodes: Iterable[Node] = (), tensors: Iterable[Tensor] = ()) -> Graph:
         """Swap in nodes for those with the same outputs, and tensors for those of the same names.

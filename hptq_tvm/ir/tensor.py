@@ -208,6 +208,8 @@ class Port(Record):
     offset: Array | None = None
     #: For an input that is state: the name of the output that gives its value for the next run.
     state: str | None = None
+    #: It holds what that output gave this many runs ago. Several inputs may tap one output.
+    delay: int = 1
 
     @property
     def stored_shape(self) -> tuple[int, ...]:

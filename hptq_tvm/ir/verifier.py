@@ -69,8 +69,12 @@ def _port_problems(graph: Graph, port: Port) -> Iterator[str]:
         yield "has no tensor of its size"
     if port.axes and sorted(port.axes) != list(range(len(port.shape))):
         yield f"has the axes {port.axes}, which are no order of its own"
+    if graph.is_body and not (port.scale is port.offset is port.axes is None):
+        yield "belongs to a body, and so can have no scale, offset or order of axes"
     if port.state is None:
         return
+    if port.delay < 1 or (graph.is_body and port.delay > 1):
+        yield f"cannot have the delay {port.delay}"
     end = next((end for start, end in graph.states if start is port), None)
     if end is None or (end.shape, end.axes) != (port.shape, port.axes):
         yield f"is state, but no output {port.state!r} has its shape and its order of axes"

@@ -29,6 +29,7 @@ from .conv import converters as conv
 from .matmul import transformers
 from .move import converters as move
 from .norm import converters as norm
+from .scan import recurrent
 
 __all__: list[str] = []
 
@@ -43,6 +44,7 @@ def hptq_converters() -> dict[str, Converter]:
     modules = (
         conv,
         transformers,
+        recurrent,
         affine,
         norm,
         binary,

@@ -18,6 +18,7 @@ from .norm.magnitude import IntMagnitude, Magnitude
 from .norm.nodes import IntNorm, Norm
 from .pool import IntPool, Pool
 from .resize import IntResize, Resize
+from .scan.nodes import IntScan, Scan
 from .softmax import IntMaskedSoftmax, IntSoftmax, MaskedSoftmax, Softmax
 from .substitute import IntSubstitute, Substitute
 

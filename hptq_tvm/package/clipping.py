@@ -5,12 +5,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from .. import ir, reference
+from ..calibration.runs import leading_runs
 from ..data import Samples
 from ..errors import warn
 from ..ir import Array, Graph
 
 #: In the numpy reference, finishing an element costs about as much as this many MACs.
 _WORK_AN_ELEMENT = 30
+#: The layers of a step are so small that calling one, which costs this much, outweighs its work.
+_WORK_A_CALL = 50_000
 #: The layers are traced on as many samples as take about a second, within these limits.
 _BUDGET, _FEWEST, _MOST = 2 * 10**9, 2, 64
 #: A tensor clips too much if this share of its values do, and this many times its share in
@@ -33,7 +36,9 @@ _ADVICE = (
 def affordable_traces(graph: Graph, macs: int) -> int:
     """How many runs of the numpy reference take the time of this many multiply-accumulates."""
     elements = sum(tensor.size for tensor in graph.tensors.values())
-    return macs // (graph.macs() + _WORK_AN_ELEMENT * elements)
+    calls = sum(x.steps * len(x.body.nodes) for x in graph.of_type(ir.Repeating))
+    calls += len(graph.nodes) * graph.streams
+    return macs // (graph.macs() + _WORK_AN_ELEMENT * elements + _WORK_A_CALL * calls)
 
 
 class EdgeCounts:
@@ -85,8 +90,10 @@ def warn_of_clipping(graph: Graph, samples: Samples | Sequence[Mapping[str, Arra
         return
     watched = [node for node in graph.nodes if graph[node.output].clipping is not None]
     edges = EdgeCounts(graph)
-    for number in order[: count if watched else 0]:
-        edges.add(reference.trace(graph, reference.quantize_inputs(graph, samples[number])))
+    runs = [[samples[number] for number in order[:count]]]
+    for run in (leading_runs(samples, count) if graph.streams else runs) if watched else ():
+        for codes in reference.trace_steps(graph, run):
+            edges.add(codes)
     moved = []
     for node in watched:
         tensor = graph[node.output]
@@ -115,7 +122,7 @@ def _warn_of_inputs(graph: Graph, samples: Sequence[Mapping[str, Array]]) -> boo
             grid = graph[name].grid
             low, high = (grid.lowest - 1) * grid.step, (grid.highest + 1) * grid.step
             outside[name] += int(np.count_nonzero((value < low) | (value > high)))
-    for port in graph.inputs:
+    for port in graph.plain_inputs:
         tensor = graph[port.tensor]
         values, before = len(samples) * tensor.size, tensor.clipping
         most = _UNRECORDED_SHARE

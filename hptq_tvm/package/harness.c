@@ -1,6 +1,7 @@
 /* Runs a package on a board. hptq_run.h, which is written for each run, says which and how.
 
-   input.bin holds each sample's inputs. output.bin gets each sample's outputs, and then 64-bit
+   input.bin holds each sample's inputs, and for a model with state a byte before them that says
+   whether the sample starts a sequence. output.bin gets each sample's outputs, and then 64-bit
    words: the first call's stack use and duration, and a record for each timed call after it. */
 #include "hptq_run.h"
 
@@ -22,6 +23,13 @@ struct port {
 
 static const struct port inputs[] = HARNESS_INPUTS, outputs[] = HARNESS_OUTPUTS;
 HARNESS_ALIGNED static uint8_t arena[HARNESS_ARENA_BYTES + GUARD_BYTES];
+
+#if HARNESS_STATE_BYTES
+HARNESS_ALIGNED static uint8_t state[HARNESS_STATE_BYTES + GUARD_BYTES];
+#define MEMORY arena, state
+#else
+#define MEMORY arena
+#endif
 
 /* The duration of the call, then that of each layer. */
 static uint64_t record[1 + HARNESS_TRACED_LAYERS];
@@ -51,9 +59,9 @@ static void parallel_for(void *pool, void (*task)(void *, int32_t), void *contex
   (void)pool;
   hptq_board_parallel_for(task, context, count);
 }
-#define CALL_MODEL() HARNESS_PARALLEL(arena, parallel_for, 0, HARNESS_THREADS)
+#define CALL_MODEL() HARNESS_PARALLEL(MEMORY, parallel_for, 0, HARNESS_THREADS)
 #else
-#define CALL_MODEL() HARNESS_SERIAL(arena)
+#define CALL_MODEL() HARNESS_SERIAL(MEMORY)
 #endif
 
 static void timed_call(void) {
@@ -64,6 +72,11 @@ static void timed_call(void) {
 
 static int run_samples(uint64_t *first) {
   for (int32_t sample = 0; sample < HARNESS_SAMPLES; ++sample) {
+#if HARNESS_STATE_BYTES
+    uint8_t starts;
+    if (hptq_board_read(&starts, 1)) return CANNOT_READ;
+    if (starts) HARNESS_RESET(state);
+#endif
     /* The table's first entry stands for nothing, since C has no empty arrays. */
     for (size_t i = 1; i < LENGTH(inputs); ++i) {
       if (hptq_board_read(arena + inputs[i].offset, inputs[i].size)) return CANNOT_READ;
@@ -85,6 +98,9 @@ int hptq_harness(void) {
   uint64_t first[2] = {0, 0};
   int status;
   memset(arena, PATTERN, sizeof arena);
+#if HARNESS_STATE_BYTES
+  memset(state, PATTERN, sizeof state);
+#endif
   calibrate_trace();
   if ((status = run_samples(first)) != RAN) return status;
   if (hptq_board_write(first, sizeof first)) return CANNOT_WRITE;
@@ -97,5 +113,10 @@ int hptq_harness(void) {
   for (size_t i = HARNESS_ARENA_BYTES; i < sizeof arena; ++i) {
     if (arena[i] != PATTERN) return OVERRAN;
   }
+#if HARNESS_STATE_BYTES
+  for (size_t i = HARNESS_STATE_BYTES; i < sizeof state; ++i) {
+    if (state[i] != PATTERN) return OVERRAN;
+  }
+#endif
   return RAN;
 }

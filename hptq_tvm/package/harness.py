@@ -56,10 +56,12 @@ class Harness:
         self._tools = Tools(package.target, folder)
         self._counts = self._board.clock == "instructions"
 
-    def feed(self, inputs: Iterable[Mapping[str, Array]]) -> None:
+    def feed(self, inputs: Iterable[tuple[bool, Mapping[str, Array]]]) -> None:
+        """Each sample's codes come after whether it starts a sequence."""
         with (self._folder / "input.bin").open("wb") as file:
-            for codes in inputs:
-                file.writelines(codes[port.tensor].tobytes() for port in self._graph.inputs)
+            for starts, codes in inputs:
+                file.write(bytes([starts]) if self._graph.streams else b"")
+                file.writelines(codes[port.tensor].tobytes() for port in self._graph.plain_inputs)
                 self._samples += 1
 
     def run(self, repeat: int, object_file: bytes | None) -> tuple[dict[str, float], int]:
@@ -75,7 +77,7 @@ class Harness:
 
     def outputs(self) -> Iterator[dict[str, Array]]:
         """The codes that the last `run` gave for each sample."""
-        tensors = [self._graph[port.tensor] for port in self._graph.outputs]
+        tensors = [self._graph[port.tensor] for port in self._graph.plain_outputs]
         with (self._folder / "output.bin").open("rb") as file:
             for _ in range(self._samples):
                 yield {
@@ -123,13 +125,16 @@ class Harness:
             ports = (f", {{{p['arena_offset']}, {p['bytes']}}}" for p in self._manifest[role])
             return "{{0, 0}" + "".join(ports) + "}"
 
+        verb = "step" if self._graph.streams else "run"
         macros = {
             "INPUTS": table("inputs"),
             "OUTPUTS": table("outputs"),
             "ARENA_BYTES": sizes["arena_bytes"] + (self._threads - 1) * sizes["thread_bytes"],
             "ALIGNED": f"{name.upper()}_ALIGNED({name.upper()}_ARENA_ALIGNMENT)",
-            "SERIAL": f"{name}_run",
-            "PARALLEL": f"{name}_run_parallel",
+            "STATE_BYTES": sizes.get("state_bytes", 0),
+            "RESET": f"{name}_reset",
+            "SERIAL": f"{name}_{verb}",
+            "PARALLEL": f"{name}_{verb}_parallel",
             "TRACE": f"{name}_trace",
             "THREADS": self._threads,
             "SAMPLES": samples,

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from .. import ir
 from .. import reference as numpy_reference
+from ..calibration.runs import runs_of
 from ..data import Samples
 from ..errors import HptqError
 from ..ir import Array
@@ -30,6 +32,8 @@ Codes = Mapping[str, Array]
 @dataclass(frozen=True)
 class RunResult:
     #: Floats, or integers for classes, by their names in the model. Axis 0 counts the samples.
+    #: For a model with state it counts the sequences, and axis 1 their steps. A sequence that is
+    #: shorter than the longest is filled up with NaN, or with -1.
     outputs: dict[str, Array]
     #: `latency_ms`, `instructions`, `flash_bytes`, `ram_bytes` and `stack_bytes`, where they apply.
     figures: dict[str, float]
@@ -57,21 +61,28 @@ class Package:
         repeat: int = 1,
         profile: bool = False,
     ) -> RunResult:
-        """Quantize the samples, run the generated code or the `reference`, and dequantize."""
+        """Quantize the samples, run the generated code or the `reference`, and dequantize.
+
+        For a model with state, samples that are a plain list are the steps of one sequence.
+        """
         self._check_options(len(samples), reference, threads, repeat, profile)
-        warn_of_clipping(self.graph, samples)
-        sizes, tracked = self.manifest["sizes"], track(samples, "Running samples", len(samples))
-        inputs = (numpy_reference.quantize_inputs(self.graph, sample) for sample in tracked)
+        graph, sizes = self.graph, self.manifest["sizes"]
+        warn_of_clipping(graph, samples)
+        lengths = [len(run) for run in runs_of(samples, graph.streams)]
+        tracked = iter(track(samples, "Running samples", len(samples)))
+        given = [port.name for port in graph.plain_inputs]
+        runs = (({k: x[k] for k in given} for x in islice(tracked, length)) for length in lengths)
         figures = {key: sizes[key] for key in ("flash_bytes", "ram_bytes")}
         if reference:
-            traces = (numpy_reference.trace(self.graph, codes) for codes in inputs)
-            return RunResult(self._stacked(traces, len(samples)), figures)
+            traces = (codes for run in runs for codes in numpy_reference.trace_steps(graph, run))
+            return RunResult(self._stacked(traces, lengths), figures)
         figures["ram_bytes"] += (threads - 1) * sizes["thread_bytes"]
         with workspace() as folder:
             harness = Harness(self, folder, threads)
-            harness.feed(inputs)
+            steps = (pair for run in runs for pair in enumerate(run))
+            harness.feed((n == 0, numpy_reference.quantize_inputs(graph, x)) for n, x in steps)
             speed, stack_bytes = harness.run(repeat, self._object_file)
-            outputs = self._stacked(harness.outputs(), len(samples))
+            outputs = self._stacked(harness.outputs(), lengths)
             layers = list(harness.profile(repeat)) if profile else []
         return RunResult(outputs, {**speed, **figures, "stack_bytes": stack_bytes}, layers)
 
@@ -96,14 +107,16 @@ class Package:
         is_class = self.graph.index_count(port.tensor) and port.scale is port.offset is None
         return "int64" if is_class else "float32"
 
-    def _stacked(self, results: Iterable[Codes], count: int) -> dict[str, Array]:
-        outputs = {
-            p.name: np.empty((count, *p.shape), self._type_of(p)) for p in self.graph.outputs
-        }
-        for number, codes in enumerate(results):
+    def _stacked(self, results: Iterable[Codes], lengths: Sequence[int]) -> dict[str, Array]:
+        outputs = {}
+        for port in self.graph.plain_outputs:
+            kind, shape = self._type_of(port), (len(lengths), max(lengths), *port.shape)
+            outputs[port.name] = np.full(shape, -1 if kind == "int64" else np.nan, kind)
+        places = ((run, step) for run, length in enumerate(lengths) for step in range(length))
+        for codes, place in zip(results, places, strict=True):
             for name, value in numpy_reference.dequantize_outputs(self.graph, codes).items():
-                outputs[name][number] = value.reshape(outputs[name].shape[1:])
-        return outputs
+                outputs[name][place] = value.reshape(outputs[name].shape[2:])
+        return outputs if self.graph.streams else {name: x[0] for name, x in outputs.items()}
 
 
 def load(path: str | os.PathLike[str]) -> Package:

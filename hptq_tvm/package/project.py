@@ -52,14 +52,14 @@ _MAIN = Template("""\
 #endif
 
 ${NAME}_DEFINE_ARENA(arena);
-
+$state
 int main(void) {
   const ${name}_output0_t *output = ${name}_output0(arena);
   int best = 0;
 
   /* Put your own data here. $name.h tells what each code stands for. */
 $inputs
-  ${name}_run(arena);
+$call
 
   for (int i = 1; i < ${NAME}_OUTPUT0_COUNT; ++i) {
     best = output[i] > output[best] ? i : best;
@@ -76,9 +76,15 @@ def project_files(program: Program) -> dict[str, str]:
     command = " ".join(" ".join([toolchain.cc, *toolchain.flags]).split())
     inputs = "".join(
         f"  memset({name}_input{number}(arena), 0, {name.upper()}_INPUT{number}_BYTES);\n"
-        for number in range(len(program.graph.inputs))
+        for number in range(len(program.graph.plain_inputs))
     )
+    state, call = "", f"  {name}_run(arena);"
+    if program.graph.streams:
+        state = f"{name.upper()}_DEFINE_STATE(state);\n"
+        call = f"  {name}_reset(state); /* Once for each stream. */\n  {name}_step(arena, state);"
     return {
         "CMakeLists.txt": _CMAKE.substitute(name=name, command=command, library=library),
-        "main.c": _MAIN.substitute(name=name, NAME=name.upper(), inputs=inputs),
+        "main.c": _MAIN.substitute(
+            name=name, NAME=name.upper(), inputs=inputs, state=state, call=call
+        ),
     }

@@ -108,6 +108,8 @@ class Pass(ABC):
     adopts: ClassVar[tuple[str, ...]] = ()
     #: Whether a preset that resumes on saved IR leaves it out, once a later pass has run.
     only_in_turn: ClassVar[bool] = False
+    #: Whether it runs on the body of each scan first, with the steps of that body as its samples.
+    enters_bodies: ClassVar[bool] = True
 
     @abstractmethod
     def apply(self, graph: Graph) -> Graph:

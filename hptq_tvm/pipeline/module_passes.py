@@ -15,6 +15,7 @@ from .. import ir
 from ..errors import HptqError
 from ..ir import Graph, Level
 from .base import Pass, check_order
+from .bodies import applied
 from .samples import in_roles_of
 
 # An exception that crosses TVM becomes a RuntimeError, unless its class is registered.
@@ -26,6 +27,7 @@ _PHRASES = {
     "bias": "changed the bias of {} layer",
     "pad_value": "changed the padding of {} layer",
     "activation": "changed the activation of {} layer",
+    "body": "changed the body of {} layer",
     "inputs": "rewired {} layer",
     "codes": "rounded the weights of {} layer",
     "bias_correction": "corrected the bias of {} layer",
@@ -53,7 +55,7 @@ def module_pass(step: Pass, on_error: Callable[[BaseException], None] | None = N
 def _checked(step: Pass, graph: ir.Graph) -> ir.Graph:
     check_order([step], graph.level)
     with in_roles_of(graph) as use:
-        result = step.apply(graph)
+        result = applied(step, graph)
     if not isinstance(result, ir.Graph):
         raise ir.InvalidIr(f"it returned {type(result).__name__}, not a Graph")
     ir.verify(result)
@@ -109,4 +111,8 @@ def _same(old: object, new: object) -> bool:
         return type(old) is type(new) and not _differing(old, new)
     if isinstance(old, np.ndarray) or isinstance(new, np.ndarray):
         return np.array_equal(np.asarray(old), np.asarray(new))
+    if isinstance(new, tuple) and isinstance(old, tuple):
+        return len(old) == len(new) and all(map(_same, old, new))
+    if isinstance(new, dict) and isinstance(old, dict):
+        return old.keys() == new.keys() and all(_same(old[key], new[key]) for key in new)
     return old == new

@@ -13,7 +13,7 @@ from .. import ir, plugins
 from ..errors import HptqError
 from .base import Pass, check_order
 from .instruments import Instruments, Watcher
-from .samples import calibration_samples, has_calibration_samples
+from .samples import given_samples
 from .text import parse_pipeline
 
 
@@ -79,8 +79,7 @@ def _write(folder: Path, step: Pass, before: ir.Graph, error: BaseException) -> 
     words = ["hptq", "opt", str(folder / "before.hptq"), "--pass-pipeline", str(step)]
     for request in plugins.requests():
         words += ["-p", request]
-    if has_calibration_samples():
-        samples = calibration_samples()
+    if (samples := given_samples()) is not None:
         path = samples.path
         if path is None or len(samples) != len(samples.whole()):
             path = folder / "samples"

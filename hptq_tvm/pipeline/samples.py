@@ -52,8 +52,9 @@ def in_roles_of(graph: Graph) -> AbstractContextManager[SampleUse]:
     return _using(SampleUse(samples, roles if applies else None))
 
 
-def has_calibration_samples() -> bool:
-    return _use().samples is not None
+def given_samples() -> Samples | None:
+    """For the pipeline itself. A pass takes its samples by their roles."""
+    return _use().samples
 
 
 def _given() -> Samples:

@@ -48,7 +48,7 @@ def render(graph: Graph, manifest: Manifest, evaluation: Evaluation | None = Non
 
 def _summary(graph: Graph, manifest: Manifest) -> Html:
     sizes = manifest["sizes"]
-    measured = [f.accumulated for port in graph.outputs if (f := graph[port.tensor].fidelity)]
+    measured = [f.accumulated for port in graph.plain_outputs if (f := graph[port.tensor].fidelity)]
     measured = list(graph.assessment.sqnr_db) if graph.assessment else measured
     figures = {
         "worst output SQNR": decibels(min(measured)) if measured else "not measured",
@@ -60,7 +60,7 @@ def _summary(graph: Graph, manifest: Manifest) -> Html:
     tiles = (tag("div", tag("b", figure), label) for label, figure in figures.items())
     ports = [
         (role, _name(port.name), dimensions(port.shape), *_port_cells(graph[port.tensor]))
-        for role, group in (("input", graph.inputs), ("output", graph.outputs))
+        for role, group in (("input", graph.plain_inputs), ("output", graph.plain_outputs))
         for port in group
     ]
     return join(
@@ -171,7 +171,7 @@ def _passes(graph: Graph) -> Html:
 def _layers(graph: Graph, layers: Sequence[Mapping[str, Any]]) -> Html:
     rows: list[tuple[object, ...]] = [
         ("in", _name(port.name), *_tensor_cells(graph[port.tensor]), "", "")
-        for port in graph.inputs
+        for port in graph.plain_inputs
     ]
     for number, (node, layer) in enumerate(zip(graph.of_type(IntNode), layers, strict=True), 1):
         _, bits = node.weight_storage

@@ -18,8 +18,10 @@ def verdict(graph: Graph) -> str:
     found = graph.assessment
     if found is None:
         return f"Check before you ship: no new samples have tried it, so {_EVALUATE}."
-    decibels, name = min(zip(found.sqnr_db, (port.name for port in graph.outputs), strict=True))
-    figure = f"{decibels:.1f} dB SQNR" + (f" at output {name!r}" * (len(graph.outputs) > 1))
+    decibels, name = min(
+        zip(found.sqnr_db, (port.name for port in graph.plain_outputs), strict=True)
+    )
+    figure = f"{decibels:.1f} dB SQNR" + (f" at output {name!r}" * (len(graph.plain_outputs) > 1))
     if decibels < POOR_DB:
         return f"Not fit to ship: with {figure} answers will often change, so {remedy(graph)}."
     if not found.unseen:

@@ -16,6 +16,7 @@ from .measure_sensitivity import MeasureSensitivity
 from .narrow_weights import NarrowWeights
 from .prune_channels import PruneChannels
 from .reach_sqnr import ReachSqnr
+from .recurrence import SaturateCells, WidenRecurrent
 from .round_weights import CorrectDrift, RoundWeights
 from .scale_channels import ScaleChannels, ShiftChannels
 from .scale_outputs import ScaleOutputs
@@ -25,9 +26,9 @@ from .widening import WidenSensitive, WidenTails
 
 __all__: list[str] = []
 
+_START = "fold-batch-norm, fuse-residuals, drop-glitches, exact-inputs"
 _RANGES = """
-    fold-batch-norm, fuse-residuals, drop-glitches, exact-inputs, fork-outliers,
-    measure-sensitivity, choose-ranges, insure-ranges, cover-surprises, scale-tables,
+    fork-outliers, measure-sensitivity, choose-ranges, insure-ranges, cover-surprises, scale-tables,
     shift-channels, scale-channels, fill-weights
 """
 _WEIGHTS = """
@@ -36,10 +37,13 @@ _WEIGHTS = """
 """
 _PRESETS = {
     "best": f"""
-        {_RANGES}, scale-outputs, fit-steps, widen-tails, widen-sensitive, split-weights,
-        {_WEIGHTS}, reach-sqnr, lower, prune-channels
+        {_START}, saturate-cells, {_RANGES}, scale-outputs, fit-steps, widen-tails,
+        widen-recurrent, widen-sensitive, split-weights, {_WEIGHTS}, reach-sqnr, lower,
+        prune-channels
     """,
-    "int8": f"{_RANGES}, scale-outputs{{bits=8}}, fit-steps, {_WEIGHTS}, lower, prune-channels",
+    "int8": f"""
+        {_START}, {_RANGES}, scale-outputs{{bits=8}}, fit-steps, {_WEIGHTS}, lower, prune-channels
+    """,
 }
 
 
@@ -49,7 +53,8 @@ def hptq_passes() -> tuple[type[Pass], ...]:
         DropGlitches, ExactInputs, MeasureSensitivity, ChooseRanges, InsureRanges, ScaleTables,
         ShiftChannels, ScaleChannels, BalanceChannels, FillWeights, ScaleOutputs, FitSteps,
         WidenTails, WidenSensitive, NarrowWeights, RoundWeights, CorrectDrift, KeepBetter,
-        ReachSqnr, PruneChannels, CoverSurprises, ForkOutliers, SplitWeights,
+        ReachSqnr, PruneChannels, CoverSurprises, ForkOutliers, SplitWeights, SaturateCells,
+        WidenRecurrent,
     )  # fmt: skip
 
 

@@ -24,6 +24,7 @@ class CoverSurprises(Pass):
     """
 
     name = "cover-surprises"
+    enters_bodies = False
     only_in_turn = True
 
     def apply(self, graph: Graph) -> Graph:
@@ -75,16 +76,17 @@ def _noise_of_clipping(graph: Graph, limits: Mapping[str, Array]) -> tuple[float
 
     layers = (layer for layer in graph.of_type(ir.Layer) if layer.output in limits)
     executor, aside = Executor(graph.update(nodes=map(clamped, layers))), held_aside_samples()
-    feeds = (
-        {n: np.clip(x, *limits[n]) if n in limits else x for n, x in graph.feed(sample).items()}
-        for sample in aside
-    )
+
+    def trace(feed: Mapping[str, Array]) -> dict[str, Array]:
+        return executor.trace(
+            {n: np.clip(x, *limits[n]) if n in limits else x for n, x in feed.items()}
+        )
+
     fitted = fitting_samples()
-    found = Judge(graph, aside, fitted.subset(len(aside))).estimate(
-        graph, map(executor.trace, feeds)
-    )
+    judge = Judge(graph, aside, fitted.subset(len(aside)))
+    found = judge.estimate(graph, judge.replay(graph, trace))
     noises = []
-    for port in graph.outputs:
+    for port in graph.plain_outputs:
         # The worst is the worst of all the samples, if it is far ahead, and so is that much rarer.
         *rest, worst = np.sort(found[port.name].ratios)
         worst = max([worst * len(aside) / (len(aside) + len(fitted)), *rest])

@@ -25,13 +25,14 @@ class DropGlitches(Pass):
     """Leave out the rare samples that are so much larger than the rest that they set every range.
 
     The inputs and the first linear layers' results are looked at, so a glitch is found in a column
-    of small units too. A warning names the samples.
+    of small units too. A warning names the samples. A streaming model keeps every step.
 
     ratio: how many times as large as all others a lone glitch is. Two need twice that, three
     thrice, and so on, since many large samples are a class. At 8, one would cost three bits.
     """
 
     name = "drop-glitches"
+    enters_bodies = False
     only_in_turn = True
 
     ratio: float = 8.0
@@ -47,7 +48,7 @@ class DropGlitches(Pass):
             roles = ir.SampleRoles(count=count)
         grids = {p.name: graph[p.tensor].quantizer for p in graph.inputs}
         bounded = (name in fitted.pictures or (x and x.bits == 8) for name, x in grids.items())
-        if count < _RAREST or all(bounded):
+        if count < _RAREST or all(bounded) or graph.streams:
             return graph
         head = _Head(graph)
         samples = track(chain(fitted, aside), "Looking for glitches", count)

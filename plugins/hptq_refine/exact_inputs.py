@@ -29,10 +29,11 @@ class ExactInputs(Pass):
     """
 
     name = "exact-inputs"
+    enters_bodies = False
 
     def apply(self, graph: Graph) -> Graph:
         for number, port in enumerate(graph.inputs):
-            if graph[port.tensor].quantizer is not None:
+            if graph[port.tensor].quantizer is not None or port.state:
                 continue
             pixels = _pixel_units(graph, port)
             if not (units := pixels or _lattice_units(graph, port)):

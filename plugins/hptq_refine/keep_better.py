@@ -27,6 +27,7 @@ _LEAST_GAIN_DB = 1.0
 _UNDONE = {
     "fit-steps", "widen-tails", "widen-sensitive", "collect-statistics", "weight-thresholds",
     "narrow-weights", "correct-bias", "correct-drift", "round-weights", "split-weights",
+    "widen-recurrent",
 }  # fmt: skip
 
 
@@ -37,16 +38,17 @@ class KeepBetter(Pass):
     The plain one gives all channels of a tensor one range, from its minimum to its maximum, and
     takes the nearest weights. Every width stays as it is, so the two cost the same. They are
     compared on the samples held aside, and the plain one must win by more than chance. It does
-    nothing if another plugin's pass has run since `fit-steps`.
+    nothing for a streaming model, or if another plugin's pass has run since `fit-steps`.
     """
 
     name = "keep-better"
+    enters_bodies = False
     only_in_turn = True
     needs = Level.QUANTIZED
 
     def apply(self, graph: Graph) -> Graph:
         measured = any(tensor.extremes is not None for tensor in graph.tensors.values())
-        if not (measured and graph.roles and held_aside_samples()):
+        if not (measured and graph.roles and held_aside_samples()) or graph.streams:
             return graph
         ran = [step.name for step in graph.history]
         if FitSteps.name in ran and not _UNDONE.issuperset(ran[ran.index(FitSteps.name) :]):

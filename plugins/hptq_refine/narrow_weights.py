@@ -28,6 +28,7 @@ class NarrowWeights(Pass):
     """
 
     name = "narrow-weights"
+    enters_bodies = False
     needs = Level.QUANTIZED | Level.STATISTICS
 
     max_flash: int | None = None

@@ -23,6 +23,7 @@ class PruneChannels(Pass):
     """
 
     name = "prune-channels"
+    enters_bodies = False
     needs = Level.INTEGER
 
     multiple: int = 8

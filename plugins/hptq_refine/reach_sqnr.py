@@ -34,6 +34,7 @@ class ReachSqnr(Pass):
     """
 
     name = "reach-sqnr"
+    enters_bodies = False
     needs = Level.QUANTIZED
 
     min_sqnr: float | None = None

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hptq_tvm.calibration import Judge
+from hptq_tvm import ir
+from hptq_tvm.calibration import Judge, judged_part
+from hptq_tvm.data import Samples
 from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Array, Graph
 from hptq_tvm.pipeline import fitting_samples, held_aside_samples
@@ -38,6 +40,19 @@ class Selection:
         order = np.random.default_rng(0).permutation(len(fitting_samples()))
         return cls(tuple(order[:most].tolist()))
 
+    @classmethod
+    def in_runs(cls, most: int, length: int) -> Selection:
+        """Runs of about `length` consecutive steps of a streaming model, in a random order."""
+        ends = np.cumsum([len(run) for run in fitting_samples().sequences()])
+        sequences = np.split(np.arange(ends[-1]), ends[:-1])
+        runs = [run for x in sequences for run in np.array_split(x, max(len(x) // length, 1))]
+        order = np.random.default_rng(0).permutation(len(runs))
+        return cls(tuple(np.concatenate([runs[number] for number in order])[:most].tolist()))
+
+    def runs(self) -> list[Samples]:
+        """The real samples, each alone unless they are consecutive steps."""
+        return fitting_samples().take(self.numbers).sequences()
+
     def __len__(self) -> int:
         return len(self.numbers) + len(self.made_up)
 
@@ -57,13 +72,19 @@ class Selection:
 
 def affordable(graph: Graph, values: int) -> int:
     """How many runs of the graph compute about this many values."""
-    return values // sum(tensor.size + _VALUES_A_NODE for tensor in graph.tensors.values())
+    return values // _values_computed(graph)
+
+
+def _values_computed(graph: Graph) -> int:
+    inside = sum(node.steps * _values_computed(node.body) for node in graph.of_type(ir.Repeating))
+    return inside + sum(tensor.size + _VALUES_A_NODE for tensor in graph.tensors.values())
 
 
 def judge_of(graph: Graph) -> Judge:
     """It judges on the samples held aside, or on fitted ones if there are none."""
     count = max(affordable(graph, _JUDGED_VALUES), _FEWEST_JUDGED)
-    aside, fitted = held_aside_samples().subset(count), fitting_samples().subset(2 * count)
+    aside = judged_part(graph, held_aside_samples(), count)
+    fitted = judged_part(graph, fitting_samples(), 2 * count)
     return Judge(graph, aside, fitted) if aside else Judge(graph, fitted)
 
 

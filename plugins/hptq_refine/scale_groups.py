@@ -55,7 +55,7 @@ class ScaleGroups:
         self._fix(port.tensor for port in graph.outputs if not free_outputs)
         self._fix(name for name, tensor in graph.tensors.items() if tensor.quantizer)
         self._fix(filter(graph.index_count, graph.tensors))
-        self._fix(port.tensor for ends in graph.states for port in ends)
+        self._fix(graph.fixed_units)
         for node in graph.nodes:
             self._constrain(node)
         self.scales = self._classes(self._scale_links + self._offset_links, self._unit_scale)

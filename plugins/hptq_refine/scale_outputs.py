@@ -40,6 +40,7 @@ class ScaleOutputs(Pass):
     """
 
     name = "scale-outputs"
+    enters_bodies = False
 
     bits: Literal[16, 8] = 16
 

@@ -65,7 +65,8 @@ class ShiftNegative(PaperStage):
 
     def _shift_for(self, graph: Graph, group: list[str], scores: set[str]) -> float:
         """The shift that these tensors need, or 0 if any of them is unfit for it."""
-        if not self.outputs and any(map(graph.is_output, group)):
+        is_output = any(map(graph.is_output, group))
+        if (is_output and not self.outputs) or not graph.fixed_units.isdisjoint(group):
             return 0
         sources = [node for node in map(graph.producer, group) if not (node and node.copies)]
         layers = [node for node in sources if isinstance(node, ir.Layer)]

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-import numpy as np
-
 from ...progress import track
 from ..layers import CompiledLayer, LayerFacts, Network, Program
 from ..memory import Plan, round_up
@@ -16,6 +14,7 @@ from .llvm import compile_objects
 from .names import Scope, commented, identifier, model_name
 
 _PUBLIC = ("run", "run_parallel", "trace", "task", "parallel_for", "constants")
+_STREAMING = ("reset", "step", "step_parallel")
 
 
 def emit(network: Network, plan: Plan, name: str) -> Program:
@@ -35,7 +34,7 @@ def emit(network: Network, plan: Plan, name: str) -> Program:
             facts[layer.number] = LayerFacts(layer.kernel.name, function.symbol, *sizes, streamed)
             thread_bytes = max(thread_bytes, layer.kernel.scratch if shared else 0)
     thread_bytes = round_up(thread_bytes, network.alignment)
-    places = {port.tensor: network.places[port.tensor] for port in graph.inputs + graph.outputs}
+    places = {p.tensor: network.places[p.tensor] for p in graph.plain_inputs + graph.plain_outputs}
     offsets = {tensor: plan.offsets[place.owner] + place.offset for tensor, place in places.items()}
     by_symbol = {function.symbol: function.tir for function in functions.distinct}
     return Program(
@@ -51,11 +50,12 @@ def emit(network: Network, plan: Plan, name: str) -> Program:
         offsets=offsets,
         layers=tuple(facts),
         functions=by_symbol,
+        state_bytes=network.state.size,
     )
 
 
 def _public_names(name: str, network: Network) -> Iterator[str]:
-    yield from (f"{name}_{word}" for word in _PUBLIC)
+    yield from (f"{name}_{word}" for word in (*_PUBLIC, *_STREAMING))
     for role, ports in (("input", network.graph.inputs), ("output", network.graph.outputs)):
         for number in range(len(ports)):
             yield from (f"{name}_{role}{number}", f"{name}_{role}{number}_t")
@@ -68,10 +68,7 @@ def _constant_arguments(
     arrays = dict(enumerate(layer.kernel.constants.items(), first))
     for position, read in enumerate(layer.reads):
         if read.place.owner in network.constants:
-            whole = network.constants[read.place.owner].ravel()
-            codes = whole[read.place.offset // whole.itemsize :][: read.tensor.size]
-            spare = -(-layer.kernel.overread // whole.itemsize)
-            arrays[position] = "codes", np.pad(codes, (0, spare))
+            arrays[position] = "codes", network.codes(layer, read)
     return {
         position: constants.add(f"layer{layer.number}_{identifier(name)}", values)
         for position, (name, values) in arrays.items()
@@ -87,9 +84,8 @@ def _source(
     constants: ConstantPool,
     calls: Mapping[CompiledLayer, CallSite],
 ) -> str:
-    prelude = dict.fromkeys(piece for layer in network.layers for piece in layer.kernel.prelude)
     kernels = "\n".join(
-        [*(f"{piece.strip()}\n" for piece in prelude), *(f.text for f in functions)]
+        [*(f"{piece.strip()}\n" for piece in network.prelude), *(f.text for f in functions)]
     )
     driver = Driver(name, network, plan, calls).source()
     parts = [

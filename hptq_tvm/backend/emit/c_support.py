@@ -68,6 +68,12 @@ HPTQ_INLINE int hptq_rows(int32_t last, int32_t count, int32_t rows, int32_t *be
   *end = last < rows ? last : rows;
   return *begin < *end;
 }""",
+    "hptq_slot": """\
+/* In a ring of `depth` slots, the one that was written `delay` steps ago. */
+HPTQ_INLINE int32_t hptq_slot(const void *position, int32_t delay, int32_t depth) {
+  const int32_t slot = *(const hptq_int32 *)position - delay;
+  return slot < 0 ? slot + depth : slot;
+}""",
     "hptq_slide": """\
 /* Move the `kept` bytes at the end of a window to its start, which is `step` bytes before them. */
 HPTQ_KERNEL void hptq_slide(void *window, int32_t step, int32_t kept) {
@@ -118,6 +124,7 @@ def support(code: str, target: Target) -> str:
     """What must come before `code`."""
     used = set(re.findall(r"\bhptq_\w+", code))
     used |= {"hptq_bits_int32"} if "hptq_bits_int64" in used else set()
+    used |= {"hptq_int32"} if "hptq_slot" in used else set()
     parts = [*_types(used), *(text for name, text in _FIXED.items() if name in used)]
     return "\n".join([_BASICS.substitute(code=in_section(target.sections.code)), *parts, ""])
 

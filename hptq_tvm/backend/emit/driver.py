@@ -5,8 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from string import Template
 
+from ...ir import Graph
 from ..layers import CompiledLayer, Network, Place
 from ..memory import Plan, Stage
+from ..state import Ring
 from .c_support import in_section
 from .kernels import KernelFunction, describe
 
@@ -26,7 +28,7 @@ _TRACE = Template("""\
 _SHARING = Template("""\
 /* A layer whose `units` (rows, or tasks) are shared among `parts` threads. */
 struct hptq_job {
-  void *arena;
+  void *arena;$state_field
   ${name}_parallel_for parallel_for;
   void *pool;
   int32_t threads, units, parts;
@@ -57,21 +59,23 @@ HPTQ_INLINE void hptq_share(struct hptq_job *job, ${name}_task task, int32_t uni
 _TASK = Template("""\
 static void hptq_task$number(void *context, int32_t part) {
   const struct hptq_job *job = (const struct hptq_job *)context;
-  void *arena = job->arena;
+  void *arena = job->arena;$state
 $call
 }
 """)
 
-_SERIAL = Template("${section}void ${name}_run(void *arena) {\n  (void)arena;\n$body}\n")
+_RESET = Template("${section}void ${name}_reset(void *state) { memset(state, 0, $size); }\n")
+
+_SERIAL = Template("${section}void ${name}_$verb($memory) {\n  (void)arena;\n$body}\n")
 
 _PARALLEL = Template("""\
-${section}void ${name}_run_parallel(
-    void *arena, ${name}_parallel_for parallel_for, void *pool, int32_t threads) {
-  struct hptq_job job = {arena, parallel_for, pool, threads, 0, 0};
+${section}void ${name}_${verb}_parallel(
+    $memory, ${name}_parallel_for parallel_for, void *pool, int32_t threads) {
+  struct hptq_job job = {$passed, parallel_for, pool, threads, 0, 0};
   (void)job;
 $body}
 
-${section}void ${name}_run(void *arena) { ${name}_run_parallel(arena, 0, 0, 1); }
+${section}void ${name}_$verb($memory) { ${name}_${verb}_parallel($passed, 0, 0, 1); }
 """)
 
 
@@ -100,6 +104,21 @@ def _linear(rate: int, offset: int) -> str:
     return f"{product} {'-' if offset < 0 else '+'} {abs(offset)}" if offset else product
 
 
+def entry_point(graph: Graph) -> dict[str, str]:
+    """For templates: the function that runs the model, its parameters, and their names."""
+    if graph.streams:
+        return {"verb": "step", "memory": "void *arena, void *state", "passed": "arena, state"}
+    return {"verb": "run", "memory": "void *arena", "passed": "arena"}
+
+
+def _slot(ring: Ring, delay: int, offset: int = 0) -> str:
+    """The address of the value that a ring took `delay` steps ago."""
+    if ring.position is None:
+        return f"hptq_at(state, {ring.offset + offset})"
+    slot = f"hptq_slot(hptq_at(state, {ring.position}), {delay}, {ring.depth})"
+    return f"hptq_at(state, {ring.offset + offset} + {ring.stride} * {slot})"
+
+
 def _indented(lines: Sequence[str]) -> str:
     return "".join(textwrap.indent(line, "  ") + "\n" for line in lines)
 
@@ -113,13 +132,33 @@ class Driver:
 
     def source(self) -> str:
         target = self._network.target
-        body = _indented([line for stage in self._plan.stages for line in self._stage(stage)])
+        graph, lines = self._network.graph, (x for s in self._plan.stages for x in self._stage(s))
+        body = _indented([*lines, *self._keeping()])
         section = f"{in_section(target.sections.code)} ".lstrip()
         fields = {"name": self._name, "NAME": self._name.upper(), "body": body, "section": section}
+        fields |= entry_point(graph) | {"state_field": "\n  void *state;" * graph.streams}
+        parts = [_TRACE.substitute(fields)]
+        if graph.streams:
+            parts.append(_RESET.substitute(fields, size=f"{fields['NAME']}_STATE_BYTES"))
         if not target.threads:
-            return "\n".join([_TRACE.substitute(fields), _SERIAL.substitute(fields)])
-        before = [_TRACE.substitute(fields), _SHARING.substitute(fields)]
-        return "\n".join([*before, *self._tasks, _PARALLEL.substitute(fields)])
+            return "\n".join([*parts, _SERIAL.substitute(fields)])
+        parts += [_SHARING.substitute(fields), *self._tasks]
+        return "\n".join([*parts, _PARALLEL.substitute(fields)])
+
+    def _keeping(self) -> Iterator[str]:
+        network = self._network
+        if network.graph.streams:
+            yield "/* Each new value of the state takes the place of the oldest. */"
+            yield from () if network.state.rings else ["(void)state;"]
+        for ring in network.state.rings:
+            place = network.places[ring.tensor]
+            source = f"hptq_at(arena, {self._plan.offsets[place.owner] + place.offset})"
+            size = network.graph[ring.tensor].nbytes
+            yield f"memcpy({_slot(ring, ring.depth)}, {source}, {size});"
+            if ring.position is not None:
+                position = f"hptq_at(state, {ring.position})"
+                following = f"hptq_slot({position}, {ring.depth - 1}, {ring.depth})"
+                yield f"*(hptq_int32 *){position} = {following};"
 
     def _stage(self, stage: Stage) -> Iterator[str]:
         layer = self._network.layers[stage.start]
@@ -131,7 +170,8 @@ class Driver:
             scratch = f"hptq_scratch(job, part, {self._plan.scratch.get(layer, 0)})"
             bounds = "hptq_bound(job, part)", "hptq_bound(job, part + 1)"
             call = textwrap.indent(self._call(layer, stage, bounds, scratch), "  ")
-            self._tasks.append(_TASK.substitute(number=layer.number, call=call))
+            state = "\n  void *state = job->state;" * ("(state," in call)
+            self._tasks.append(_TASK.substitute(number=layer.number, call=call, state=state))
             yield f"hptq_share(&job, hptq_task{layer.number}, {layer.units});"
         else:
             yield self._call(layer, stage)
@@ -180,6 +220,8 @@ class Driver:
 
     def _address(self, place: Place, stage: Stage) -> str:
         """Of the tensor's row 0, wherever that would be."""
+        if tap := self._network.state.taps.get(place.owner):
+            return _slot(*tap, place.offset)
         offset = self._plan.offsets[place.owner] + place.offset
         if not (window := stage.windows.get(place.owner)):
             return f"hptq_at(arena, {offset})"

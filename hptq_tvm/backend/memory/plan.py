@@ -30,7 +30,7 @@ class Plan:
 def plan_memory(network: Network) -> Plan:
     """The plan that suits the target; if none fits its RAM, the smallest."""
     live, target = LiveRanges(network), network.target
-    ram = math.inf if target.ram is None else target.ram
+    ram = math.inf if target.ram is None else target.ram - network.state.size
     singles = [whole(network, live, time) for time in range(len(network.layers))]
     plain = schedule(network, live, [[stage] for stage in singles], math.inf)
     plans = [_placed(network, live, plain or [])]

@@ -30,7 +30,7 @@ class LiveRanges:
 
     def __init__(self, network: Network) -> None:
         graph, count = network.graph, len(network.layers)
-        self.born = {port.tensor: -1 for port in graph.inputs}
+        self.born = {port.tensor: -1 for port in graph.plain_inputs}
         for time, layer in enumerate(network.layers):
             self.born |= {tensor.name: time for tensor in layer.request.outputs}
         self.dies = dict(self.born)

@@ -99,6 +99,26 @@ def _gather_tuples(node: SourceNode, x: Array) -> Array:
     return x[(*batches, *np.moveaxis(indices, -1, 0))]
 
 
+def _scatter_tuples(node: SourceNode, x: Array) -> Array:
+    result, updates = x.copy(), _updates(node)
+    result[tuple(np.moveaxis(node.parameter(1), -1, 0))] = updates
+    return result
+
+
+def _scatter_elements(node: SourceNode, x: Array) -> Array:
+    result, updates, indices = x.copy(), _updates(node), node.parameter(1)
+    places = list(np.indices(indices.shape, sparse=True))
+    places[node.attribute("axis", 0)] = indices
+    result[tuple(places)] = updates
+    return result
+
+
+def _updates(node: SourceNode) -> Array:
+    if (reduction := node.attribute("reduction", "none")) != "none":
+        raise Unsupported(f"its reduction {reduction!r} is not compiled")
+    return _elements(node, node.value(2))
+
+
 def _triangle(node: SourceNode, x: Array) -> Array:
     half = np.triu if node.attribute("upper", 1) else np.tril
     kept = half(np.ones(x.shape[-2:], bool), (node.integers(1) or [0])[0])
@@ -147,6 +167,7 @@ def _dropout(node: SourceNode) -> SourceValue:
     return node.value()
 
 
+_SCATTER = "a `move`, or none. The indices are constants, and there is no reduction."
 _NOTHING = "nothing. No training mode, and no output of the mask."
 CONVERTERS = {
     "Concat": _converter(_concat, variables=None),
@@ -165,6 +186,8 @@ CONVERTERS = {
     "Identity": Converter(SourceNode.value, moves=True, elementwise=True, summary=_NOTHING),
     "Pad": _converter(_pad, summary="a window's padding, or a `move`. Any mode."),
     "Reshape": _converter(_reshape),
+    "ScatterElements": _converter(_scatter_elements, variables=3, summary=_SCATTER),
+    "ScatterND": _converter(_scatter_tuples, variables=3, summary=_SCATTER),
     "Slice": _converter(_slice),
     "SpaceToDepth": _converter(_space_to_depth, channels_first="always"),
     "Split": _converter(_split),

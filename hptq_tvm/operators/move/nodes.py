@@ -19,6 +19,16 @@ from .kernel import first_row, move_kernel, row_size
 _LEAST_SHIFT, _MOST_SHIFT = -15, 17
 
 
+def limited_shift(shift: int) -> int:
+    return min(max(shift, _LEAST_SHIFT), _MOST_SHIFT)
+
+
+def shifted_right(codes: Array, shift: int) -> Array:
+    """Halves are rounded up. A negative shift goes left."""
+    half = 1 << max(shift, 0) >> 1
+    return ir.shift_left(codes.astype(np.int64) + half, -shift) if shift else codes
+
+
 class Move(ir.Rearrangement):
     """Any rearrangement: concat, slice, transpose, reshape, pad, gather."""
 
@@ -59,8 +69,7 @@ class Move(ir.Rearrangement):
         if self.has_gaps(output):
             fill = output.grid.encode(np.zeros(output.channels) if self.fill is None else self.fill)
         shifts = (output.grid.exponent - graph[name].grid.exponent for name in self.inputs)
-        limited = tuple(min(max(shift, _LEAST_SHIFT), _MOST_SHIFT) for shift in shifts)
-        return IntMove(pieces=self.pieces, shifts=limited, fill=fill)
+        return IntMove(pieces=self.pieces, shifts=tuple(map(limited_shift, shifts)), fill=fill)
 
 
 def _copy_runs(x: Pointer, y: Pointer, reads: Pointer, writes: Pointer, *sizes: Value) -> None:
@@ -92,11 +101,7 @@ class IntMove(ir.Rearrangement, ir.IntNode):
             yield "a shift is out of range"
 
     def run(self, inputs: Sequence[Array], outputs: Sequence[Tensor]) -> list[Array]:
-        aligned = [
-            ir.shift_left(x.astype(np.int64) + (1 << max(shift, 0) >> 1), -shift) if shift else x
-            for x, shift in zip(inputs, self.shifts, strict=True)
-        ]
-        grid = outputs[0].grid
+        aligned, grid = list(map(shifted_right, inputs, self.shifts)), outputs[0].grid
         return [np.clip(self.rearranged(aligned, outputs[0].shape), grid.lowest, grid.highest)]
 
     def kernel(self, request: KernelRequest) -> Kernel:

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from hptq_refine.choose_ranges import best_span
-from hptq_refine.measure_sensitivity import gradients, with_arguments
 from hptq_tvm import ir
+from hptq_tvm.calibration.gradients import gradients, with_arguments
 from hptq_tvm.errors import HptqError
 from hptq_tvm.testing import Builder, float_trace, random_samples
 from tests.plugins.refine.graphs import KINDS, chain

@@ -1,0 +1,1 @@
+"""A body that runs step after step, and the recurrent layers that are made of one."""
