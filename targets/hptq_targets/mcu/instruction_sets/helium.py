@@ -6,8 +6,9 @@ from hptq_tvm.backend.tir import Pointer
 
 from ..activations import HeliumMultiplier
 from ..loops import COPY_BLOCK
-from ..microkernels import InstructionSet, Tile, is_one_pixel
+from ..microkernels import Dense, DenseGenerator, InstructionSet, Tile, is_one_pixel
 from ..records import Nibbles
+from . import helium_vector
 from .assembly import requirement
 from .helium_channelwise import CHANNELS, HeliumChannelwise
 from .helium_dense import VECTOR, HeliumDense, copy_vectors
@@ -36,13 +37,17 @@ def _expand(target: Pointer, source: Pointer) -> None:
     tir.do(tir.call("void", "hptq_expand_vector", target, source))
 
 
+def _dense(layer: Dense) -> DenseGenerator:
+    return helium_vector.HeliumVector(layer) if helium_vector.suits(layer) else HeliumDense(layer)
+
+
 class Helium(InstructionSet):
     name = "helium"
     overrun = VECTOR - 1  # Copies are rounded up to whole vectors.
     prelude = (_REQUIREMENT, COPY_BLOCK, _MOVES)
     nibbles = Nibbles(VECTOR, _expand)
     multiplier, lanes = HeliumMultiplier(), 4
-    dense, channelwise = HeliumDense, HeliumChannelwise
+    dense, channelwise = staticmethod(_dense), HeliumChannelwise
 
     def copy(self, target: Pointer, source: Pointer, size: int, aligned: bool) -> None:
         copy_vectors(target, source, size)

@@ -23,7 +23,7 @@ from .assembly import BaseRegister, counted, dense_signature, peel
 from .helium_epilogue import HeliumEpilogue, HeliumRoutine
 
 VECTOR = 16  # bytes
-_CHANNELS = VECTOR // 4  # The epilogue takes one vector of 32-bit sums at a time.
+CHANNELS = VECTOR // 4  # The epilogue takes one vector of 32-bit sums at a time.
 _INPUT_POINTERS = ("r9", "r11", "r12")
 # Unrolling trades code size for speed, which matters less for the pixels after the whole tiles.
 _MOST_UNROLLED, _MOST_UNROLLED_IN_TAIL = 16, 7
@@ -53,9 +53,9 @@ class HeliumDense:
         weight = layer.padded_weight(self.lanes)
         self.vectors = weight.shape[1] // self.lanes
         #: So many channels share a pass over the input: 3 x 2 sums fit the seven even registers.
-        self.together = _CHANNELS if is_vector else 2
+        self.together = CHANNELS if is_vector else 2
         bias = as_words(layer.fused.bias + 128 * self.flips * weight.sum(axis=1, dtype=np.int64))
-        self.epilogue = HeliumEpilogue(layer.fused, bias, _CHANNELS, np.arange(len(bias)))
+        self.epilogue = HeliumEpilogue(layer.fused, bias, CHANNELS, np.arange(len(bias)))
         if self.is_unsigned:
             # The padding stays zero: it meets the bytes past the input, which may be the output's.
             weight = weight.view(np.uint8).copy()
@@ -111,9 +111,9 @@ class _DenseEmitter:
             self._load_input(register, vector, pixel)
         # The pointers stay where their last access leaves them, a little behind the next tile.
         self._record.seek(-generator.lanes - generator.epilogue.fields.size)
-        self._output.seek(-_CHANNELS * bytes_of(generator.layer.fused.dtype))
-        with counted(asm, "r7" if self._turns else "lr", generator.layer.channels // _CHANNELS):
-            for first in range(0, _CHANNELS, generator.together):
+        self._output.seek(-CHANNELS * bytes_of(generator.layer.fused.dtype))
+        with counted(asm, "r7" if self._turns else "lr", generator.layer.channels // CHANNELS):
+            for first in range(0, CHANNELS, generator.together):
                 self._sum(first)
             self._store()
         return asm
@@ -192,9 +192,8 @@ class _DenseEmitter:
         for pixel in range(self._pixels):
             asm(f"vldrw.u32 q0, [sp, #{self._buffer + pixel * VECTOR}]")
             if layer.has_residual:
-                skip, offset = f"q{1 + len(fetched)}", pixel * layer.residual_stride
-                asm.load(skip, self._residual, offset, fused.residual_dtype, 32)
-                asm(f"vshl.s32 {skip}, {skip}, {fetched['lift']}", f"vadd.i32 q0, q0, {skip}")
+                offset = pixel * layer.residual_stride
+                epilogue.add_residual(asm, "q0", self._residual, offset, fetched)
             if self._generator.is_unsigned:
                 asm("vadd.i32 q0, q0, r12")
             epilogue.apply(asm, "q0", fetched)
@@ -205,4 +204,4 @@ class _DenseEmitter:
         self._record.rebase(epilogue.fields.size)
         self._output.seek(0)
         if layer.has_residual:
-            self._residual.advance(_CHANNELS * bytes_of(fused.residual_dtype))
+            self._residual.advance(CHANNELS * bytes_of(fused.residual_dtype))

@@ -72,6 +72,19 @@ class HeliumEpilogue:
             asm.load(register, record, *self.fields.place(name, lane), 32)
         return fetched
 
+    def add_residual(
+        self,
+        asm: HeliumRoutine,
+        sums: str,
+        residual: BaseRegister,
+        offset: int,
+        fetched: Mapping[str, str],
+    ) -> None:
+        """The fields must be in the registers from q1 on. It uses the next one."""
+        skip = f"q{1 + len(fetched)}"
+        asm.load(skip, residual, offset, self._fused.residual_dtype, 32)
+        asm(f"vshl.s32 {skip}, {skip}, {fetched['lift']}", f"vadd.i32 {sums}, {sums}, {skip}")
+
     def apply(self, asm: Routine, sums: str, fetched: Mapping[str, str]) -> None:
         """Add the bias, shift and clamp. The caller adds any residual, and saturates."""
         order = {"bias": "vadd.i32", "shift": "vshl.s32", "low": "vmax.s32", "high": "vmin.s32"}
