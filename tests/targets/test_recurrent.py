@@ -11,7 +11,7 @@ from hptq_tvm import backend, ir, package
 from hptq_tvm.target import load_target
 from hptq_tvm.testing import Builder, assert_equals_reference, hard_samples, integer
 from tests.targets.mcu.cores import core
-from tests.targets.simd.test_kernels import EMULATED, NATIVE
+from tests.targets.simd.test_kernels import AARCH64, EMULATED, NATIVE
 
 TARGETS = [*map(core, ("cortex-m0plus", "cortex-m4", "cortex-m55", "rv32imc")), *NATIVE, *EMULATED]
 TANH = ir.Activation(function=ir.Function(program="tanh %0"))
@@ -70,12 +70,24 @@ def products():
     for pixels, stride in (4, 1), (4, 2), (2, 2), (1, 1):
         taps = ir.Window(size=(1, 3), strides=(1, stride), pads=(0, 1, 0, 1))
         b.conv(b.input(1, pixels, 33), 64, window=taps, activation="relu")
+    b.conv(b.input(1, 2, 32), 64, 3, activation=TANH)
+    b.conv(b.input(7, 5, 3), 9, 3, 2)
+    b.conv(b.input(4, 4, 20), 8, window=ir.Window(size=(2, 2), dilations=(2, 1)))
+    b.conv(b.input(1, 1, 128), 48, groups=2)
     b.conv(b.input(1, 2, 32), 12, groups=2)
     b.conv(b.input(1, 1, 48), 16, groups=2)
-    graph, twists = wide(b), cycle([None, _shifting_left, None, _with_a_finer_residual, None])
+    narrow = b.conv(b.input(1, 1, 100), 40)
+    graph = wide(b, weight_bits={narrow: 4})
+    graph = graph.with_nodes([_with_odd_padding(node, b.rng) for node in graph.nodes])
+    twists = cycle([None, _shifting_left, None, _with_a_finer_residual, None])
     graph = graph.with_nodes([twist(n) if (twist := next(twists)) else n for n in graph.nodes])
     ir.verify(graph)
     return graph
+
+
+def _with_odd_padding(node, rng):
+    codes = rng.integers(-(2**15), 2**15, len(node.pad_value))
+    return replace(node, pad_value=codes.astype(node.pad_value.dtype))
 
 
 def _shifting_left(node):
@@ -124,8 +136,9 @@ def test_an_output_that_lies_just_past_the_input_does_not_change_the_sums(target
     ("target", "most"),
     [
         pytest.param(name, most, marks=core(name).marks)
-        for name, most in (("cortex-m0plus", 4.0), ("cortex-m4", 1.15), ("cortex-m55", 0.34))
-    ],
+        for name, most in (("cortex-m0plus", 4.0), ("cortex-m4", 1.15), ("cortex-m55", 0.3))
+    ]
+    + [pytest.param("cortex-a76", 0.25, marks=AARCH64)],
 )
 def test_a_step_of_an_lstm_takes_few_instructions_for_each_mac(target, most, tmp_path):
     b = Builder()

@@ -75,10 +75,15 @@ class ConvPlan(Tiling):
     def tiles(self) -> int:
         return ceil_div(self.shape[0] * self.columns, self.pixels)
 
+    @property
+    def rows(self) -> int:
+        """The rows of accumulators: one for each plane of each pixel."""
+        return self.pixels * self.dot.planes
+
     def fits(self) -> bool:
         dot = self.dot
         share = dot.group * bytes_of(dot.operand) / self.isa.width  # of a register, for one group
-        codes = math.ceil(self.pixels * dot.groups_a_load * share) if dot.groups_a_load > 1 else 1
+        codes = math.ceil(self.rows * dot.groups_a_load * share) if dot.groups_a_load > 1 else 1
         weights = 2 if dot.pairs else math.ceil(self.lanes * share)
         registers = self.accumulators + codes + weights + dot.temporaries
         whole_groups = self.groups == 1 or self.channels // self.groups % self.width == 0
@@ -87,14 +92,14 @@ class ConvPlan(Tiling):
     @property
     def accumulators(self) -> int:
         """The number of registers that hold the tile's sums."""
-        return (round_up(self.pixels, 2) if self.dot.pairs else self.pixels) * self.vectors
+        return (round_up(self.rows, 2) if self.dot.pairs else self.rows) * self.vectors
 
     def step_cycles(self) -> float:
         """Estimate the time of one step on every accumulator of the tile."""
         dot, isa = self.dot, self.isa
         # Weights are loaded 8 bytes at a time, at least.
         weight_loads = round_up(self.vectors, ceil_div(8, isa.lanes * dot.group)) * (1 + dot.pairs)
-        loads = weight_loads + self.pixels * dot.group / self.depth
+        loads = weight_loads + self.rows * dot.group / self.depth
         memory = loads * isa.load_cycles
         if not self.evenly_spaced:
             memory += self.pixels * isa.address_cycles * dot.group / self.depth
@@ -131,10 +136,11 @@ class ConvPlan(Tiling):
 
 def plan_conv(isa: Isa, node: ir.IntConv, x: ir.Tensor, output: ir.Tensor) -> ConvPlan:
     """The tile that a simple model of the core finds fastest."""
-    dot, groups = isa.dot(x.grid.dtype), _joined_groups(node.groups, output.channels, isa.lanes)
+    groups = _joined_groups(node.groups, output.channels, isa.lanes)
     rows, columns, channels = shape = output.shape
     plans = (
         ConvPlan(isa, dot, node, shape, channels, merged, pixels, vectors, x.channels, groups)
+        for dot in isa.dense_dots(x.grid.dtype, node.weight.shape)
         for merged in _merges(node, output, groups, isa.width)
         for pixels in range(1, min(_MOST_PIXELS, rows * columns // merged) + 1)
         for vectors in range(1, MOST_VECTORS + 1)

@@ -33,6 +33,9 @@ class Dot:
     groups_a_load: int = 1
     #: Whether a step is a 2 x 2 matrix product: two pixels by two channels.
     pairs: bool = False
+    #: 2 where 16-bit codes are staged as two planes, of their low bytes and of their high bytes.
+    #: Each plane then has its own accumulators, as if it were a pixel.
+    planes: int = 1
 
 
 def accumulate(intrinsic: str, total: Value, x: Value, w: Value) -> Value:
@@ -68,6 +71,10 @@ class Isa(ABC):
     @abstractmethod
     def dot(self, dtype: str) -> Dot:
         """The step for activations of this type, with a pixel's group in every lane."""
+
+    def dense_dots(self, dtype: str, weight_shape: tuple[int, ...]) -> list[Dot]:
+        """The steps among which the cost model chooses for a dense layer."""
+        return [self.dot(dtype)]
 
     def lanewise_dot(self, dtype: str) -> Dot:
         """The step for activations that differ from lane to lane."""

@@ -1,6 +1,8 @@
 """The instructions of NEON, and of its dot-product and matrix extensions."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 from hptq_tvm.backend import tir
@@ -8,6 +10,9 @@ from hptq_tvm.backend.tir import Pointer, Value
 
 from .isa import Dot, Isa, accumulate
 from .vectors import element_of, load
+
+# In a smaller layer, staging two planes and adding their sums cost about what they save.
+_FEWEST_CHANNELS, _LEAST_DEPTH = 8, 16
 
 
 def _widening(name: str, total: Value, x: Value, w: Value) -> Value:
@@ -84,6 +89,14 @@ class DotProduct(Neon):
         if dtype == "int16":
             return super().dot(dtype)
         return Dot("sdot", "int8", "int8", 4, _sdot, cycles=0.5, temporaries=1, groups_a_load=4)
+
+    def dense_dots(self, dtype: str, weight_shape: tuple[int, ...]) -> list[Dot]:
+        """Two dot products of bytes do the work of four SMLALs, and need no wider weights."""
+        channels, depth = weight_shape[0], math.prod(weight_shape[1:])
+        dots, on_bytes = [self.dot(dtype)], self.dot("int8")
+        if dtype == "int16" and channels >= _FEWEST_CHANNELS and depth >= _LEAST_DEPTH:
+            dots.append(replace(on_bytes, name=f"{on_bytes.name}_planes", planes=2))
+        return dots
 
 
 class I8mm(DotProduct):

@@ -17,16 +17,25 @@ class Products:
     """A tile of accumulators in registers."""
 
     def __init__(self, dot: Dot, start: Accumulators) -> None:
-        self._dot, self._pixels = dot, len(start)
         self._vectors, self._lanes = len(start[0]), tir.lanes_of(start[0][0])
+        if dot.planes > 1:
+            zeros = [tir.const(0, tir.dtype_of(start[0][0]))] * self._vectors
+            start = [row for low in start for row in (low, zeros)]
+        self._dot, self._rows = dot, len(start)
         self._totals = [[tir.register("total", v) for v in row] for row in self._arrange(start)]
 
     def tile(self) -> Accumulators:
         sums = [[tir.let("sum", total.value) for total in row] for row in self._totals]
-        return self._arrange(sums)[: self._pixels]
+        rows = self._arrange(sums)[: self._rows]
+        if self._dot.planes == 1:
+            return rows
+        return [
+            [low + shifted(high, 8) for low, high in zip(*planes, strict=True)]
+            for planes in _in_pairs(rows)
+        ]
 
     def add(self, codes: list[Value], weights: Pointer) -> None:
-        """Multiply a vector of codes for each pixel by weights that are (group, channel, code)."""
+        """Multiply codes, a vector for each pixel or plane, by weights: (group, channel, code)."""
         weights = tir.let("weights", weights)
         if self._dot.pairs:
             self._add_pairs(codes, weights)

@@ -9,7 +9,7 @@ from hptq_tvm.ir import Array
 
 from ..sizes import bytes_of, ceil_div, round_up
 from .conv_plan import ConvPlan
-from .vectors import code_offset, convert, copy_converted, load
+from .vectors import PLANE_TYPES, code_offset, convert, copy_converted, load
 
 
 class Staging:
@@ -24,20 +24,26 @@ class Staging:
         self._needed = any(window.pads) or operand != x.grid.dtype
         self.tap_strides = window.dilations[0] * self._pitch, window.dilations[1] * x.channels
         self.constants: dict[str, Array] = {}
+        self._planes = [None] if plan.dot.planes == 1 else list(range(plan.dot.planes))
         if any(window.pads):
-            padding = plan.node.pad_value.astype(np.int32) + code_offset(x.grid.dtype, operand)
             # Whole pixels, and enough of them to fill a register.
             self._padding = round_up(self._width, x.channels)
-            self.constants["padding"] = np.resize(padding, self._padding).astype(operand)
+            codes = np.resize(plan.node.pad_value.astype(np.int32), self._padding)
+            parts = [(codes, x.grid.dtype)]
+            if plan.dot.planes > 1:
+                parts = list(zip((codes & 255, codes >> 8), PLANE_TYPES, strict=True))
+            padding = [part + code_offset(dtype, operand) for part, dtype in parts]
+            self.constants["padding"] = np.concatenate(padding).astype(operand)
         rows = min(ceil_div(band - 1, plan.columns) + 1, plan.shape[0])
         size = band * self._step if plan.is_pointwise else self._rows_for(rows) * self._pitch
-        self.scratch = (size + self._width) * bytes_of(operand) if self._needed else 0
+        self._plane_size = round_up(size + self._width, self._width if plan.dot.planes > 1 else 1)
+        self.scratch = plan.dot.planes * self._plane_size * bytes_of(operand) * self._needed
 
     def _rows_for(self, output_rows: Value) -> Value:
         return (output_rows - 1) * self._plan.window.strides[0] + self._plan.window.span[0]
 
     def windows(self, source: Pointer, pixel: Value) -> list[tuple[Pointer, int]]:
-        """Return where each window of a tile starts, as a pointer and a constant offset."""
+        """Return where each window of a tile starts in each plane: a pointer and an offset."""
         plan = self._plan
         skip = plan.window.strides[0] * self._pitch - plan.columns * self._step
 
@@ -47,8 +53,11 @@ class Staging:
 
         if plan.evenly_spaced:
             first = window(pixel)
-            return [(first, number * self._step) for number in range(plan.pixels)]
-        return [(window(pixel + number), 0) for number in range(plan.pixels)]
+            starts = [(first, number * self._step) for number in range(plan.pixels)]
+        else:
+            starts = [(window(pixel + number), 0) for number in range(plan.pixels)]
+        planes = range(0, plan.dot.planes * self._plane_size, self._plane_size)
+        return [(pointer, offset + plane) for pointer, offset in starts for plane in planes]
 
     def stage(self, operands: Operands, scratch: Pointer, first: Value, stop: Value) -> Pointer:
         """Stage what these output pixels read. The result is indexed like the whole input."""
@@ -59,27 +68,35 @@ class Staging:
         if self._plan.is_pointwise:
             source = tir.let("source", x + first * self._step)
             with tir.loop(0, (stop - first) * self._step, self._width) as at:
-                staged.store(at, convert(load(source, at, self._width), staged.dtype))
+                codes = load(source, at, self._width)
+                for number, plane in enumerate(self._planes):
+                    staged.store(
+                        number * self._plane_size + at, convert(codes, staged.dtype, plane)
+                    )
             return staged - first * self._step
         first_row = tir.let("first_row", tir.divide(first, self._plan.columns))
         rows = self._rows_for(tir.divide(stop - 1, self._plan.columns) + 1 - first_row)
         top = tir.let("top", first_row * self._plan.window.strides[0])
         with tir.loop(rows, name="row") as row:
-            self._stage_row(operands, tir.let("line", staged + row * self._pitch), top + row)
+            for number, plane in enumerate(self._planes):
+                line = tir.let("line", staged + number * self._plane_size + row * self._pitch)
+                self._stage_row(operands, line, top + row, plane)
         return staged - top * self._pitch
 
-    def _stage_row(self, operands: Operands, line: Pointer, padded_row: Value) -> None:
+    def _stage_row(
+        self, operands: Operands, line: Pointer, padded_row: Value, plane: int | None
+    ) -> None:
         top, left, _, right = self._plan.window.pads
         rows, columns, channels = self._x.shape
         row, length = tir.let("row", padded_row - top), columns * channels
         source = operands.inputs[0] + row * length
         if not self.constants:
-            copy_converted(line, source, length, self._width)
+            copy_converted(line, source, length, self._width, plane)
             return
-        padding = operands.constants["padding"]
+        padding = operands.constants["padding"] + (plane or 0) * self._padding
         with tir.when(tir.all_of(row >= 0, row < rows)):
             self._pad(line, padding, left * channels)
-            copy_converted(line + left * channels, source, length, self._width)
+            copy_converted(line + left * channels, source, length, self._width, plane)
             self._pad(line + left * channels + length, padding, right * channels)
         with tir.otherwise():
             self._pad(line, padding, self._pitch)

@@ -8,7 +8,7 @@ from hptq_tvm import ir
 
 from ..sizes import ceil_div
 from .isa import Dot, Isa
-from .vectors import code_offset
+from .vectors import PLANE_TYPES, code_offset
 
 
 @dataclass(frozen=True)
@@ -66,4 +66,7 @@ class Tiling:
     def bias_correction(self, dtype: str) -> ir.Array:
         """What the bias must gain, to cancel the offset that staging adds to codes of this type."""
         offset = code_offset(dtype, self.dot.operand)
+        if self.dot.planes > 1:
+            low, high = (code_offset(byte, self.dot.operand) for byte in PLANE_TYPES)
+            offset = low + 256 * high
         return -offset * self.node.weight.sum(axis=(1, 2, 3), dtype=np.int64)

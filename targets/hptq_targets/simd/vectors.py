@@ -10,6 +10,9 @@ from hptq_tvm.backend.tir import Pointer, Value
 
 from ..sizes import bytes_of
 
+#: The types of the low byte and of the high byte of a 16-bit code.
+PLANE_TYPES = ("uint8", "int8")
+
 
 def element_of(vector: Value) -> str:
     return tir.dtype_of(vector).partition("x")[0]
@@ -66,8 +69,13 @@ def shifted(vector: Value, left: int) -> Value:
     return vector << count if left >= 0 else vector >> count
 
 
-def convert(vector: Value, dtype: str) -> Value:
-    """Convert codes to the type that an instruction takes. See `code_offset`."""
+def convert(vector: Value, dtype: str, plane: int | None = None) -> Value:
+    """Convert codes, or one byte of each, to the type that an instruction takes.
+
+    See `code_offset`.
+    """
+    if plane is not None:
+        vector = tir.cast(shifted(vector, -8 * plane), PLANE_TYPES[plane])
     if code_offset(element_of(vector), dtype):
         return view(vector ^ tir.const(0x80, tir.dtype_of(vector)), dtype)
     return tir.cast(vector, dtype)
@@ -97,11 +105,13 @@ def cover(start: Value, stop: Value, width: int, name: str = "at") -> Iterator[V
         yield at if exact else tir.let(name, tir.minimum(at, stop - width))
 
 
-def copy_converted(destination: Pointer, source: Pointer, count: int, width: int) -> None:
+def copy_converted(
+    destination: Pointer, source: Pointer, count: int, width: int, plane: int | None = None
+) -> None:
     """Copy `count` codes, `width` at a time, into the destination's type."""
     width = min(width, count)
     with cover(0, count, width) as at:
-        destination.store(at, convert(load(source, at, width), destination.dtype))
+        destination.store(at, convert(load(source, at, width), destination.dtype, plane))
 
 
 def on_stack(vectors: Sequence[Value]) -> Pointer:
