@@ -11,6 +11,7 @@ from hptq_tvm import backend, ir, package
 from hptq_tvm.target import load_target
 from hptq_tvm.testing import Builder, assert_equals_reference, hard_samples, integer
 from tests.targets.mcu.cores import core
+from tests.targets.mcu.test_toolchains import STRICT, clang_for, compiling_with
 from tests.targets.simd.test_kernels import AARCH64, EMULATED, NATIVE
 
 TARGETS = [*map(core, ("cortex-m0plus", "cortex-m4", "cortex-m55", "rv32imc")), *NATIVE, *EMULATED]
@@ -146,3 +147,15 @@ def test_a_step_of_an_lstm_takes_few_instructions_for_each_mac(target, most, tmp
     graph = wide(b)
     built = package.write(backend.build(graph, load_target(target), "model"), tmp_path / "model")
     assert built.run(hard_samples(graph)[:1]).figures["instructions"] <= most * 8 * 128 * 128
+
+
+@pytest.mark.parametrize("level", ["-O0", "-O2"])
+@pytest.mark.parametrize("family", ["gcc", pytest.param("clang", marks=pytest.mark.needs("clang"))])
+@pytest.mark.parametrize("name", [core("cortex-m4"), core("cortex-m55")])
+def test_a_cell_is_exact_and_draws_no_warning_from_any_compiler(name, family, level, tmp_path):
+    b = Builder(3)
+    lstm_step(b, 72, 26)
+    target = load_target(name)
+    toolchain = target.toolchain
+    compiler = [toolchain.cc, *toolchain.flags] if family == "gcc" else clang_for(toolchain)
+    assert_equals_reference(wide(b), compiling_with(target, [*compiler, *STRICT, level], tmp_path))
