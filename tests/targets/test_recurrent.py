@@ -55,7 +55,9 @@ def products():
         (1, 128, 128),
         (1, 257, 36),
         (1, 30, 257),
+        (1, 7, 8),
         (1, 12, 4),
+        (1, 25, 12),
         (1, 13, 7),
         (1, 15, 200),
         (1, 1030, 8),
@@ -137,7 +139,7 @@ def test_an_output_that_lies_just_past_the_input_does_not_change_the_sums(target
     ("target", "most"),
     [
         pytest.param(name, most, marks=core(name).marks)
-        for name, most in (("cortex-m0plus", 4.0), ("cortex-m4", 1.15), ("cortex-m55", 0.3))
+        for name, most in (("cortex-m0plus", 3.85), ("cortex-m4", 1.1), ("cortex-m55", 0.3))
     ]
     + [pytest.param("cortex-a76", 0.25, marks=AARCH64)],
 )

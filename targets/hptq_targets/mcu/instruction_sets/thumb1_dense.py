@@ -4,7 +4,9 @@ Two pixels share a register, `x0 + (x1 << 16)`, and weights are stored plus 128,
 multiplication gives two unsigned 16-bit products. One accumulator sums the whole results and
 another their upper halves: the second is pixel 1, and `first - (second << 16)` is pixel 0. Both
 start at -128 times the sum of the inputs, which takes the 128 out again. A single pixel,
-which may have 16 bits, has one accumulator for each channel.
+which may have 16 bits, has one accumulator for each channel. In a deep layer it multiplies a word
+of four weights as it is, and shifted right by one, two and three bytes, since a shift is faster
+than a load. Modulo 2**32, each channel is then its own accumulator less 256 times the next one.
 
 r0 walks the input and r1 the records; r2 to r5 are temporaries, and r12 ends the inner loop.
 """
@@ -19,7 +21,7 @@ from hptq_tvm.backend.tir import Pointer, Value
 from ...sizes import bytes_of
 from ..loops import unrolled_loop
 from ..microkernels import Dense, Microkernel, PatchLayout
-from ..records import Records, as_words
+from ..records import WORD, Records, as_words
 from .assembly import BaseRegister, Sums, dense_signature, register_list
 from .thumb1_epilogue import Thumb1Epilogue, Thumb1Routine, load
 
@@ -28,12 +30,16 @@ _INPUTS = ("r3", "r4", "r5")
 _UNROLL = 16  # This trades code size for speed, and the loop must fit the 2 KiB that `b` can span.
 _STAGING_UNROLL = 5  # This too trades code size for speed.
 _DEEPEST_IN_HALVES = 257  # So many bytes add up within 16 bits: 257 * 255 = 2**16 - 1.
+_LEAST_DEPTH_IN_WORDS = (
+    24  # Below this, parting the channels takes more instructions than it saves.
+)
 
 
 class Thumb1Dense:
     def __init__(self, layer: Dense) -> None:
         self._layer, self._flips = layer, layer.dtype == "int8"
         self._size = bytes_of(layer.dtype)
+        self._in_words = layer.tile.channels == WORD and layer.depth >= _LEAST_DEPTH_IN_WORDS
         weight, channels = layer.weight.astype(np.int64), layer.tile.channels
         bias = as_words(layer.fused.bias - 128 * self._flips * weight.sum(axis=1))
         self._epilogue = Thumb1Epilogue(layer.fused, bias, channels)
@@ -60,6 +66,8 @@ class Thumb1Dense:
         sums = self._start(asm, pixels, start)
         asm(f"ldr r0, [sp, #{x}]")
         record = self._multiply(asm, pixels)
+        if self._in_words:
+            _part_channels(asm, start)
         if layer.has_residual:
             self._epilogue.add_residual(asm, record, sums, residual, layer.residual_stride)
         self._epilogue.store(asm, record, sums, output, layer.output_stride)
@@ -133,7 +141,7 @@ class Thumb1Dense:
         """Load the accumulators, and return them by channel and pixel."""
         if pixels == 1:
             sums = _SUMS[: self._layer.tile.channels]
-            asm(f"ldr r6, [sp, #{start}]")
+            asm("movs r6, #0" if self._in_words else f"ldr r6, [sp, #{start}]")
             for register in sums[1:]:
                 asm(f"mov {register}, r6")
             return [[register] for register in sums]
@@ -153,13 +161,24 @@ class Thumb1Dense:
                 load(asm, "r2", record, offset + channel, "uint8")
                 asm("muls r2, r3, r2", f"add {_SUMS[channel]}, r2")
 
+        def one_word(record: BaseRegister, offset: int) -> None:
+            word = "r5" if offset % (2 * WORD) else "r4"
+            if word == "r4":  # After an odd last place, this loads a word of the fields too.
+                asm("ldm r1!, {r4, r5}")
+                record.rebase(-2 * WORD)
+            for channel in range(1, channels):
+                asm(f"lsrs r2, {word}, #{8 * channel}", "muls r2, r3, r2")
+                asm(f"add {_SUMS[channel]}, r2")
+            asm(f"muls {word}, r3, {word}", f"add {_SUMS[0]}, {word}")
+
         def pairs(record: BaseRegister, offset: int) -> None:
             load(asm, "r2", record, offset, "uint8")
             for pair in range(pixels // 2):
                 asm(f"muls {_INPUTS[pair]}, r2, {_INPUTS[pair]}")
                 _accumulate(asm, pair, upper=True)
 
-        record = self._over_depth(asm, pixels, channels, pairs if pixels > 1 else one_pixel)
+        action = pairs if pixels > 1 else one_word if self._in_words else one_pixel
+        record = self._over_depth(asm, pixels, channels, action)
         for lane in range(0, pixels - 1, 2):
             if lane == 0:
                 asm("lsls r2, r7, #16", "subs r6, r2")
@@ -167,6 +186,14 @@ class Thumb1Dense:
                 asm(f"mov r2, {_SUMS[lane + 1]}", "lsls r2, r2, #16", "rsbs r2, r2, #0")
                 asm(f"add {_SUMS[lane]}, r2")
         return record
+
+
+def _part_channels(asm: Thumb1Routine, start: int) -> None:
+    """Turn the sums of shifted words into the channels' own, and add their first value."""
+    asm("lsls r2, r7, #8", "subs r6, r2")
+    asm("mov r2, r8", "lsls r2, r2, #8", "subs r7, r2")
+    asm("mov r2, r9", "lsls r2, r2, #8", "rsbs r2, r2, #0", "add r8, r2")
+    asm(f"ldr r2, [sp, #{start}]", *(f"add {total}, r2" for total in _SUMS[:WORD]))
 
 
 def _accumulate(asm: Thumb1Routine, pair: int, *, upper: bool) -> None:
