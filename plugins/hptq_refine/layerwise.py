@@ -1,18 +1,19 @@
 """Runs the float and the quantized model side by side, one layer at a time over all samples."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain, islice
 from tempfile import SpooledTemporaryFile
 
 import numpy as np
 
 from hptq_tvm import ir
-from hptq_tvm.calibration import run_node
+from hptq_tvm.calibration import Executor, run_node
 from hptq_tvm.ir import Array, Graph, Tensor
 from hptq_tvm.progress import track
 
-from .sampling import Selection
+from .sampling import Sample, Selection, affordable
 
 #: Past this size a tensor's values go to a temporary file, so memory is flat in the sample count.
 _BYTES_IN_MEMORY = 4 << 20
@@ -22,6 +23,11 @@ _MOST_BYTES = 400 << 20
 _LEAST_SAMPLES = 16
 #: Samples are read in batches of 512 KiB of floats, so that numpy's calls are long but stay cached.
 _VALUES_A_BATCH = 1 << 17
+#: A step shows a recurrent layer one vector, where a picture shows a layer hundreds. So a streaming
+#: model gets up to this many times the samples, if they compute no more than this many values.
+_MORE_STEPS, _MOST_VALUES = 16, 1_000_000_000
+#: Its steps are taken in runs of this length, over which the quantized model keeps its own state.
+_RUN_LENGTH = 64
 
 
 @dataclass(frozen=True)
@@ -64,11 +70,15 @@ class _StoredValues:
 class _PartialRun:
     """The float or the quantized model part of the way through: the tensors still needed."""
 
-    def __init__(self, graph: Graph, samples: Selection, quantized: bool) -> None:
+    def __init__(
+        self, graph: Graph, samples: Selection, states: Sequence[Sample], quantized: bool
+    ) -> None:
+        """`states` replace the input tensors of the first samples."""
         self._graph, self._count, self._quantized = graph, len(samples), quantized
         self.stored: dict[str, _StoredValues] = {}
         for tensor in (graph[port.tensor] for port in graph.inputs):
-            fed = (graph.feed(sample)[tensor.name] for sample in samples)
+            feeds = chain(states, map(graph.feed, islice(samples, len(states), None)))
+            fed = (feed[tensor.name] for feed in feeds)
             values = map(tensor.grid.round, fed) if quantized else fed
             self.stored[tensor.name] = _StoredValues(tensor, values, quantized)
 
@@ -93,7 +103,23 @@ class _PartialRun:
         self.stored |= {n: _StoredValues(graph[n], results(n), quantized) for n in node.outputs}
 
 
+def _with_own_states(graph: Graph, samples: Selection) -> Iterator[Sample]:
+    """The input tensors in each real step, with the states that the quantized model gives itself.
+
+    The float layers get these too. A layer that was fitted to undo the drift of these states would
+    go on undoing it once the fit had removed it, which cost 3 to 10 dB.
+    """
+    padded = graph.update(nodes=[with_rounded_padding(graph, node) for node in graph.nodes])
+    executor = Executor(padded, quantized=True)
+    for run in samples.runs():
+        for sample, trace in zip(run, executor.trace_steps(run), strict=True):
+            yield graph.feed(sample) | {x.tensor: trace[x.tensor] for x, _ in graph.states}
+
+
 def layerwise_samples(graph: Graph, most: int) -> Selection:
+    if graph.streams:
+        count = min(_MORE_STEPS * most, max(affordable(graph, _MOST_VALUES), most))
+        return Selection.in_runs(count, _RUN_LENGTH)
     largest = max(tensor.size for tensor in graph.tensors.values())
     narrow = any(c.quantization and c.quantization.bits == 4 for c in graph.of_type(ir.Conv))
     room = _MOST_BYTES * (2 if narrow else 1)  # coarse weights gain the most from more samples
@@ -102,7 +128,8 @@ def layerwise_samples(graph: Graph, most: int) -> Selection:
 
 def fit_layerwise(graph: Graph, samples: Selection, fit: Fit, description: str) -> Graph:
     """Fit each convolution in turn, on inputs that carry the errors of all layers before it."""
-    exact, rounded = _PartialRun(graph, samples, False), _PartialRun(graph, samples, True)
+    states = list(_with_own_states(graph, samples)) if graph.states else []
+    exact, rounded = (_PartialRun(graph, samples, states, quantized) for quantized in (False, True))
     fitted = []
 
     def operands(conv: ir.Conv) -> Iterator[LayerInputs]:

@@ -1,49 +1,26 @@
 """The passes for what feeds back on itself: `saturate-cells` and `widen-recurrent`."""
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hptq_tvm import ir
 from hptq_tvm.errors import HptqError
-from hptq_tvm.ir import Graph, Level, Quantizer
+from hptq_tvm.ir import Array, Graph, Level, Quantizer
 from hptq_tvm.pipeline import Pass
 
 from . import widths
 from .copies import is_copy
+from .feedback import fed_back, running_sums
 from .ranges import span_of, with_spans
 
 #: A function counts as saturated where it is within this of its value at twice the argument.
 _FLAT = 1e-6
-
-
-def _reached(start: Iterable[str], neighbours: Callable[[str], Iterable[str]]) -> set[str]:
-    seen, waiting = set[str](), list(start)
-    while waiting:
-        fresh = set(neighbours(waiting.pop())) - seen
-        seen, waiting = seen | fresh, [*waiting, *fresh]
-    return seen
-
-
-def fed_back(graph: Graph) -> set[str]:
-    """The tensors whose values depend on their own in an earlier step, unlike a cache's."""
-
-    def after(name: str) -> list[str]:
-        written = [y for node in graph.consumers(name) for y in node.outputs]
-        return written + [start.tensor for start, end in graph.states if end.tensor == name]
-
-    def before(name: str) -> list[str]:
-        read = list(node.inputs) if (node := graph.producer(name)) else []
-        return read + [end.tensor for start, end in graph.states if start.tensor == name]
-
-    found = set[str]()
-    for port in graph.state_outputs:
-        if port.tensor not in found:
-            loop = _reached([port.tensor], after) & _reached([port.tensor], before)
-            if not all(node.copies for node in filter(None, map(graph.producer, loop))):
-                found |= loop
-    return found
+#: A 16-bit grid reaches this far past the samples' extremes: as far as it can while its rounding
+#: leaves 60 dB. A model has a few dozen such tensors, which together then leave about 45.
+_LEAST_HEADROOM, _MOST_HEADROOM, _HARMLESS = 3.0, 8.0, 1e-6
 
 
 @dataclass(frozen=True)
@@ -124,10 +101,17 @@ class WidenRecurrent(Pass):
                 chosen, noise = [*chosen, group], noise - group.noise
         if not chosen:
             return graph
-        result = widths.widened(graph, chosen)
-        grids = {group: _fitted(result, group.tensors, borders) for group in chosen}
-        result = result.update(
-            tensors=[replace(result[n], quantizer=grids[x]) for x in chosen for n in x.tensors]
+        grids = {group: _fitted(graph, group, borders) for group in chosen}
+        owners = {name: group for group in chosen for name in group.tensors}
+        for node in reversed(running_sums(graph)):
+            # An exact sum has no halves to round, all of which would go up.
+            total = grids[owners[node.output]] if node.output in owners else graph[node.output].grid
+            for group in (owners[name] for name in node.inputs if name in owners):
+                grids[group] = replace(
+                    grids[group], exponent=max(grids[group].exponent, total.exponent)
+                )
+        result = graph.update(
+            tensors=[replace(graph[n], quantizer=grids[x]) for x in chosen for n in x.tensors]
         )
         return result.with_note(
             f"Widened the recurrent path {widths.describe(graph, result, chosen)}."
@@ -145,17 +129,44 @@ def _borders(graph: Graph) -> dict[str, Quantizer]:
     return found
 
 
-def _fitted(graph: Graph, group: tuple[str, ...], borders: dict[str, Quantizer]) -> Quantizer:
-    """A body's grid spares a shift, and a gate needs no room beyond its function's bounds."""
-    peak, grid = max(np.abs(span_of(graph[name])).max() for name in group), graph[group[0]].grid
-    for name in group:
-        if name in borders and borders[name].threshold >= peak:
+def _fitted(graph: Graph, group: widths.GridGroup, borders: Mapping[str, Quantizer]) -> Quantizer:
+    """The 16-bit grid for what the samples showed, with as much headroom as is harmless.
+
+    A span will not do: it was drawn for 8 bits, and may be far wider where that seemed to be free.
+    """
+    sources = [name for name in group.tensors if not is_copy(graph.producer(name))]
+    peak = max(_peak(graph, name) for name in group.tensors)
+    for name in group.tensors:
+        if name in borders and borders[name].threshold >= widths.TAIL_HEADROOM * peak:
             return borders[name]
-    bound = 0.0
-    for name in (name for name in group if not is_copy(graph.producer(name))):
-        node = graph.producer(name)
-        own = node.bounds(graph[name].channels) if isinstance(node, ir.Layer) else np.array(np.inf)
-        bound = max(bound, float(np.abs(own).max()))
-    if 0 < (bound := max(bound, peak) * widths.TAIL_HEADROOM) < grid.threshold:
-        return Quantizer.for_threshold(bound, bits=16)
-    return grid
+    narrow = graph[group.tensors[0]].grid
+    if not peak or not sources:
+        return widths.wide_grid(graph, group.tensors, narrow)
+    harmless = 2**15 * narrow.step * math.sqrt(_HARMLESS / group.noise)
+    wanted = np.clip(harmless / 2, _LEAST_HEADROOM * peak, _MOST_HEADROOM * peak)
+    bound = max(peak, *(_bound(graph, name) for name in sources))
+    return Quantizer.for_threshold(min(wanted, widths.TAIL_HEADROOM * bound), bits=16)
+
+
+def _pads(graph: Graph, name: str) -> list[Array]:
+    """The values that no sample shows in a tensor, but that its grid must hold."""
+    node = graph.producer(name)
+    fills = [node.fill] if isinstance(node, ir.Rearrangement) else []
+    fills += [reader.input_padding for reader in graph.consumers(name) if reader.input == name]
+    return [values for values in fills if values is not None]
+
+
+def _peak(graph: Graph, name: str) -> float:
+    tensor = graph[name]
+    seen = [] if is_copy(graph.producer(name)) else [span_of(tensor)]
+    seen = seen if tensor.extremes is None else [tensor.extremes[0]]
+    return max(float(np.abs(values).max()) for values in (*seen, *_pads(graph, name), 0))
+
+
+def _bound(graph: Graph, name: str) -> float:
+    """What a tensor's magnitude cannot pass. That of a state's input is its output's."""
+    if any(start.tensor == name for start, _ in graph.states):
+        return 0
+    node = graph.producer(name)
+    own = node.bounds(graph[name].channels) if isinstance(node, ir.Layer) else math.inf
+    return float(np.abs(own).max())

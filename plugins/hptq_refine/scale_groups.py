@@ -15,6 +15,7 @@ from hptq_tvm import ir
 from hptq_tvm.ir import Array, Graph
 
 from .copies import Links, components, copied_channels, is_copy, over_components
+from .feedback import running_sums
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class ScaleGroups:
         self._fix(name for name, tensor in graph.tensors.items() if tensor.quantizer)
         self._fix(filter(graph.index_count, graph.tensors))
         self._fix(graph.fixed_units)
+        self._fix(name for node in running_sums(graph) for name in node.inputs)
         for node in graph.nodes:
             self._constrain(node)
         self.scales = self._classes(self._scale_links + self._offset_links, self._unit_scale)

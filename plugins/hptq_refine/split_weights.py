@@ -62,7 +62,7 @@ class SplitWeights(Pass):
 
 
 def _front_end(graph: Graph) -> list[Conv]:
-    wide = {port.tensor for port in graph.inputs if graph[port.tensor].grid.bits == 16}
+    wide = {port.tensor for port in graph.plain_inputs if graph[port.tensor].grid.bits == 16}
     for node in graph.nodes:
         if node.inputs and wide.issuperset(node.inputs) and graph[node.output].grid.bits == 16:
             wide.add(node.output)

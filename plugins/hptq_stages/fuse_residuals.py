@@ -18,12 +18,14 @@ class FuseResiduals(Pass):
 
     def apply(self, graph: Graph) -> Graph:
         position = {node.output: n for n, node in enumerate(graph.nodes)}
+        states = {start.tensor for start, _ in graph.states}
 
         def fuse(node: Node) -> Node:
             if not isinstance(node, Layer) or not (convs := _fusable(graph, node)):
                 return node
             # The convolution moves to the addition's place; the later of two moves the least.
-            conv = max(convs, key=lambda conv: position[conv.output])
+            # A state's product is bounded, and so suits a grid better than an input's does.
+            conv = max(convs, key=lambda conv: (conv.input not in states, position[conv.output]))
             (residual,) = (name for name in node.inputs if name != conv.output)
             return replace(
                 conv,
