@@ -94,14 +94,16 @@ def absorb_border(
     return inside, replace(window, pads=(top, left, bottom, right))
 
 
-def only_taps(image: Array, window: Window) -> tuple[Array, Window]:
-    """Without what lies between the taps of a dilated window that fits an axis just once."""
+def only_taps(image: Array, window: Window, weight: Array) -> tuple[Array, Window, Array]:
+    """Along an axis that the window fits just once, keep only what some weight multiplies."""
     dilations = list(window.dilations)
     for axis in range(2):
-        if image.shape[axis] == window.span[axis] and not any(window.pads[axis::2]):
-            image = image.take(np.arange(0, window.span[axis], dilations[axis]), axis)
+        taps = np.flatnonzero(weight.any(axis=(0, 2 - axis, 3)))
+        if image.shape[axis] == window.span[axis] and len(taps) and not any(window.pads[axis::2]):
+            image, weight = image.take(taps * dilations[axis], axis), weight.take(taps, axis + 1)
             dilations[axis] = 1
-    return image, replace(window, dilations=(dilations[0], dilations[1]))
+    size = weight.shape[1], weight.shape[2]
+    return image, replace(window, size=size, dilations=(dilations[0], dilations[1])), weight
 
 
 def output_size(window: Window, image: Array) -> tuple[int, int]:

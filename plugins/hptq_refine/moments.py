@@ -1,6 +1,7 @@
 """The first and second moments of a convolution's inputs, gathered a batch at a time."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -104,9 +105,10 @@ class Moments:
         chosen = self._rng.integers(edges[:-1], edges[1:], (samples, self.each))
         exact, rounded = self._windows(chosen, operands.exact[0], operands.rounded[0])
         parts = [rounded, exact - rounded]
-        for a, b in zip(operands.exact[1:], operands.rounded[1:], strict=True):
-            at = (np.arange(samples)[:, None], *np.unravel_index(chosen, self._shape))
-            parts.append(a[at] - b[at])
+        at = (np.arange(samples)[:, None], *np.unravel_index(chosen, self._shape))
+        skips = [values[at] for values in operands.exact[1:]]
+        parts += [a - b[at] for a, b in zip(skips, operands.rounded[1:], strict=True)]
+        self._observe(operands, exact, skips)
         # A made-up sample may clip, which is no error to undo. It only asks that the weights keep
         # their response to it.
         for errors in parts[1:]:
@@ -116,6 +118,9 @@ class Moments:
             self._pending[aside].append(tuple(part.reshape(-1, *part.shape[2:]) for part in taken))
         if sum(len(parts[0]) for parts in self._pending[False]) >= _BLOCK_ROWS:
             self._accumulate()
+
+    def _observe(self, operands: LayerInputs, windows: Array, skips: Sequence[Array]) -> None:
+        """A subclass sees the float model's windows and residuals here."""
 
     def _windows(self, pixels: Array, exact: Array, rounded: Array) -> list[Array]:
         """The windows at these output pixels of each sample: (sample, pixel, tap, channel)."""

@@ -18,9 +18,11 @@ from .ranges import span_of, with_spans
 
 #: A function counts as saturated where it is within this of its value at twice the argument.
 _FLAT = 1e-6
-#: A 16-bit grid reaches this far past the samples' extremes: as far as it can while its rounding
-#: leaves 60 dB. A model has a few dozen such tensors, which together then leave about 45.
-_LEAST_HEADROOM, _MOST_HEADROOM, _HARMLESS = 3.0, 8.0, 1e-6
+#: The estimate for a speech enhancer was 8 dB too good, and its weights' rounding needs room too.
+_FEEDBACK_DB = 16.0
+#: A 16-bit grid reaches at least this many times past the samples' extremes, unless its rounding
+#: would then add more than this ratio of noise to signal. Quiet sound needs the bits more often.
+_HEADROOMS = ((8.0, 1e-8), (4.0, 1e-6), (2.0, 1e-5), (1.0, math.inf))
 
 
 @dataclass(frozen=True)
@@ -74,14 +76,14 @@ class WidenRecurrent(Pass):
     that `measure-sensitivity` found for them, through all later steps. There is no limit on MACs:
     a step reads each weight about once, so 16 bits cost it little.
 
-    enough: stop once the tensors' rounding is expected to leave this SQNR, in dB.
+    enough: stop once the tensors' rounding is expected to leave this SQNR, in dB. A model
+    that feeds back gets 16 dB more, since its noise has long tails that a few runs miss.
     """
 
     name = "widen-recurrent"
     needs = Level.FLOAT | Level.ACTIVATIONS
 
-    #: The weights' rounding leaves such models about 35 dB, and this takes 0.5 dB of it.
-    enough: float = 44.0
+    enough: float = 36.0
 
     def apply(self, graph: Graph) -> Graph:
         if not (graph.streams or graph.of_type(ir.Repeating)):
@@ -97,7 +99,7 @@ class WidenRecurrent(Pass):
         noise = sum(group.noise for group in rest)
         measured = all(tensor.sensitivity is not None for tensor in graph.tensors.values())
         for group in rest if graph.streams and measured else ():
-            if widths.decibels(noise) < self.enough:
+            if widths.decibels(noise) < self.enough + _FEEDBACK_DB * bool(looped):
                 chosen, noise = [*chosen, group], noise - group.noise
         if not chosen:
             return graph
@@ -142,10 +144,11 @@ def _fitted(graph: Graph, group: widths.GridGroup, borders: Mapping[str, Quantiz
     narrow = graph[group.tensors[0]].grid
     if not peak or not sources:
         return widths.wide_grid(graph, group.tensors, narrow)
-    harmless = 2**15 * narrow.step * math.sqrt(_HARMLESS / group.noise)
-    wanted = np.clip(harmless / 2, _LEAST_HEADROOM * peak, _MOST_HEADROOM * peak)
-    bound = max(peak, *(_bound(graph, name) for name in sources))
-    return Quantizer.for_threshold(min(wanted, widths.TAIL_HEADROOM * bound), bits=16)
+    most = widths.TAIL_HEADROOM * max(peak, *(_bound(graph, name) for name in sources))
+    grids = (
+        (Quantizer.for_threshold(min(h * peak, most), bits=16), noise) for h, noise in _HEADROOMS
+    )
+    return next(x for x, noise in grids if group.noise * (x.step / narrow.step) ** 2 <= noise)
 
 
 def _pads(graph: Graph, name: str) -> list[Array]:

@@ -11,6 +11,7 @@ from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Array, Conv, Graph, Level, WeightQuantization
 from hptq_tvm.pipeline import Pass
 
+from .gate_moments import GateMoments, is_gate
 from .layerwise import LayerInputs, fit_layerwise, layerwise_samples
 from .moments import Means, Moments, as_matrices
 from .perturbation import perturbed
@@ -36,6 +37,9 @@ class RoundWeights(Pass):
     Layers go in order, and each sees the quantized inputs that it will get. With `refit`, its
     weights first move, by least squares, to undo what they can of the errors of earlier layers.
     A layer keeps its nearest codes unless the new ones do better on the samples held aside.
+
+    A streaming model's layers are fitted on the states that the quantized model gives itself, and
+    on up to 16 times the samples. A gate is fitted where it is not saturated.
 
     samples: how many to run at most. Every eighth is held aside.
     refit: whether the weights may move to undo earlier errors.
@@ -72,14 +76,16 @@ class RoundWeights(Pass):
             return chosen
         rows = min(max(_ROWS_AN_INPUT * inputs, _LEAST_ROWS), _MOST_ROWS)
         means = Means(graph, conv)
-        moments = Moments(graph, conv, count, rows) if inputs <= _MOST_INPUTS else None
+        kind = GateMoments if is_gate(graph, conv) else Moments
+        moments = kind(graph, conv, count, rows) if inputs <= _MOST_INPUTS else None
         for sample in operands:
             means.add(sample)
             if moments:
                 moments.add(sample)
         if moments:
             chosen = self._improve(conv, chosen, least, moments)
-        return replace(chosen, bias_correction=means.correction(chosen.values))
+        judge = moments if isinstance(moments, GateMoments) else means
+        return replace(chosen, bias_correction=judge.correction(chosen.values))
 
     def _improve(
         self, conv: Conv, nearest: WeightQuantization, least: Array, moments: Moments

@@ -109,9 +109,9 @@ def _convolve_one(
 ) -> Array:
     windows.output_size(window, image)  # It refuses a window that is larger than the image.
     image, window = windows.absorb_border(builder, image, window, lambda value: value == 0)
-    if len(builder.owners(image)) > 1:  # It has to be gathered anyway.
-        image, window = windows.only_taps(image, window)
     weight, bias = kernel.weight, kernel.bias
+    if len(builder.owners(image)) > 1:  # It has to be gathered anyway, as a cache has.
+        image, window, weight = windows.only_taps(image, window, weight)
     order, restore = channel_order(image[len(image) // 2, image.shape[1] // 2]), None
     if (np.diff(order) < 0).any():
         if kernel.groups == 1:
