@@ -20,6 +20,9 @@ from .epilogue import FusedEpilogue
 from .loops import COPIES_A_TRIP, copy_words, unrolled_loop
 from .records import Records, nibbles_in_words
 
+#: In a layer with fewer weights, a long loop of some 800 bytes adds over a fifth to the flash.
+FEW_WEIGHTS = 4096
+
 
 @dataclass(frozen=True)
 class Tile:

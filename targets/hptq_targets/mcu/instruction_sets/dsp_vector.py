@@ -10,7 +10,7 @@ r0 walks the input and r1 the records. r2 to r5 hold the sums.
 
 import numpy as np
 
-from ..microkernels import Dense, Microkernel, Tile
+from ..microkernels import FEW_WEIGHTS, Dense, Microkernel, Tile
 from ..records import Records, as_words
 from .assembly import Routine, counted, dense_signature, peel
 from .dsp_epilogue import DspEpilogue
@@ -21,6 +21,7 @@ _PAIRS = (_SUMS[:2], _SUMS[2:])
 _INPUTS, _WEIGHTS = ("r6", "r7"), ("r8", "r9", "r10", "r11")
 _SUMMED = (*_SUMS[2:], *_INPUTS, *_WEIGHTS)  # These are free before the first tile.
 _MOST_UNROLLED = 15  # This is about 800 bytes, which the smallest flash caches still hold.
+_MOST_UNROLLED_IF_SMALL = 5
 _LEAST_DEPTH = 7  # Below this, parting the sums costs what the products save.
 
 
@@ -86,8 +87,9 @@ class DspVector:
             asm("ldr r4, [r0], #4", "sxtah r2, r2, r4")
 
     def _multiply(self, asm: Routine) -> None:
+        most = _MOST_UNROLLED_IF_SMALL if self._layer.weight.size < FEW_WEIGHTS else _MOST_UNROLLED
         steps, rest = divmod(self._words, len(_INPUTS))
-        head, unroll, trips = peel(steps, _MOST_UNROLLED)
+        head, unroll, trips = peel(steps, most)
         for words in [rest] * bool(rest) + [len(_INPUTS)] * head:
             self._step(asm, words)
         if trips:

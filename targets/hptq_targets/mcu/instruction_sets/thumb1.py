@@ -9,7 +9,15 @@ from hptq_tvm import ir
 from hptq_tvm.backend import KernelRequest
 
 from ..loops import COPY_BLOCK
-from ..microkernels import Channelwise, InstructionSet, Microkernel, Reads, Tile, is_one_pixel
+from ..microkernels import (
+    FEW_WEIGHTS,
+    Channelwise,
+    InstructionSet,
+    Microkernel,
+    Reads,
+    Tile,
+    is_one_pixel,
+)
 from ..records import Records, as_words, nibbles_in_words
 from .assembly import BaseRegister, requirement
 from .thumb1_dense import Thumb1Dense
@@ -73,8 +81,12 @@ class Thumb1(InstructionSet):
     dense, channelwise = Thumb1Dense, Thumb1Depthwise
 
     def dense_tile(self, request: KernelRequest) -> Tile | None:
+        assert isinstance(request.node, ir.IntConv)
+        is_wide = request.inputs[0].grid.bits > 8
+        if is_wide and request.node.weight.size < FEW_WEIGHTS:
+            return None  # The scalar set's code is shorter.
         # Six registers are free to hold sums, and pixels of bytes share a multiplication in pairs.
-        is_alone = is_one_pixel(request) or request.inputs[0].grid.bits > 8
+        is_alone = is_one_pixel(request) or is_wide
         return Tile((1,), 4) if is_alone else Tile((6, 2, 1), 1)
 
     def channelwise_tile(self, request: KernelRequest) -> Tile | None:

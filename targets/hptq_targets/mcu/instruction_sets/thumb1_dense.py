@@ -3,10 +3,10 @@
 Two pixels share a register, `x0 + (x1 << 16)`, and weights are stored plus 128, so that one
 multiplication gives two unsigned 16-bit products. One accumulator sums the whole results and
 another their upper halves: the second is pixel 1, and `first - (second << 16)` is pixel 0. Both
-start at -128 times the sum of the inputs, which takes the 128 out again. A single pixel,
-which may have 16 bits, has one accumulator for each channel. In a deep layer it multiplies a word
-of four weights as it is, and shifted right by one, two and three bytes, since a shift is faster
-than a load. Modulo 2**32, each channel is then its own accumulator less 256 times the next one.
+start at -128 times the sum of the inputs, which takes the 128 out again. A single pixel has one
+accumulator for each channel. If it is deep and has 16 bits, it multiplies a word of four weights as
+it is, and shifted right by one, two and three bytes, since a shift is faster than a load. Modulo
+2**32, each channel is then its own accumulator less 256 times the next one.
 
 r0 walks the input and r1 the records; r2 to r5 are temporaries, and r12 ends the inner loop.
 """
@@ -39,7 +39,9 @@ class Thumb1Dense:
     def __init__(self, layer: Dense) -> None:
         self._layer, self._flips = layer, layer.dtype == "int8"
         self._size = bytes_of(layer.dtype)
-        self._in_words = layer.tile.channels == WORD and layer.depth >= _LEAST_DEPTH_IN_WORDS
+        # Layers of bytes would gain 4% too, but for more code.
+        is_deep = self._size > 1 and layer.depth >= _LEAST_DEPTH_IN_WORDS
+        self._in_words = is_deep and layer.tile.channels == WORD
         weight, channels = layer.weight.astype(np.int64), layer.tile.channels
         bias = as_words(layer.fused.bias - 128 * self._flips * weight.sum(axis=1))
         self._epilogue = Thumb1Epilogue(layer.fused, bias, channels)
