@@ -1,7 +1,7 @@
-/* A small part's memory, at the addresses of QEMU's mps2-an386. */
+/* A small part's memory, at the addresses of QEMU's mps2-an386. --defsym can give more flash. */
 MEMORY
 {
-    flash (rx) : ORIGIN = 0x00000000, LENGTH = 128K
+    flash (rx) : ORIGIN = 0x00000000, LENGTH = DEFINED(flash_bytes) ? flash_bytes : 128K
     ram (rw) : ORIGIN = 0x20000000, LENGTH = 32K
 }
 

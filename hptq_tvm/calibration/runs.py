@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from ..data import Samples
-from ..ir import Array, Graph
+from ..ir import Array, Graph, Repeating, closed_loop
 from .executor import Executor
 
 Sample = Mapping[str, Array]
@@ -42,6 +42,12 @@ def afresh(graph: Graph, run: Steps) -> Iterator[Sample]:
     """The steps without the states that were recorded with them, so that they start from zero."""
     states = {start.name for start, _ in graph.states}
     return ({name: x for name, x in sample.items() if name not in states} for sample in run)
+
+
+def recorded_steps(node: Repeating, inputs: Sequence[Array], body: Executor) -> Iterator[Sample]:
+    """A whole sample of the body for each step that the node takes on these inputs."""
+    for trace in closed_loop(node.body, node.feeds(inputs), body.trace):
+        yield {port.name: port.from_tensor(trace[port.tensor]) for port in node.body.inputs}
 
 
 def with_states(graph: Graph, samples: Samples) -> Samples:

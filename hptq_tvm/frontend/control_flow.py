@@ -17,7 +17,7 @@ from .source_node import SourceNode, SourceValue, axis_within, converter_for
 from .topology import SHAPE_READERS, reads, subgraphs
 
 if TYPE_CHECKING:
-    from .scope import Scope
+    from .walker import Walker
 
 #: A Loop's counters are followed step by step, for at most this many.
 MOST_STEPS = 100_000
@@ -25,25 +25,25 @@ MOST_STEPS = 100_000
 Values = Mapping[str, SourceValue]
 
 
-def convert(scope: Scope, node: onnx.NodeProto, op: SourceNode) -> list[SourceValue]:
-    outer = {name: scope.require(name) for name in reads(node)}
-    return {"If": _if, "Loop": _loop, "Scan": _scan}[node.op_type](scope, op, outer)
+def convert(walker: Walker, node: onnx.NodeProto, op: SourceNode) -> list[SourceValue]:
+    outer = {name: walker.require(name) for name in reads(node)}
+    return {"If": _if, "Loop": _loop, "Scan": _scan}[node.op_type](walker, op, outer)
 
 
 def _names(values: Sequence[onnx.ValueInfoProto]) -> list[str]:
     return [value.name for value in values]
 
 
-def _if(scope: Scope, op: SourceNode, outer: Values) -> list[SourceValue]:
+def _if(walker: Walker, op: SourceNode, outer: Values) -> list[SourceValue]:
     if not isinstance(condition := op.value(), np.ndarray):
         raise Unsupported(
             "its condition depends on an input's values; fix that input with --constant"
         )
     branch = op.attribute("then_branch" if condition.item() else "else_branch")
-    return scope.within(branch, branch.node, outer, _names(branch.output))
+    return walker.within(branch, branch.node, outer, _names(branch.output))
 
 
-def _scan(scope: Scope, op: SourceNode, outer: Values) -> list[SourceValue]:
+def _scan(walker: Walker, op: SourceNode, outer: Values) -> list[SourceValue]:
     body, count = op.attribute("body"), op.attribute("num_scan_inputs")
     if op.opset < 9:
         raise Unsupported("it is of opset 8, which had a batch; export it with a later one")
@@ -62,7 +62,7 @@ def _scan(scope: Scope, op: SourceNode, outer: Values) -> list[SourceValue]:
     first = {name: op.value(n) for n, name in enumerate(names[:carried])}
     stacks = dict(zip(names[carried:], sequences, strict=True))
     results = _repeated(
-        scope, op, body, body.node, first, stacks, outer, _names(body.output), steps
+        walker, op, body, body.node, first, stacks, outer, _names(body.output), steps
     )
     later = len(results) - carried
     stacked = zip(
@@ -81,7 +81,7 @@ def _scan(scope: Scope, op: SourceNode, outer: Values) -> list[SourceValue]:
 
 
 def _repeated(
-    scope: Scope,
+    walker: Walker,
     op: SourceNode,
     body: onnx.GraphProto,
     nodes: Sequence[onnx.NodeProto],
@@ -100,7 +100,7 @@ def _repeated(
     def step(builder: GraphBuilder, states: list[View], given: list[View]) -> list[View]:
         values: dict[str, SourceValue] = dict(known)
         values.update(zip([*first, *operands], [*states, *given], strict=True))
-        results = scope.within(body, nodes, values, wanted, builder)
+        results = walker.within(body, nodes, values, wanted, builder)
         views = list(map(SourceNode(builder, "", 0, {}, [], 1).as_view, results))
         if any(a.shape != b.shape for a, b in zip(states, views, strict=False)):
             raise Unsupported("a value that it carries changes its shape from step to step")
@@ -110,7 +110,7 @@ def _repeated(
     return [x.addresses for x in scanned(op.builder, step, states, [*operands.values()], steps)]
 
 
-def _loop(scope: Scope, op: SourceNode, outer: Values) -> list[SourceValue]:
+def _loop(walker: Walker, op: SourceNode, outer: Values) -> list[SourceValue]:
     """Counters, and the slices that they pick, are followed here. The rest becomes a scan."""
     body = op.attribute("body")
     names, following = _names(body.input)[1:], _names(body.output)
@@ -135,7 +135,7 @@ def _loop(scope: Scope, op: SourceNode, outer: Values) -> list[SourceValue]:
     needed = {*wanted, *(name for node in rest for name in reads(node))}
     needed = (needed & {*known, *is_constant}) - set(states)
     counted = {name: nexts[name] for name in names if name in counters}
-    history = _follow(scope, op, body, ahead, known, counted, sorted(needed))
+    history = _follow(walker, op, body, ahead, known, counted, sorted(needed))
     shared, stacks = {}, {}
     for name in sorted(needed):
         if all(_same(step[name], history[0][name]) for step in history):
@@ -143,7 +143,7 @@ def _loop(scope: Scope, op: SourceNode, outer: Values) -> list[SourceValue]:
         else:
             stacks[name] = _stacked(op, [step[name] for step in history])
     starts = {name: known[name] for name in states}
-    results = _repeated(scope, op, body, rest, starts, stacks, shared, wanted, len(history))
+    results = _repeated(walker, op, body, rest, starts, stacks, shared, wanted, len(history))
     finals = {name: View(x[-1, ...]) for name, x in zip(states, results, strict=False)}
     return [
         *(finals.get(name) or history[-1][nexts[name]] for name in names[1:]),
@@ -170,7 +170,7 @@ def _known_ahead(
 
 
 def _follow(
-    scope: Scope,
+    walker: Walker,
     op: SourceNode,
     body: onnx.GraphProto,
     nodes: Sequence[onnx.NodeProto],
@@ -192,7 +192,7 @@ def _follow(
             if not history or stale.intersection(reads(node)):
                 changed.append(node)
                 stale.update(node.output)
-        results = scope.within(body, changed, values, written, op.builder)
+        results = walker.within(body, changed, values, written, op.builder)
         values |= dict(zip(written, results, strict=True))
         history.append({name: values[name] for name in (*needed, *counters.values())})
         moved = {a: values[b] for a, b in counters.items() if not _same(values[a], values[b])}

@@ -14,9 +14,9 @@ from .canonical import gathered, regroup
 from .inputs import absorb_first_moves, storage_axes
 from .limits import Unsupported
 from .refusal import NodesRefused, obstacles
-from .scope import Scope
 from .states import StateLayout
 from .topology import consumers, imported_opsets
+from .walker import Walker
 
 Shapes = Mapping[str, tuple[int, ...]]
 
@@ -57,32 +57,32 @@ class _Importer:
         outputs = [value.name for value in graph.output]
         names = Names(node.name for node in graph.node), Names([*consumers(graph), *outputs])
         self._builder = GraphBuilder(*names)
-        self._scope = scope = Scope(self._builder, graph, outputs, imported_opsets(model), batch)
+        self._walker = walker = Walker(self._builder, graph, outputs, imported_opsets(model), batch)
         plain = [value for value in graph.input if not (layout and value.name in states)]
         self._inputs = [self._input(value, shapes[value.name]) for value in plain]
         if layout:
             ports, views = layout.inputs(self._builder)
-            self._inputs, scope.values = self._inputs + ports, scope.values | views
+            self._inputs, walker.values = self._inputs + ports, walker.values | views
         self._before = [self._view(name) for name in states]
-        scope.refused = obstacles(graph)
-        scope.walk(graph.node)
-        if scope.refused:
-            raise NodesRefused(scope.refused)
+        walker.refused = obstacles(graph)
+        walker.walk(graph.node)
+        if walker.refused:
+            raise NodesRefused(walker.refused)
 
     def _input(self, value: onnx.ValueInfoProto, shape: tuple[int, ...]) -> Port:
-        axes = storage_axes(self._scope.readers, value.name, len(shape))
+        axes = storage_axes(self._walker.readers, value.name, len(shape))
         try:
-            port, self._scope.values[value.name] = self._builder.input(value.name, shape, axes)
+            port, self._walker.values[value.name] = self._builder.input(value.name, shape, axes)
         except Unsupported as error:
             advice = "Give it a smaller shape that is not empty."
             raise HptqError(f"{self._source}: input {value.name!r}: {error}. {advice}") from None
         if value.type.tensor_type.elem_type != onnx.TensorProto.FLOAT:
-            self._scope.types[value.name] = value.type.tensor_type.elem_type
+            self._walker.types[value.name] = value.type.tensor_type.elem_type
             self._builder.integers.add(port.tensor)
         return port
 
     def _view(self, name: str) -> View:
-        self._builder.site, value = Site(name, name), self._scope.lookup(name)
+        self._builder.site, value = Site(name, name), self._walker.lookup(name)
         assert isinstance(value, View | np.ndarray)
         return value if isinstance(value, View) else View(self._builder.constant(value))
 
@@ -100,7 +100,7 @@ class _Importer:
 
     def _plain_outputs(self) -> list[str]:
         """A model whose every output is state has no other result to give."""
-        outputs = list(self._scope.outputs)
+        outputs = list(self._walker.outputs)
         return [name for name in outputs if name not in self._states.values()] or outputs
 
     def _ports(self, names: Sequence[str]) -> list[Port]:

@@ -19,7 +19,7 @@ _MOST_TAPS = 16
 
 
 @dataclass(frozen=True)
-class _Line:
+class _DelayLine:
     """Earlier values of one tensor. Elements go by their numbers among those of all the states."""
 
     name: str
@@ -46,7 +46,7 @@ class StateLayout:
         own, following = _joined(before), _joined(after)
         origin, delay = _origins(own, following)
         is_read = np.isin(own, _read_addresses(builder, builder.owners(own)))
-        self._lines: list[_Line] = []
+        self._lines: list[_DelayLine] = []
         self._places = np.stack([np.full(len(own), -1), delay, np.zeros(len(own), int)])
         owner = np.where(origin < 0, -1, following[origin] >> OFFSET_BITS)
         for number in np.unique(owner[is_read & (origin >= 0)]):
@@ -70,7 +70,7 @@ class StateLayout:
         self._places[2, members] = self._places[2, origin[members]]
         pair = list(self._pairs.items())[np.searchsorted(self._ends, newest[0], "right")]
         name, output = (f"{name}/{len(self._lines)}" for name in pair)
-        self._lines.append(_Line(name, output, shape, newest, tuple(map(int, delays))))
+        self._lines.append(_DelayLine(name, output, shape, newest, tuple(map(int, delays))))
 
     def inputs(self, builder: GraphBuilder) -> tuple[list[Port], dict[str, View]]:
         """The graph's inputs that are state, and the source model's states as views of them."""

@@ -17,6 +17,9 @@ from .tensor import Tensor
 if TYPE_CHECKING:
     from .graph import Graph
 
+#: A function has levelled off if it moves less than this, from this argument to twice that.
+_FLAT, GATE_LIMIT = 1e-6, 32.0
+
 
 class Layer(Node):
     """An operator that ends in an activation, which is applied before its output is rounded."""
@@ -31,6 +34,16 @@ class Layer(Node):
         if self.activation.is_identity:
             return np.outer(self.value_range, np.ones(channels))
         return self.activation.image(channels)
+
+    @property
+    def is_gate(self) -> bool:
+        """Whether it ends in a function that levels off on both sides, as a sigmoid does."""
+        function = self.activation.function
+        if function is None:
+            return False
+        with np.errstate(all="ignore"):
+            near, far = (function(np.array([-x, x])) for x in (GATE_LIMIT, 2 * GATE_LIMIT))
+            return bool(np.abs(near - far).max() < _FLAT)
 
     def followed_by(self, second: Activation) -> Self | None:
         """The layer that applies a second activation too, if one activation can say both."""

@@ -81,14 +81,19 @@ class Parser:
             if self._next != end:
                 self._expect(",")
 
+    def _open(self, header: dict[str, Any]) -> None:
+        if self._on_header:
+            self._arrays, self._on_header = self._on_header(header), None
+
     def _graph(self) -> Graph:
         header: dict[str, Any] = {}
         while not self._skip("{"):
             key = self._take()
             self._expect("=")
             header[key] = self._take() if key == "level" else self._value()
-        if self._on_header:
-            self._arrays, self._on_header = self._on_header(header), None
+            if key == "arrays":  # The rest of the header may need them.
+                self._open(header)
+        self._open(header)
         facts = {k: v for k, v in header.items() if k not in ("level", "version", "arrays")}
         parts: dict[str, Any] = {"inputs": [], "outputs": [], "nodes": [], "tensors": {}}
         from_plain(facts | parts, Graph, True, "the header")

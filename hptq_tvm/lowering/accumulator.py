@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import HptqError
 from ..ir import INT32_MAX, MAX_SHIFT, Array, Graph, IntLayer, Layer, accumulator_bound
+from ..ir.interfaces import GATE_LIMIT
 from .epilogue import plan_epilogue
 
 #: Each round gains at least a bit, and nearly always all that are needed. This only ends the loop.
@@ -37,7 +38,11 @@ def fit_accumulator(
     inputs, exponents = [graph[name] for name in layer.inputs], np.asarray(exponent, np.int64)
     node = build(exponents)
     reach = accumulator_bound(node, inputs) * np.exp2(exponents) + np.abs(bias(exponents))
-    plan = plan_epilogue(layer.activation, graph[layer.output], int(exponents.min()), reach)
+    output = graph[layer.output]
+    if graph.streams and output.grid.bits == 16 and layer.is_gate:
+        # Its table then covers every argument, whatever a long stream brings, and gates share it.
+        output, reach = replace(output, statistics=None), np.minimum(reach, GATE_LIMIT)
+    plan = plan_epilogue(layer.activation, output, int(exponents.min()), reach)
     wanted = plan.exponent.min() - graph.offset_bits * bool(np.any(plan.origin % 1))
     if refine and not exponents.ndim and wanted < exponents:
         exponents = np.maximum(wanted, exponents - _MOST_REFINEMENT).astype(np.int64)

@@ -1,11 +1,12 @@
 """Runs a pass on the bodies in a graph, each of which is a streaming model of its own."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 from .. import ir
 from ..calibration import Executor
+from ..calibration.runs import recorded_steps
 from ..data import Samples, sequences_from
 from ..ir import Array, Graph, SampleRoles
 from .base import Pass
@@ -59,12 +60,7 @@ def _steps(graph: Graph, nodes: Sequence[ir.Repeating]) -> _Recorded:
 def _record(
     node: ir.Repeating, operands: Sequence[Sequence[Array]], fitted: int
 ) -> tuple[Samples, SampleRoles]:
-    body, executor = node.body, Executor(node.body)
-
-    def steps(inputs: Sequence[Array]) -> Iterator[dict[str, Array]]:
-        for trace in ir.closed_loop(body, node.feeds(inputs), executor.trace):
-            yield {port.name: port.from_tensor(trace[port.tensor]) for port in body.inputs}
-
-    samples = sequences_from({port.name: port.shape for port in body.inputs}, map(steps, operands))
+    executor, shapes = Executor(node.body), {port.name: port.shape for port in node.body.inputs}
+    samples = sequences_from(shapes, (recorded_steps(node, x, executor) for x in operands))
     aside = tuple(range(fitted * node.steps, len(samples)))
     return samples, SampleRoles(count=len(samples), aside=aside)

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from .. import ir
-from ..calibration import collect_statistics
+from ..calibration import Executor, collect_statistics
+from ..calibration.runs import recorded_steps
 from ..frontend import decompose
 from ..ir import Array
 from ..lowering import lower
@@ -26,10 +27,25 @@ def quantized(
     `types` sets tensors to "int8", "uint8" or "int16"; the rest have 8 bits, and a sign if they
     need one. `weight_bits` is for all convolutions, or by the name of their output.
     """
-    graph = collect_statistics(decompose(graph), samples or random_samples(graph, 2))
+    samples = samples or random_samples(graph, 2)
+    graph = collect_statistics(decompose(graph), samples)
+    groups = {name: group for group in graph.grid_groups(lambda *_: False) for name in group}
+
+    def with_body(node: ir.Repeating) -> ir.Repeating:
+        """All of a body has the type of the node's first output."""
+        traces, inner = map(Executor(graph).trace, map(graph.feed, samples)), Executor(node.body)
+        steps = [
+            x
+            for trace in traces
+            for x in recorded_steps(node, [trace[n] for n in node.inputs], inner)
+        ]
+        kind = (types or {}).get(node.output)
+        own = {name: kind for name in node.body.tensors if kind}
+        return replace(node, body=quantized(node.body, own, weight_bits, steps))
 
     def measure(tensor: ir.Tensor) -> ir.Tensor:
-        least, greatest = tensor.observed.minimum.min(), tensor.observed.maximum.max()
+        seen = [graph[name].observed for name in groups[tensor.name]]
+        least, greatest = min(x.minimum.min() for x in seen), max(x.maximum.max() for x in seen)
         dtype = np.dtype((types or {}).get(tensor.name, "int8" if least < 0 else "uint8"))
         threshold = max(float(max(-least, greatest)) * 1.01, _TINY)
         grid = ir.Quantizer.for_threshold(threshold, 8 * dtype.itemsize, dtype.kind == "i")
@@ -43,9 +59,8 @@ def quantized(
             conv, quantization=ir.WeightQuantization.nearest(conv.weight, exponents, bits)
         )
 
-    return graph.update(tensors=map(measure, graph.tensors.values())).rewrite(
-        ir.Conv, round_weights
-    )
+    measured = graph.update(tensors=map(measure, graph.tensors.values()))
+    return measured.rewrite(ir.Conv, round_weights).rewrite(ir.Repeating, with_body)
 
 
 def integer(

@@ -20,12 +20,6 @@ _CHORD = 1.0
 _LEAST_WEIGHT = 1e-3
 
 
-def is_gate(graph: Graph, conv: ir.Conv) -> bool:
-    """Whether the layer is a streaming model's, and ends in a function that is bounded."""
-    bounded = conv.activation.function and np.isfinite(conv.bounds(len(conv.weight))).all()
-    return graph.streams and bool(bounded)
-
-
 class GateMoments(Moments):
     def __init__(self, graph: Graph, conv: ir.Conv, samples: int, rows: int) -> None:
         super().__init__(graph, conv, samples, rows)

@@ -16,10 +16,10 @@ from .copies import is_copy
 from .feedback import fed_back, running_sums
 from .ranges import span_of, with_spans
 
-#: A function counts as saturated where it is within this of its value at twice the argument.
-_FLAT = 1e-6
 #: The estimate for a speech enhancer was 8 dB too good, and its weights' rounding needs room too.
 _FEEDBACK_DB = 16.0
+#: With less than this share of its MACs in scans, a model is left to `widen-sensitive`.
+_MOSTLY = 0.25
 #: A 16-bit grid reaches at least this many times past the samples' extremes, unless its rounding
 #: would then add more than this ratio of noise to signal. Quiet sound needs the bits more often.
 _HEADROOMS = ((8.0, 1e-8), (4.0, 1e-6), (2.0, 1e-5), (1.0, math.inf))
@@ -57,14 +57,9 @@ class SaturateCells(Pass):
         if total is None or not total.adds_inputs:
             return []
         kept = [node for node in kept if node.elementwise and node.output in total.inputs]
-        seen = any(map(self._levels_off, graph.consumers(end.tensor)))
+        readers = (node for node in graph.consumers(end.tensor) if isinstance(node, ir.Layer))
+        seen = any(node.only_activates and node.is_gate for node in readers)
         return [start.tensor, end.tensor, kept[0].output] if kept and seen else []
-
-    def _levels_off(self, node: ir.Node) -> bool:
-        if not (isinstance(node, ir.Layer) and node.only_activates):
-            return False
-        near, far = (node.activation(np.array([[-x], [x]])) for x in (self.limit, 2 * self.limit))
-        return bool(np.abs(near - far).max() < _FLAT)
 
 
 @dataclass(frozen=True)
@@ -72,7 +67,7 @@ class WidenRecurrent(Pass):
     """Widen to 16 bits what a recurrent layer feeds back, and a streaming model's signal path.
 
     Gates and states are always widened. At 8 bits a slow state stops moving altogether, which no
-    measure of noise foresees. The other tensors of a streaming model go in the order of the noise
+    measure of noise foresees. The other tensors of such a model go in the order of the noise
     that `measure-sensitivity` found for them, through all later steps. There is no limit on MACs:
     a step reads each weight about once, so 16 bits cost it little.
 
@@ -89,6 +84,10 @@ class WidenRecurrent(Pass):
         if not (graph.streams or graph.of_type(ir.Repeating)):
             return graph
         graph, borders = with_spans(graph), _borders(graph)
+        zeros = (x.output for x in graph.of_type(ir.KnownValue) if not x.value.any())
+        graph = graph.update(
+            tensors=[replace(graph[x], quantizer=borders[x]) for x in zeros if x in borders]
+        )
         looped = fed_back(graph)
         writers = filter(None, map(graph.producer, looped))
         wanted = {x for node in writers for x in node.inputs[not node.elementwise :]}
@@ -98,7 +97,7 @@ class WidenRecurrent(Pass):
         rest = [group for group in groups if wanted.isdisjoint(group.tensors)]
         noise = sum(group.noise for group in rest)
         measured = all(tensor.sensitivity is not None for tensor in graph.tensors.values())
-        for group in rest if graph.streams and measured else ():
+        for group in rest if measured and _is_mostly_steps(graph) else ():
             if widths.decibels(noise) < self.enough + _FEEDBACK_DB * bool(looped):
                 chosen, noise = [*chosen, group], noise - group.noise
         if not chosen:
@@ -118,6 +117,12 @@ class WidenRecurrent(Pass):
         return result.with_note(
             f"Widened the recurrent path {widths.describe(graph, result, chosen)}."
         )
+
+
+def _is_mostly_steps(graph: Graph) -> bool:
+    return (
+        graph.streams or sum(map(graph.macs, graph.of_type(ir.Repeating))) > _MOSTLY * graph.macs()
+    )
 
 
 def _borders(graph: Graph) -> dict[str, Quantizer]:
@@ -161,9 +166,9 @@ def _pads(graph: Graph, name: str) -> list[Array]:
 
 def _peak(graph: Graph, name: str) -> float:
     tensor = graph[name]
-    seen = [] if is_copy(graph.producer(name)) else [span_of(tensor)]
+    seen: list[Array] = [] if is_copy(graph.producer(name)) else [span_of(tensor)]
     seen = seen if tensor.extremes is None else [tensor.extremes[0]]
-    return max(float(np.abs(values).max()) for values in (*seen, *_pads(graph, name), 0))
+    return max((float(np.abs(x).max()) for x in seen + _pads(graph, name)), default=0)
 
 
 def _bound(graph: Graph, name: str) -> float:
@@ -171,5 +176,6 @@ def _bound(graph: Graph, name: str) -> float:
     if any(start.tensor == name for start, _ in graph.states):
         return 0
     node = graph.producer(name)
-    own = node.bounds(graph[name].channels) if isinstance(node, ir.Layer) else math.inf
-    return float(np.abs(own).max())
+    if not isinstance(node, ir.Layer):
+        return math.inf
+    return float(np.abs(node.bounds(graph[name].channels)).max())

@@ -11,7 +11,7 @@ from hptq_tvm.errors import HptqError
 from hptq_tvm.ir import Array, Conv, Graph, Level, WeightQuantization
 from hptq_tvm.pipeline import Pass
 
-from .gate_moments import GateMoments, is_gate
+from .gate_moments import GateMoments
 from .layerwise import LayerInputs, fit_layerwise, layerwise_samples
 from .moments import Means, Moments, as_matrices
 from .perturbation import perturbed
@@ -76,7 +76,7 @@ class RoundWeights(Pass):
             return chosen
         rows = min(max(_ROWS_AN_INPUT * inputs, _LEAST_ROWS), _MOST_ROWS)
         means = Means(graph, conv)
-        kind = GateMoments if is_gate(graph, conv) else Moments
+        kind = GateMoments if graph.streams and conv.is_gate else Moments
         moments = kind(graph, conv, count, rows) if inputs <= _MOST_INPUTS else None
         for sample in operands:
             means.add(sample)

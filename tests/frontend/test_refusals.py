@@ -58,17 +58,19 @@ def test_a_node_that_no_output_needs_is_not_refused():
     assert len(net.imported(y).nodes) == 1
 
 
-def test_control_flow_is_refused_and_what_it_reads_is_the_cut():
+def test_a_branch_on_values_is_refused_and_what_it_reads_is_the_cut():
     model = onnx.parser.parse_model("""
         <ir_version: 9, opset_import: ["": 18]>
-        main (float[3, 3] x) => (float[3, 3] y) <bool yes = {1}> {
+        main (float[3, 3] x) => (float[3, 3] y) {
             r = MatMul(x, x)
+            top = ReduceMax<keepdims = 0>(x)
+            yes = Cast<to = 9>(top)
             y = If(yes) <then_branch = a () => (float[3] p) { p = Neg(r) },
                          else_branch = b () => (float[3] q) { q = Abs(r) }>
         }
     """)
     message = refusal(model)
-    assert "If 'y': control flow" in message and message.endswith("--outputs r")
+    assert "If 'y': its condition depends" in message and message.endswith("--outputs r")
 
 
 def test_a_quantized_model_is_named_as_such():

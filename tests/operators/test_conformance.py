@@ -116,6 +116,20 @@ def embeddings(b, x):
         b.node(ir.Embedding, (b.argmax(x),), table=rows, **gain(b, 7))
 
 
+def scans(b, x):
+    inner = Builder()
+    state, row, shared = (inner.input(1, 5, 4, name=name) for name in ("state", "row", "shared"))
+    weight = inner.rng.normal(size=(4, 4)) / 4
+    following = inner.conv(state, 4, weight=weight, residual=row, activation="sigmoid", name="next")
+    body = inner.graph(following, inner.binary("mul", following, shared))
+    body = replace(
+        body, inputs=(replace(body.inputs[0], state="next"), *body.inputs[1:]), is_body=True
+    )
+    for reverse, taken in ((False, ((0, True), (1, False))), (True, ((1, True), (0, False)))):
+        inputs = b.map(b.input(1, 5, 4), "sigmoid"), x, b.input(1, 5, 4)
+        b.node(ir.Scan, inputs, body=body, steps=6, reverse=reverse, taken=taken)
+
+
 PADDED = {"window": ir.Window(size=(3, 2), strides=(2, 1), dilations=(1, 2), pads=(1, 0, 1, 1))}
 
 GRAPHS = {
@@ -139,6 +153,7 @@ GRAPHS = {
     "move": moves,
     "pool": pools,
     "resize": lambda b, x: (b.resize(x, 9, 7), b.resize(x, 12, 3, linear=False)),
+    "scan": scans,
     "softmax": lambda b, x: (b.softmax(x), b.softmax(x, log=True)),
     "substitute": masked(ir.Substitute),
 }

@@ -140,10 +140,8 @@ def with_state():
 @PRESETS
 def test_both_ends_of_a_state_get_one_grid(preset, tmp_path):
     graph = with_state()
-    ir.save(
-        api.optimize(graph, arrays_for(graph), options=api.Options(preset=preset)),
-        tmp_path / "a.hir",
-    )
+    steps = np.random.default_rng(0).uniform(-1, 1, (8, 8, 1, 1, 1, 3))
+    ir.save(api.optimize(graph, steps, options=api.Options(preset=preset)), tmp_path / "a.hir")
     lowered = ir.load(tmp_path / "a.hir")
     ((start, end),) = lowered.states
     assert lowered[start.tensor].grid == lowered[end.tensor].grid

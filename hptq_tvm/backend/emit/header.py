@@ -47,7 +47,7 @@ extern "C" {
    where c is its channel, or 0 if SCALE_COUNT is 1. */
 #define ${NAME}_INPUTS $inputs
 #define ${NAME}_OUTPUTS $outputs
-
+$sound
 $ports$state
 /* Computes the outputs, and overwrites the inputs. */
 void ${name}_$verb($memory);
@@ -108,9 +108,20 @@ def header(
         inputs=len(graph.plain_inputs),
         outputs=len(graph.plain_outputs),
         keeps="The state has a block of its own" if graph.streams else "The model keeps no state",
+        sound=_sound(name, graph.sound),
         state=state if graph.streams else "",
         ports="\n".join(ports),
         threads=_THREADS.substitute(names, extra=thread_bytes) if target.threads else "",
+    )
+
+
+def _sound(name: str, sound: ir.Sound | None) -> str:
+    if not (sound and sound.sample_rate and sound.hop):
+        return ""
+    return (
+        "\n/* Its sound has this rate in Hz, and its windows are this many samples apart. */\n"
+        f"#define {name.upper()}_SAMPLE_RATE {sound.sample_rate}\n"
+        f"#define {name.upper()}_HOP {sound.hop}\n"
     )
 
 

@@ -1,6 +1,6 @@
 """The float and the integer scan."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Self
@@ -13,6 +13,7 @@ from ...calibration import Buffer, Executor, FloatProgram
 from ...calibration.gradients import through_time, with_arguments
 from ...export import OnnxWriter
 from ...ir import Array, Graph, Quantizer, Tensor
+from ...ir.sequences import Values
 from ...lowering import lower
 from ..move.nodes import limited_shift, shifted_right
 from .export import export_scan
@@ -29,23 +30,39 @@ class Scan(ir.Repeating):
     #: Whether `evaluate` rounds the body's weights and tensors, wherever they have quantizers.
     rounds: bool = False
 
-    def _evaluator(self) -> Callable[..., list[Array]]:
-        """It has arrays of its own, and so serves one thread."""
+    def _run(self, trace: Callable[[Values], dict[str, Array]], *inputs: Array) -> list[Array]:
+        return self.results(ir.closed_loop(self.body, self.feeds(inputs), trace))
+
+    def evaluate(self, *inputs: Array) -> list[Array]:
+        body = self.body
+
+        def rounded(pairs: Iterable[tuple[str, Array]]) -> dict[str, Array]:
+            return {
+                n: body[n].grid.round(x) if self.rounds and body[n].quantizer else x
+                for n, x in pairs
+            }
+
+        def trace(feed: Values) -> dict[str, Array]:
+            values = rounded(feed.items())
+            for node in (node.quantized() if self.rounds else node for node in body.nodes):
+                results = node.run(
+                    [values[n] for n in node.inputs], [body[n] for n in node.outputs]
+                )
+                values |= rounded(zip(node.outputs, results, strict=True))
+            return values
+
+        return self._run(trace, *inputs)
+
+    def fast_kernel(self, program: FloatProgram, *buffers: Buffer) -> None:
         arrays, run = Executor(self.body, self.rounds).in_place()
 
-        def trace(feed: ir.sequences.Values) -> dict[str, Array]:
+        def trace(feed: Values) -> dict[str, Array]:
             for name, value in feed.items():
                 arrays[name][...] = value
             run()
             return {port.tensor: arrays[port.tensor].copy() for port in self.body.outputs}
 
-        return lambda *inputs: self.results(ir.closed_loop(self.body, self.feeds(inputs), trace))
-
-    def evaluate(self, *inputs: Array) -> list[Array]:
-        return self._evaluator()(*inputs)
-
-    def fast_kernel(self, program: FloatProgram, *buffers: Buffer) -> None:
-        program.call_numpy(self._evaluator(), buffers, self.arity)
+        program.call_numpy(partial(self._run, trace), buffers, self.arity)
 
     @cached_property
     def _tracer(self) -> Executor:

@@ -15,8 +15,8 @@ from ...frontend.scans import scanned
 from ...ir import Array
 
 #: The inputs' products with their weights are computed for all steps at once, which is faster, if
-#: they then have at most this many elements, or this many times the input's.
-_HOISTED_ELEMENTS, _HOISTED_GROWTH = 8192, 2
+#: they have at most this many times the input's elements. More would set the RAM, and save little.
+_HOISTED_GROWTH = 2
 #: The attributes that each activation takes from the node's lists.
 _ACTIVATIONS = {
     "Relu": (), "Tanh": (), "Sigmoid": (), "Softsign": (), "Softplus": (), "Elu": ("alpha",),
@@ -113,7 +113,7 @@ def _direction(
     reverse: bool,
 ) -> list[View]:
     """Each state's values in all steps."""
-    gates, (steps, batch, _) = _KINDS[node.kind].gates, x.shape
+    gates, (steps, _, width) = _KINDS[node.kind].gates, x.shape
     weights, recurrent = (np.stack(np.split(node.weight(i)[number], gates)) for i in (1, 2))
     units, peepholes = recurrent.shape[2], node.parameter(7)
     biases = node.parameter(3, default=np.zeros((2, 2 * gates * units), np.float32))
@@ -125,8 +125,7 @@ def _direction(
     def projected(build: Composer, given: View) -> list[Symbol]:
         return [Symbol(build, given) @ w.T + b for w, b in zip(weights, joined, strict=True)]
 
-    size = steps * batch * gates * units
-    hoisted = size <= max(_HOISTED_ELEMENTS, _HOISTED_GROWTH * x.addresses.size)
+    hoisted = gates * units <= _HOISTED_GROWTH * width
 
     def step(builder: GraphBuilder, states: list[View], given: list[View]) -> list[View]:
         build = Composer(builder)

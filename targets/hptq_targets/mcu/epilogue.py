@@ -9,7 +9,6 @@ import numpy as np
 
 from hptq_tvm import ir
 from hptq_tvm.backend import KernelRequest, Operands, tir
-from hptq_tvm.backend.loops import vectors
 from hptq_tvm.backend.tir import Pointer, Value
 from hptq_tvm.ir import Array
 
@@ -103,14 +102,12 @@ class UnfusedEpilogue:
     def _pieces(self, width: int, first: Value) -> Iterator[tuple[Value, int]]:
         """Yield the index and the lanes of each vector, and then of each channel left over."""
         count = tir.minimum(width, self._channels - first) if self._channels % width else width
-        if isinstance(count, int):
-            yield from vectors(count, self._lanes)
-            return
         count = tir.let("count", count)
-        whole = count & -self._lanes if self._channels % self._lanes else count
+        is_ragged = self._channels % self._lanes or width % self._lanes
+        whole = count & -self._lanes if is_ragged else count
         with tir.loop(0, whole, self._lanes, name="channel") as index:
             yield index, self._lanes
-        if self._channels % self._lanes:
+        if is_ragged:
             with tir.loop(whole, count, name="channel") as index:
                 yield index, 1
 

@@ -40,7 +40,7 @@ _INTEGERS = {
 }
 
 
-class Scope:
+class Walker:
     """The values of one ONNX graph, of a branch or of a body, as far as its nodes were visited."""
 
     def __init__(
@@ -81,7 +81,7 @@ class Scope:
         builder: GraphBuilder | None = None,
     ) -> list[SourceValue]:
         """The `wanted` values, by these nodes of a branch or a body, from the `given` ones."""
-        inner = Scope(builder or self.builder, graph, wanted, self.opsets, self.batch)
+        inner = Walker(builder or self.builder, graph, wanted, self.opsets, self.batch)
         self.runners = inner.runners = {} if self.runners is None else self.runners
         inner.values, site = dict(given), self.builder.site
         inner.types = {name: kind for name, kind in self.types.items() if name in given}
