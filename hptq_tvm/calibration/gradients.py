@@ -13,6 +13,8 @@ from ..ir import Array, Graph
 _LEAK = np.float32(0.002)
 #: The distance between neighbouring bfloat16 values, as a share of their size.
 _NUDGE = 2.0**-8
+#: For fewer elements than this, a table of slopes would cost more than it saves.
+_FEW_ELEMENTS = 1024
 
 
 def _argument(layer: ir.Node) -> str:
@@ -111,11 +113,15 @@ def _derivative(activation: ir.Activation, x: Array) -> Array:
     assert activation.function is not None
     # The slope at each bfloat16 value that occurs is a table of at most 2**16 entries.
     index = np.ascontiguousarray(x, np.float32).view(np.uint32) >> 16
-    used = np.flatnonzero(np.bincount(index.ravel()))
+    if index.size < _FEW_ELEMENTS:
+        used, index = index.ravel(), np.arange(index.size).reshape(index.shape)
+        places = index.ravel()
+    else:
+        used = places = np.flatnonzero(np.bincount(index.ravel()))
     points = (used.astype(np.uint32) << 16).view(np.float32).astype(np.float64)
     nudge = np.maximum(np.abs(points) * _NUDGE, 1e-9)
-    slopes = np.zeros(used[-1] + 1, np.float32)
+    slopes = np.zeros(places[-1] + 1, np.float32)
     with np.errstate(all="ignore"):
         rise = activation.function(points + nudge) - activation.function(points - nudge)
-        slopes[used] = np.nan_to_num(rise / (2 * nudge), posinf=0, neginf=0)
+        slopes[places] = np.nan_to_num(rise / (2 * nudge), posinf=0, neginf=0)
     return slopes[index] if activation.scale is None else slopes[index] * activation.scale

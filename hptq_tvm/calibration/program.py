@@ -111,8 +111,9 @@ class FloatProgram:
             steps.append(make(list(calls), given, held))
 
         def run(*arrays: Array) -> None:
+            flat = [array.reshape(-1) for array in arrays]
             for step in steps:
-                step([array.reshape(-1) for array in arrays])
+                step(flat)
 
         return run
 
@@ -142,7 +143,9 @@ def _on_the_machine(
         return tvm_ffi.from_dlpack(array.__dlpack__(max_version=(1, 0)))
 
     own = {id(x): held[id(x)] for call in calls for x in call.arguments if id(x) in held}
-    registers = {key: number for number, key in enumerate([*given, *own])}
+    used = {id(x) for call in calls for x in call.arguments}
+    passed = {key: number for number, key in enumerate(given) if key in used}
+    registers = {key: number for number, key in enumerate([*passed, *own])}
     builder = relax.ExecBuilder()
     with builder.function("main", num_inputs=len(registers)):
         for call in calls:
@@ -157,7 +160,7 @@ def _on_the_machine(
     main, tensors = machine["main"], list(map(tensor, own.values()))
 
     def step(arrays: Sequence[Array], _keep_alive: object = machine) -> None:
-        main(*map(tensor, arrays), *tensors)
+        main(*(tensor(arrays[number]) for number in passed.values()), *tensors)
 
     return step
 

@@ -39,10 +39,13 @@ def fit_accumulator(
     node = build(exponents)
     reach = accumulator_bound(node, inputs) * np.exp2(exponents) + np.abs(bias(exponents))
     output = graph[layer.output]
-    if graph.streams and output.grid.bits == 16 and layer.is_gate:
+    # In a stream's quiet stretches, a square or the like takes only its lowest few codes.
+    exacting = graph.streams and output.grid.bits == 16
+    if exacting and layer.is_gate:
         # Its table then covers every argument, whatever a long stream brings, and gates share it.
         output, reach = replace(output, statistics=None), np.minimum(reach, GATE_LIMIT)
-    plan = plan_epilogue(layer.activation, output, int(exponents.min()), reach)
+        exacting = False
+    plan = plan_epilogue(layer.activation, output, int(exponents.min()), reach, exacting)
     wanted = plan.exponent.min() - graph.offset_bits * bool(np.any(plan.origin % 1))
     if refine and not exponents.ndim and wanted < exponents:
         exponents = np.maximum(wanted, exponents - _MOST_REFINEMENT).astype(np.int64)

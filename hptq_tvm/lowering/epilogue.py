@@ -47,12 +47,18 @@ class EpiloguePlan:
 
 
 def plan_epilogue(
-    activation: Activation, output: Tensor, finest: int, reach: Array | float
+    activation: Activation,
+    output: Tensor,
+    finest: int,
+    reach: Array | float,
+    exacting: bool = False,
 ) -> EpiloguePlan:
     """`finest` is the least exponent of the accumulators, and `reach` their largest real value."""
     grid, zeros = output.grid, np.zeros(output.channels)
     if activation.function is not None:
-        table, exponent, origin, low, high = plan_tables(activation, output, finest, zeros + reach)
+        table, exponent, origin, low, high = plan_tables(
+            activation, output, finest, zeros + reach, exacting
+        )
         source = Tabulated(activation=activation, exponent=exponent, origin=origin)
         return EpiloguePlan(exponent, origin, low, high, table=table, tabulated=source)
     high = _codes(activation.high, grid, grid.highest) + zeros

@@ -91,9 +91,9 @@ class _Curve:
         coarsest = self.least_exponent(4)  # a flat span says nothing of the curve beyond it
         return min(math.floor(math.log2(0.3 / slope)), coarsest) if slope else coarsest
 
-    def segment_exponent(self, seen: _Curve) -> int:
+    def segment_exponent(self, seen: _Curve, exacting: bool) -> int:
         """The longest segments whose chords stay near the curve where it was `seen`."""
-        tolerance = 0.2 if self.grid.bits == 8 else 1.0
+        tolerance = 0.1 if exacting else 0.2 if self.grid.bits == 8 else 1.0
         least, x = self.least_exponent(_MOST_SEGMENTS), seen.probes
         exact = self(x)
         inside = (exact > self.grid.lowest) & (exact < self.grid.highest)
@@ -104,8 +104,13 @@ class _Curve:
         return least
 
 
-def plan_tables(activation: Activation, output: Tensor, finest: int, reach: Array) -> Tables:
-    """No index is finer than `2**finest` unless it interpolates, and none goes past `reach`."""
+def plan_tables(
+    activation: Activation, output: Tensor, finest: int, reach: Array, exacting: bool = False
+) -> Tables:
+    """No index is finer than `2**finest` unless it interpolates, and none goes past `reach`.
+
+    Chords all err to one side. An `exacting` table keeps that far below the rounding.
+    """
     parts = {name: getattr(activation, name) for name in _PARTS}
     parts = {name: values for name, values in parts.items() if values is not None}
     keys = np.stack([np.zeros(output.channels), *parts.values()], axis=1)
@@ -128,7 +133,9 @@ def plan_tables(activation: Activation, output: Tensor, finest: int, reach: Arra
     affordable = np.array([curve.least_exponent(_MOST_ENTRIES) for curve in curves])
     if np.all(affordable <= np.maximum(fine + 1, finest)):
         return _join(curves, np.maximum(np.maximum(fine, finest), affordable), 0, members)
-    segments = np.array([c.segment_exponent(s) for c, s in zip(curves, seen, strict=True)])
+    segments = np.array(
+        [c.segment_exponent(s, exacting) for c, s in zip(curves, seen, strict=True)]
+    )
     bits = np.clip((segments - np.maximum(fine, finest)).max(), 1, _MOST_FRACTION_BITS)
     even = _join(curves, segments, int(bits), members)
     if (error := _worst_error(even, seen, leaders)) <= _POOR_CODES:

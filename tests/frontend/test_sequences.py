@@ -92,6 +92,12 @@ def test_sequences_of_their_own_lengths_are_refused():
         read_model(net.model())
 
 
+@pytest.mark.parametrize(("batch_axis", "lengths"), [(0, [3, 1, 2, 0]), (1, [4, 2, 3])])
+def test_each_sequence_is_reversed_up_to_its_length(batch_axis, lengths):
+    net, axes = Network(), {"batch_axis": batch_axis, "time_axis": 1 - batch_axis}
+    net.imported(net("ReverseSequence", net.input(4, 3, 2), lengths, **axes))
+
+
 def parsed(signature, body):
     return onnx.parser.parse_model(
         f'<ir_version: 9, opset_import: ["": 18]> m {signature} {{{body}}}'

@@ -99,6 +99,16 @@ def _gather_tuples(node: SourceNode, x: Array) -> Array:
     return x[(*batches, *np.moveaxis(indices, -1, 0))]
 
 
+def _reverse_sequence(node: SourceNode, x: Array) -> Array:
+    axes = node.attribute("batch_axis", 1), node.attribute("time_axis", 0)
+    result = x.copy()
+    for member, length in zip(
+        np.moveaxis(result, axes, (0, 1)), node.integers(1) or (), strict=True
+    ):
+        member[:length] = member[:length][::-1]
+    return result
+
+
 def _scatter_tuples(node: SourceNode, x: Array) -> Array:
     result, updates = x.copy(), _updates(node)
     result[tuple(np.moveaxis(node.parameter(1), -1, 0))] = updates
@@ -186,6 +196,7 @@ CONVERTERS = {
     "Identity": Converter(SourceNode.value, moves=True, elementwise=True, summary=_NOTHING),
     "Pad": _converter(_pad, summary="a window's padding, or a `move`. Any mode."),
     "Reshape": _converter(_reshape),
+    "ReverseSequence": _converter(_reverse_sequence),
     "ScatterElements": _converter(_scatter_elements, variables=3, summary=_SCATTER),
     "ScatterND": _converter(_scatter_tuples, variables=3, summary=_SCATTER),
     "Slice": _converter(_slice),
