@@ -65,13 +65,16 @@ def _totals(package: Package) -> Iterator[tuple[str, str]]:
     for note in graph.notes:
         yield "note", note
     if found := graph.assessment:
-        samples = f"{found.samples} sample{'s' * (found.samples > 1)}"
+        unit = "step" if graph.streams else "sample"
+        samples = f"{found.samples} {unit}{'s' * (found.samples > 1)}"
         basis = f"{samples} {'held aside' if found.unseen else 'that it was fitted on'}"
         for port, decibels in zip(graph.plain_outputs, found.sqnr_db, strict=True):
             yield "fidelity", f"{port.name}: {decibels:.1f} dB SQNR, from {basis}"
-    yield "layers", f"{len(graph.nodes)}, with {graph.macs():,} MACs"
+    yield "layers", f"{len(graph.nodes)}, with {graph.macs():,} MACs{' a step' * graph.streams}"
     yield "flash", _size(sizes["flash_bytes"], target.flash)
     yield "RAM", _size(sizes["ram_bytes"], target.ram)
+    if graph.streams:
+        yield "state", f"{sizes['state_bytes']:,} bytes of that RAM, for each stream"
     yield "package", f"{package.path}, for {target.name}"
 
 

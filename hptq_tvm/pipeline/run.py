@@ -84,8 +84,9 @@ def _write(folder: Path, step: Pass, before: ir.Graph, error: BaseException) -> 
         if path is None or len(samples) != len(samples.whole()):
             path = folder / "samples"
             path.mkdir()
-            for number, sample in enumerate(samples):
-                np.savez(path / f"{number:06}.npz", **sample)  # type: ignore[arg-type]
+            for number, run in enumerate(samples.sequences()):
+                arrays = {name: np.stack([step[name] for step in run]) for name in run.shapes}
+                np.savez(path / f"{number:06}.npz", **arrays)  # type: ignore[arg-type]
         words += ["-c", str(path.resolve())]
     command = shlex.join(words)
     (folder / "replay.sh").write_text(f"#!/bin/sh\nexec {command}\n", "utf-8")

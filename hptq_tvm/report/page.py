@@ -54,7 +54,8 @@ def _summary(graph: Graph, manifest: Manifest) -> Html:
         "worst output SQNR": decibels(min(measured)) if measured else "not measured",
         "flash" if sizes["flash_measured"] else "flash, without code": size(sizes["flash_bytes"]),
         "RAM": size(sizes["ram_bytes"]),
-        "multiply-accumulates": amount(graph.macs()),
+        **({"of it state": size(sizes["state_bytes"])} if graph.streams else {}),
+        f"multiply-accumulates{' a step' * graph.streams}": amount(graph.macs()),
         "layers": len(graph.nodes),
     }
     tiles = (tag("div", tag("b", figure), label) for label, figure in figures.items())
@@ -63,6 +64,11 @@ def _summary(graph: Graph, manifest: Manifest) -> Html:
         for role, group in (("input", graph.plain_inputs), ("output", graph.plain_outputs))
         for port in group
     ]
+    for start, _ in graph.states:
+        role = "state" if start.delay == 1 else f"state, {start.delay} steps old"
+        ports.append(
+            (role, _name(start.name), dimensions(start.shape), *_port_cells(graph[start.tensor]))
+        )
     return join(
         tag("div", *tiles, class_="tiles"),
         table(("", "name", "shape", "type", ">step", ">SQNR"), ports, "narrow"),

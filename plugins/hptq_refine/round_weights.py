@@ -61,7 +61,8 @@ class RoundWeights(Pass):
 
     def apply(self, graph: Graph) -> Graph:
         samples = layerwise_samples(graph, self.samples)
-        made_up = perturbed(with_spans(graph), math.ceil(self.perturbed * len(samples)))
+        count = math.ceil(self.perturbed * min(len(samples), self.samples))
+        made_up = perturbed(with_spans(graph), count)
         samples = replace(samples, made_up=tuple(sample for sample, _ in made_up))
         return fit_layerwise(graph, samples, partial(self._fit, graph), "Rounding weights")
 

@@ -12,7 +12,7 @@ from hptq_tvm import api, ir, reference
 from hptq_tvm.calibration import sqnr
 from hptq_tvm.cli.program import main
 from hptq_tvm.errors import HptqError
-from hptq_tvm.testing import assert_equals_reference
+from hptq_tvm.testing import assert_equals_reference, integer
 from tests.frontend.network import Network
 from tests.frontend.test_sequences import recurrent
 
@@ -222,6 +222,29 @@ def test_a_sensor_gets_a_scale_a_channel(tmp_path):
         )
         > 35
     )
+
+
+def test_a_whole_sequence_of_sensors_keeps_its_small_channel(tmp_path):
+    units, net = np.float32([100, 1, 0.001, 10]), Network()
+    weights = net.normal(1, 48, 4) / 2 / units, net.normal(1, 48, 16) / 4
+    _, last = net("GRU", net.input(10, 1, 4), *weights, hidden_size=16, outputs=2)
+    model, x = net.model(last), signals(96, 10).reshape(96, 10, 1, 4) * units
+    built = compiled(model, x[:64], tmp_path / "p", {})
+    assert api.evaluate(built, model, x[64:]).sqnr_db[last] > 35
+
+
+def test_threads_share_a_layer_that_reads_the_state():
+    net = Network()
+    past = net.input(1, 32, 24, 24, name="past")
+    x = net("Relu", net.input(1, 32, 24, 24))
+    model = net.model(net("Add", net.conv(past, 32), x), x)
+    graph = api.optimize(model, options=api.Options(states={"past": x}))
+    assert_equals_reference(integer(graph), "host", threads=2)
+
+
+def test_the_report_lists_the_states(package):
+    page = (package.path / "report.html").read_text()
+    assert "state, 6 steps old" in page and "of it state" in page
 
 
 def test_a_cache_that_is_scattered_into_is_a_ring():

@@ -17,6 +17,8 @@ from ...ir import Array
 #: The inputs' products with their weights are computed for all steps at once, which is faster, if
 #: they have at most this many times the input's elements. More would set the RAM, and save little.
 _HOISTED_GROWTH = 2
+#: Inputs whose weights differ by more than this factor are taken to have units of their own.
+_MOST_SPREAD = 8
 #: The attributes that each activation takes from the node's lists.
 _ACTIVATIONS = {
     "Relu": (), "Tanh": (), "Sigmoid": (), "Softsign": (), "Softplus": (), "Elu": ("alpha",),
@@ -122,10 +124,14 @@ def _direction(
     if node.attribute("linear_before_reset"):
         joined[2] = outer[2]
 
+    hoisted = steps == 1 or gates * units <= _HOISTED_GROWTH * width
+    sizes = np.abs(weights).max(axis=(0, 1))
+    if not hoisted and sizes.max() > _MOST_SPREAD * sizes.min() > 0:
+        # No pass can rescale a body's input, so a layer in front of it brings the units together.
+        x, weights = node.build._view(Symbol(node.build, x) * sizes), weights / sizes
+
     def projected(build: Composer, given: View) -> list[Symbol]:
         return [Symbol(build, given) @ w.T + b for w, b in zip(weights, joined, strict=True)]
-
-    hoisted = gates * units <= _HOISTED_GROWTH * width
 
     def step(builder: GraphBuilder, states: list[View], given: list[View]) -> list[View]:
         build = Composer(builder)
