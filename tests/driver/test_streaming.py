@@ -7,12 +7,13 @@ import numpy as np
 import onnx
 import onnxruntime
 import pytest
+from tests.legalization.test_compile import compiled as built_by_tvm
 
 from hptq_tvm import api, ir, reference
 from hptq_tvm.calibration import sqnr
 from hptq_tvm.cli.program import main
 from hptq_tvm.errors import HptqError
-from hptq_tvm.testing import assert_equals_reference, integer
+from hptq_tvm.testing import assert_equals_reference, hard_samples, integer
 from tests.frontend.network import Network
 from tests.frontend.test_sequences import recurrent
 
@@ -320,6 +321,12 @@ def stacked():
 @pytest.mark.parametrize("target", TARGETS)
 def test_stacked_layers_equal_the_reference(stacked, target):
     assert_equals_reference(stacked, target)
+
+
+def test_plain_tvm_builds_a_scan(stacked):
+    run = built_by_tvm(stacked)
+    for sample in hard_samples(stacked):
+        np.testing.assert_array_equal(run(sample)["y"], reference.run(stacked, sample)["y"])
 
 
 def test_stacked_layers_follow_the_source_and_survive_storage_and_export(stacked, tmp_path):

@@ -28,27 +28,29 @@ def scan_kernel(
             store(to, i, tir.clamp(x, result.grid.lowest, result.grid.highest))
 
     def body(operands: Operands) -> None:
+        pointers = inlined.pointers(operands)
+
         def take_in(step: tir.Value, states: bool) -> None:
             given = zip(graph.inputs, operands.inputs, request.inputs, input_shifts, strict=True)
             for port, source, outer, shift in given:
                 if bool(port.state) == states:
                     inner = graph[port.tensor]
                     source = source + step * inner.size if outer.size > inner.size else source
-                    convey(inlined.pointer(operands, inner.name), source, shift, inner.size, inner)
+                    convey(pointers[inner.name], source, shift, inner.size, inner)
 
         def give_out(step: tir.Value, stacked: bool) -> None:
             results = (operands.output, *operands.more_outputs)
             given = zip(node.sources, results, request.outputs, output_shifts, strict=True)
             for (inner, every), result, outer, shift in given:
                 if every == stacked:
-                    source = inlined.pointer(operands, inner.name)
+                    source = pointers[inner.name]
                     convey(result + step * inner.size, source, shift, inner.size, outer)
 
         take_in(0, states=True)
         with tir.loop(node.steps, name="turn") as turn:
             step = tir.let("step", node.steps - 1 - turn) if node.reverse else turn
             take_in(step, states=False)
-            inlined.step(operands)
+            inlined.step(operands, pointers)
             give_out(step, stacked=True)
         give_out(0, stacked=False)
 
