@@ -20,7 +20,7 @@ def command(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("package", metavar="DIR", help="a package that `hptq compile` wrote")
     add("--model", required=True, metavar="MODEL", help="the model that it was compiled from")
-    add("-i", "--inputs", required=True, metavar="DATA", help="an .npz, an .npy or a folder")
+    add("-i", "--inputs", required=True, metavar="DATA", help="arrays, a table, sound or a folder")
     add("--input-shapes", type=input_shapes, metavar="SHAPES", help="as given to `compile`")
     add_labels = parser.add_mutually_exclusive_group().add_argument
     add_labels(

@@ -29,7 +29,7 @@ def command(parser: ArgumentParser) -> None:
     """Run a package's generated code on samples, under QEMU if it is for another CPU."""
     add = parser.add_argument
     add("package", metavar="DIR", help="a package that `hptq compile` wrote")
-    add("-i", "--inputs", metavar="DATA", help="an .npz, an .npy, a picture or a folder")
+    add("-i", "--inputs", metavar="DATA", help="arrays, a table, sound, a picture or a folder")
     add("--fill-mode", choices=["zeros", "ones", "random"], help="make up one sample instead")
     add("-o", "--outputs", "--output", metavar="FILE", help="an .npz for the float outputs")
     add("--reference", action="store_true", help="run the numpy reference, not the generated code")
