@@ -70,15 +70,17 @@ class MeasureFidelity(Pass):
         if self.samples is not None and self.samples < 1:
             raise HptqError(f"{self.name}.samples must be at least 1, not {self.samples}.")
 
+    def _count(self, graph: Graph) -> int:
+        fewest, most = (_MOST, _MORE_STEPS * _MOST) if graph.streams else (_FEWEST, _MOST)
+        return self.samples or min(max(affordable_traces(graph, _BUDGET), fewest), most)
+
     def apply(self, graph: Graph) -> Graph:
-        count = self.samples or min(max(affordable_traces(graph, _BUDGET), _FEWEST), _MOST)
-        if graph.streams and not self.samples:
-            count = min(max(affordable_traces(graph, _BUDGET), _MOST), _MORE_STEPS * _MOST)
-        aside, fitted = judged_part(graph, held_aside_samples(), count), fitting_samples()
-        # Fitted samples make up the number. They can lower the figure, and never raise it.
-        samples: Steps = [*aside, *fitted.subset(max(count - len(aside), 0) * (not graph.streams))]
+        count, fitted = self._count(graph), fitting_samples()
+        aside = judged_part(graph, held_aside_samples(), count)
         if graph.streams:
-            samples = aside or judged_part(graph, fitted, count)
+            samples: Steps = aside or judged_part(graph, fitted, count)
+        else:  # Fitted samples make up the number. They can lower the figure, and never raise it.
+            samples = [*aside, *fitted.subset(count - len(aside))]
         runs = [list(afresh(graph, run)) for run in runs_of(samples, graph.streams)]
         judged, source = len(aside) or len(samples), _source.get()
         others = fitted.subset(_FLOAT_SPEED * count) if len(fitted) > count else ()

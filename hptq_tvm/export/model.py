@@ -32,7 +32,7 @@ def to_onnx(
     kinds = {
         name: helper.np_dtype_to_tensor_dtype(np.dtype(x)) for name, x in (types or {}).items()
     }
-    values, taps = {}, read_states(writer)
+    values, taps = {}, read_states(writer) if graph.source_states else {}
     for port in graph.inputs:
         writer.scope, real = port.name, taps.get(port, port.name)
         real = writer.op("Cast", real, to=TensorProto.FLOAT) if port.name in kinds else real
@@ -44,7 +44,8 @@ def to_onnx(
     for port in results:
         if port.name not in (*(p.name for p in graph.inputs), *(x.output for x in states)):
             _output(writer, port, graph[port.tensor], values[port.tensor])
-    write_states(writer, values)
+    if states:
+        write_states(writer, values)
     shapes = (
         {p.name: p.shape for p in given} | {state.input: state.shape for state in states},
         {p.name: p.shape for p in results} | {state.output: state.shape for state in states},

@@ -39,9 +39,9 @@ def _zero(writer: OnnxWriter) -> OnnxValue:
 
 def read_states(writer: OnnxWriter) -> dict[Port, str]:
     """The real value of each input that is a part of the source model's states."""
-    graph, values = writer.graph, {}
-    for start, end in graph.states if graph.source_states else ():
-        writer.scope, elements = start.name, _Elements(graph)
+    graph, elements, values = writer.graph, _Elements(writer.graph), {}
+    for start, end in graph.states:
+        writer.scope = start.name
         found = elements.holding(list(graph.state_outputs).index(end), math.prod(start.shape))
         which, index = found[:, start.delay].reshape(2, *start.shape)
         values[start] = rearrange(writer, [*elements.sources, _zero(writer)], which, index)
@@ -50,10 +50,10 @@ def read_states(writer: OnnxWriter) -> dict[Port, str]:
 
 def write_states(writer: OnnxWriter, values: Mapping[str, str]) -> None:
     """Each element takes its new value, or that of the element which was one step newer."""
-    graph = writer.graph
+    graph, elements = writer.graph, _Elements(writer.graph)
     tensors = [graph[port.tensor] for port in graph.state_outputs]
     for state in graph.source_states:
-        writer.scope, elements = state.output, _Elements(graph)
+        writer.scope = state.output
         sources = [*elements.sources, _zero(writer)]
         (lines, delays, indices), chosen = state.places, np.zeros((2, *state.shape), np.int64)
         chosen[0] = len(elements.sources)

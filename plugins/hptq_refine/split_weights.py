@@ -9,6 +9,7 @@ from hptq_tvm.calibration import collect_statistics
 from hptq_tvm.ir import Conv, Graph, Level
 from hptq_tvm.pipeline import Pass, fitting_samples
 
+from .feedback import fed_back
 from .ranges import span_of, with_spans
 from .rounding import weight_noise, with_nearest_weights
 from .widths import decibels, listed
@@ -25,7 +26,9 @@ class SplitWeights(Pass):
     frequencies into quiet ones, which a logarithm then magnifies. The low 8 bits of the weights
     become a layer of their own, whose result the layer adds as a residual, so its MACs double.
 
-    It goes by `measure-sensitivity`, and does nothing without it.
+    It goes by `measure-sensitivity`, and finds no front end without it.
+
+    A factor by which a 16-bit state decays is always split, since 8 bits cannot tell 0.997 from 1.
 
     enough: stop once these weights' rounding is expected to leave this SQNR, in dB.
     """
@@ -37,17 +40,7 @@ class SplitWeights(Pass):
     enough: float = 26.0
 
     def apply(self, graph: Graph) -> Graph:
-        layers = _front_end(graph)
-        if not layers or any(graph[conv.output].sensitivity is None for conv in layers):
-            return graph
-        measured = collect_statistics(graph, fitting_samples().subset(_SAMPLES))
-        noises = {conv: weight_noise(measured, with_nearest_weights(conv, 8)) for conv in layers}
-        chosen = []
-        for conv in sorted(layers, key=lambda conv: -noises[conv] / graph.macs(conv)):
-            if decibels(sum(noises.values())) < self.enough:
-                chosen.append(conv)
-                del noises[conv]
-        if not chosen:
+        if not (chosen := [*self._noisiest(graph), *_decays(graph)]):
             return graph
         graph = with_spans(graph)
         parts = {conv: _split(graph, conv) for conv in chosen}
@@ -60,6 +53,35 @@ class SplitWeights(Pass):
             f" more MACs ({macs / graph.macs():.1%})."
         )
 
+    def _noisiest(self, graph: Graph) -> list[Conv]:
+        layers = _front_end(graph)
+        if not layers or any(graph[conv.output].sensitivity is None for conv in layers):
+            return []
+        measured = collect_statistics(graph, fitting_samples().subset(_SAMPLES))
+        noises = {conv: weight_noise(measured, with_nearest_weights(conv, 8)) for conv in layers}
+        chosen = []
+        for conv in sorted(layers, key=lambda conv: -noises[conv] / graph.macs(conv)):
+            if decibels(sum(noises.values())) < self.enough:
+                chosen.append(conv)
+                del noises[conv]
+        return chosen
+
+
+def _decays(graph: Graph) -> list[Conv]:
+    looped = fed_back(graph)
+    return [
+        conv
+        for conv in graph.of_type(Conv)
+        if conv.input in looped and conv.output in looped and not conv.averages
+        if graph[conv.output].grid.bits == 16 and _is_free(graph, conv)
+        if np.any(with_nearest_weights(conv, 8).quantized_weight != conv.weight)
+    ]
+
+
+def _is_free(graph: Graph, conv: Conv) -> bool:
+    asked = graph.setting(conv.output, "weight-thresholds.bits")
+    return conv.quantization is None and asked is None
+
 
 def _front_end(graph: Graph) -> list[Conv]:
     wide = {port.tensor for port in graph.plain_inputs if graph[port.tensor].grid.bits == 16}
@@ -69,13 +91,12 @@ def _front_end(graph: Graph) -> list[Conv]:
     return [
         conv
         for conv in graph.of_type(Conv)
-        if conv.output in wide and conv.residual is conv.quantization is None
-        if graph.setting(conv.output, "weight-thresholds.bits") is None
+        if conv.output in wide and conv.residual is None and _is_free(graph, conv)
     ]
 
 
 def _split(graph: Graph, conv: Conv) -> tuple[Conv, Conv, ir.Tensor]:
-    """The layer of the low bits, that of the high bits, and the tensor between them."""
+    """The layer of the low bits and any residual, that of the high bits, and the tensor between."""
     high, output = with_nearest_weights(conv, 8).quantized_weight, graph[conv.output]
     name = f"{conv.output}/low"
     while name in graph.tensors:
@@ -90,6 +111,7 @@ def _split(graph: Graph, conv: Conv) -> tuple[Conv, Conv, ir.Tensor]:
     )
     # Its range is the worst case, which is still far below the layer's own.
     reach = low.response_to(np.abs(span_of(graph[conv.input])).max(axis=0), np.abs(low.weight))
+    reach += np.abs(span_of(graph[conv.residual])).max(axis=0) if conv.residual else 0
     tensor = ir.Tensor(
         name=name,
         shape=output.shape,

@@ -206,6 +206,20 @@ def test_a_cell_saturates_whatever_the_samples_show(tmp_path):
     assert (cell.bits, cell.threshold) == (16, 32)
 
 
+def test_a_slow_average_keeps_its_time_constant(tmp_path):
+    net, decay = Network(), np.float32([0.9, 0.99, 0.997, 0.999])
+    x, mean = net.input(1, 4), net.input(1, 4, name="mean")
+    following = net("Add", net("Mul", mean, decay), net("Mul", net("Abs", x), 1 - decay))
+    model = net.model(net("Sqrt", following, name="y"), following)
+    samples, states = signals(5, 3000).reshape(5, -1, 1, 4), {"mean": following}
+    built = compiled(model, samples[:4], tmp_path / "p", states)
+    got, exact = (
+        steps_of(api.run(built, samples[4:]).outputs),
+        by_onnxruntime(model, samples[4:], states),
+    )
+    np.testing.assert_allclose(got[100:], exact[100:], rtol=0.01)
+
+
 def test_a_sensor_gets_a_scale_a_channel(tmp_path):
     units, net = np.float32([100, 1, 0.001, 10]), Network()
     x, h = net("Div", net.input(1, 1, 4), units), net.input(1, 1, 8, name="h")
