@@ -7,7 +7,6 @@ import numpy as np
 import onnx
 import onnxruntime
 import pytest
-from tests.legalization.test_compile import compiled as built_by_tvm
 
 from hptq_tvm import api, ir, reference
 from hptq_tvm.calibration import sqnr
@@ -16,6 +15,7 @@ from hptq_tvm.errors import HptqError
 from hptq_tvm.testing import assert_equals_reference, hard_samples, integer
 from tests.frontend.network import Network
 from tests.frontend.test_sequences import recurrent
+from tests.legalization.test_compile import compiled as built_by_tvm
 
 pytestmark = pytest.mark.needs("cc")
 
