@@ -84,7 +84,7 @@ class Judge:
         small = scorers or any(graph[p.tensor].size <= MOST_COLUMNS for p in ports)
         few, executor = len(steps) < _ENOUGH_SAMPLES, Executor(graph)
         self._exact = list(map(self._keep, self.replay(graph, executor.trace)))
-        for sample in others if (small or few) and not graph.streams else ():
+        for sample in others if small or few else ():
             self._exact.append(self._keep(executor.trace(graph.feed(sample))))
         self._truths = [witness(sample) if witness else {} for sample in steps]
 

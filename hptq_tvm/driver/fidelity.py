@@ -83,7 +83,8 @@ class MeasureFidelity(Pass):
             samples = [*aside, *fitted.subset(count - len(aside))]
         runs = [list(afresh(graph, run)) for run in runs_of(samples, graph.streams)]
         judged, source = len(aside) or len(samples), _source.get()
-        others = fitted.subset(_FLOAT_SPEED * count) if len(fitted) > count else ()
+        has_more = len(fitted) > count or (graph.streams and aside)
+        others = fitted.subset(_FLOAT_SPEED * count) if has_more else ()
         if aside:  # No pass has run these yet, and this raises if the model is not finite on one.
             collect_statistics(graph, aside)
         truths = (x for run in runs for x in source.run_steps(run)) if source else None

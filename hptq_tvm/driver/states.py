@@ -20,6 +20,8 @@ Declared = Mapping[str, tuple[int | None, ...]]
 
 #: The import is checked on this many steps more than the longest delay, if there are so many.
 _CHECKED_STEPS = 3
+#: difflib takes names to be close from this ratio on.
+_ALIKE = 0.6
 
 
 class Stateful(SourceModel):
@@ -103,39 +105,48 @@ def check_streaming_import(model: SourceModel, graph: Graph, steps: Steps) -> No
 
 
 def state_advice(model: SourceModel, declared: Declared, samples: SampleSource | None) -> str:
-    """The flags for the inputs that look like state: they have no samples, and outputs' shapes."""
-    floats = [name for name in declared if name not in model.integer_types]
-    shapes = {name: tuple(length or 1 for length in shape) for name, shape in declared.items()}
+    """The flags for the inputs that look like state: they lack samples, and outputs match them."""
     if samples is None or len(declared) < 2:
         return ""
-    with suppress(HptqError):  # The first input is seldom a state, and may settle symbolic lengths.
-        first = next(iter(declared))
-        shapes |= load_samples(samples, {first: declared[first]}, sequences=True).shapes
-    try:
-        results = model.run({name: np.zeros(shape, np.float32) for name, shape in shapes.items()})
-    except HptqError:
-        return ""
-    given = _named_arrays(samples)
-    lacking = [name for name in floats if name not in given] if given else floats[1:]
-    pairs = [(a, b) for a in lacking for b in results if results[b].shape == shapes[a]]
-    order = {name: n - len(side) for side in (declared, results) for n, name in enumerate(side)}
-
-    def likeness(pair: tuple[str, str]) -> tuple[float, int]:
-        return SequenceMatcher(None, *pair).ratio(), -abs(order[pair[0]] - order[pair[1]])
-
+    given = _named_arrays(samples) or {next(iter(declared))}
+    lacking = [name for name in declared if name not in given]
+    pairs = _matching(
+        model, declared, samples, [x for x in lacking if x not in model.integer_types]
+    )
+    order = {x: n - len(side) for side in (declared, model.outputs) for n, x in enumerate(side)}
     states: dict[str, str] = {}
-    for start, end in sorted(pairs, key=likeness, reverse=True):
+    for start, end in sorted(pairs, key=lambda x: (-_likeness(*x), abs(order[x[0]] - order[x[1]]))):
         if start not in states and end not in states.values():
             states[start] = end
     if not states:
         return ""
-    flags = (
-        f"--state {shlex.quote(f'{name}={states[name]}')}" for name in declared if name in states
-    )
+    flags = [f"--state {shlex.quote(f'{x}={states[x]}')}" for x in lacking if x in states]
+    scalars = (x for x in lacking if x not in states and set(declared[x]) <= {1})
+    flags += [f"--constant {shlex.quote(f'{x}=VALUE')}" for x in scalars]
     return (
-        "The model looks like one that streams, since outputs have the shapes of the inputs that"
-        f" lack samples. If so, add:\n  {' '.join(flags)}"
+        "The model looks like one that streams, since outputs match the inputs that lack samples."
+        f" If so, add:\n  {' '.join(flags)}"
     )
+
+
+def _likeness(first: str, second: str) -> float:
+    return SequenceMatcher(None, first, second).ratio()
+
+
+def _matching(
+    model: SourceModel, declared: Declared, samples: SampleSource, inputs: Sequence[str]
+) -> list[tuple[str, str]]:
+    """Each input with each output of its shape, or of a like name if zeros do not run."""
+    shapes = {name: tuple(length or 1 for length in shape) for name, shape in declared.items()}
+    with suppress(HptqError):  # The first input is seldom a state, and may settle symbolic lengths.
+        first = next(iter(declared))
+        shapes |= load_samples(samples, {first: declared[first]}, sequences=True).shapes
+    pairs = [(start, end) for start in inputs for end in model.outputs]
+    try:
+        results = model.run({name: np.zeros(shape, np.float32) for name, shape in shapes.items()})
+    except HptqError:
+        return [pair for pair in pairs if _likeness(*pair) >= _ALIKE]
+    return [(start, end) for start, end in pairs if results[end].shape == shapes[start]]
 
 
 def _named_arrays(samples: SampleSource) -> set[str]:

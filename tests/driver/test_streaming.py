@@ -14,7 +14,7 @@ from hptq_tvm.cli.program import main
 from hptq_tvm.errors import HptqError
 from hptq_tvm.testing import assert_equals_reference, hard_samples, integer
 from tests.frontend.network import Network
-from tests.frontend.test_sequences import recurrent
+from tests.frontend.test_sequences import parsed, recurrent
 from tests.legalization.test_compile import compiled as built_by_tvm
 
 pytestmark = pytest.mark.needs("cc")
@@ -302,6 +302,16 @@ def test_the_error_gives_the_flags_and_a_config_file_can_hold_them(tmp_path, mon
     sizes = json.loads((tmp_path / "p/manifest.json").read_text())["sizes"]
     ram = json.loads(capsys.readouterr().out)["ram_bytes"]
     assert ram == sizes["arena_bytes"] + sizes["state_bytes"] > sizes["arena_bytes"]
+
+
+def test_the_error_goes_by_names_where_the_model_needs_a_constant_to_run():
+    model = parsed(
+        "(float[1, 4] x, float[1, 4] memory, int64 rate) => (float[1, 4] y, float[1, 4] memory2)",
+        """one = Constant<value_int = 1>() at = Sub(rate, one) two = Add(at, at)
+        row = Gather(memory, two) y = Mul(x, row) memory2 = Add(memory, y)""",
+    )
+    with pytest.raises(HptqError, match=r"--state memory=memory2 --constant rate=VALUE$"):
+        api.optimize(model, {"x": np.zeros((2, 9, 1, 4))})
 
 
 @pytest.mark.parametrize(
