@@ -13,7 +13,7 @@ from ..ir import Array
 from .builder import GraphBuilder, View
 from .limits import Unsupported
 from .scans import scanned
-from .source_node import SourceNode, SourceValue, axis_within, converter_for
+from .source_node import SourceNode, SourceValue, converter_for
 from .topology import SHAPE_READERS, reads, subgraphs
 
 if TYPE_CHECKING:
@@ -47,37 +47,25 @@ def _scan(walker: Walker, op: SourceNode, outer: Values) -> list[SourceValue]:
     body, count = op.attribute("body"), op.attribute("num_scan_inputs")
     if op.opset < 9:
         raise Unsupported("it is of opset 8, which had a batch; export it with a later one")
-    carried = len(op.inputs) - count
+    names, wanted, carried = _names(body.input), _names(body.output), len(op.inputs) - count
 
-    def listed(name: str, length: int) -> list[int]:
-        return op.attribute(f"scan_{name}") or [0] * length
+    def layouts(side: str, length: int) -> list[tuple[int, int]]:
+        """Each sequence's axis, and the direction along it."""
+        axes, backs = (
+            op.attribute(f"scan_{side}_{x}", [0] * length) for x in ("axes", "directions")
+        )
+        return [(axis, -1 if back else 1) for axis, back in zip(axes, backs, strict=True)]
 
-    sequences = []
-    for n, (axis, back) in enumerate(
-        zip(listed("input_axes", count), listed("input_directions", count), strict=True)
-    ):
-        x = op.view(carried + n)
-        sequences.append(View(np.moveaxis(x.addresses, axis, 0)[:: -1 if back else 1], x.site))
-    names, steps = _names(body.input), len(sequences[0].addresses)
-    first = {name: op.value(n) for n, name in enumerate(names[:carried])}
-    stacks = dict(zip(names[carried:], sequences, strict=True))
-    results = _repeated(
-        walker, op, body, body.node, first, stacks, outer, _names(body.output), steps
-    )
-    later = len(results) - carried
-    stacked = zip(
-        results[carried:],
-        listed("output_axes", later),
-        listed("output_directions", later),
-        strict=True,
-    )
-    return [
-        *(View(x[-1, ...]) for x in results[:carried]),
-        *(
-            View(np.moveaxis(x[:: -1 if back else 1], 0, axis_within(axis, x.ndim)))
-            for x, axis, back in stacked
-        ),
-    ]
+    first, stacks = {name: op.value(n) for n, name in enumerate(names[:carried])}, {}
+    for n, (axis, way) in enumerate(layouts("input", count), carried):
+        x = op.view(n)
+        stacks[names[n]] = View(np.moveaxis(x.addresses, axis, 0)[::way], x.site)
+    steps = stacks[names[-1]].shape[0]
+    stacked = _repeated(walker, op, body, body.node, first, stacks, outer, wanted, steps)
+    results: list[SourceValue] = [View(x[-1, ...]) for x in stacked[:carried]]
+    for n, (axis, way) in enumerate(layouts("output", len(wanted) - carried), carried):
+        results.append(View(np.moveaxis(stacked[n][::way], 0, axis)))
+    return results
 
 
 def _repeated(
