@@ -53,7 +53,7 @@ def compile(
     resolved = replace(resolved, flash=options.max_flash)
     packages.check_destination(output)
     graph, samples, source = driver.read_source(model, calibration, options)
-    passes = driver.plan_passes(graph, options, samples is not None, finish=True)
+    passes = driver.plan_passes(graph, options, calibration is not None, finish=True)
     graph = driver.with_settings(graph, options, passes)
     with calibrating_on(samples), driver.measuring_against(source):
         return driver.build_package(graph, passes, resolved, name, output, instruments)
@@ -74,7 +74,7 @@ def optimize(
     """
     options = driver.within_flash(options or Options(), load_target(target))
     graph, samples, source = driver.read_source(model, calibration, options)
-    passes = driver.plan_passes(graph, options, samples is not None, finish=False)
+    passes = driver.plan_passes(graph, options, calibration is not None, finish=False)
     with calibrating_on(samples), driver.measuring_against(source):
         return run_passes(driver.with_settings(graph, options, passes), passes, instruments)
 

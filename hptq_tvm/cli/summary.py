@@ -68,8 +68,14 @@ def _totals(package: Package) -> Iterator[tuple[str, str]]:
         unit = "step" if graph.streams else "sample"
         samples = f"{found.samples} {unit}{'s' * (found.samples > 1)}"
         basis = f"{samples} {'held aside' if found.unseen else 'that it was fitted on'}"
-        for port, decibels in zip(graph.plain_outputs, found.sqnr_db, strict=True):
-            yield "fidelity", f"{port.name}: {decibels:.1f} dB SQNR, from {basis}"
+        for number, port in enumerate(graph.plain_outputs):
+            yield "fidelity", f"{port.name}: {found.sqnr_db[number]:.1f} dB SQNR, from {basis}"
+            if found.source_db:
+                theirs, ours = found.source_db[number], found.twin_db[number]
+                yield (
+                    "",
+                    f"against the same model unrounded: {ours:.1f} dB, and the file {theirs:.1f}",
+                )
     yield "layers", f"{len(graph.nodes)}, with {graph.macs():,} MACs{' a step' * graph.streams}"
     yield "flash", _size(sizes["flash_bytes"], target.flash)
     yield "RAM", _size(sizes["ram_bytes"], target.ram)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
+from typing import Any
 
 from .. import reference
 from ..calibration import (
@@ -87,19 +88,23 @@ class MeasureFidelity(Pass):
         others = fitted.subset(_FLOAT_SPEED * count) if has_more else ()
         if aside:  # No pass has run these yet, and this raises if the model is not finite on one.
             collect_statistics(graph, aside)
-        truths = (x for run in runs for x in source.run_steps(run)) if source else None
-        judge = Judge(graph, samples, others, (lambda _: next(truths)) if truths else None)
-        meters = _Meters(graph)
+        truths = [x for run in runs for x in source.run_steps(run)] if source else []
+        unread = iter(truths)
+        judge = Judge(graph, samples, others, (lambda _: next(unread)) if source else None)
+        meters = _Meters(graph, truths if graph.was_quantized else ())
         estimates = judge.estimate(graph, meters.measure(runs)).values()
         figures = (min(x.cautious, Estimate(x.ratios[:judged]).cautious) for x in estimates)
         assessment = Assessment(
             sqnr_db=tuple(round(figure, 1) for figure in figures),
             samples=judged,
             unseen=bool(aside and graph.roles and graph.roles.unseen),
+            **meters.against_the_twin(),
         )
         graph = replace(meters.recorded(), assessment=assessment)
-        for port, decibels in zip(graph.plain_outputs, assessment.sqnr_db, strict=True):
-            if decibels < POOR_DB:
+        for number, port in enumerate(graph.plain_outputs):
+            if (decibels := assessment.sqnr_db[number]) < POOR_DB and not assessment.matches_source(
+                number
+            ):
                 warn(
                     f"Output {port.name!r} has poor fidelity: {decibels:.1f} dB SQNR. Check that"
                     " the samples are preprocessed as in training, see the worst layers in"
@@ -111,7 +116,12 @@ class MeasureFidelity(Pass):
 class _Meters:
     """Each tensor's SQNR and clipping in the whole integer model, gathered a sample at a time."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, truths: Sequence[Values]) -> None:
+        """`truths` are a quantized source's own outputs, for each sample."""
+        self._truths = iter(truths)
+        self._source = {
+            port: Sqnr() for port in graph.plain_outputs if truths and port.name in truths[0]
+        }
         self._graph, self._integer = graph, lower(graph)
         self._accumulated = {name: Sqnr() for name in graph.tensors}
         self._edges, self._traces = EdgeCounts(self._integer), list[dict[str, Array]]()
@@ -125,9 +135,20 @@ class _Meters:
             got = {name: integer[name].grid.decode(codes[name]) for name in exact}
             for name, meter in self._accumulated.items():
                 meter.add(exact[name], got[name])
+            truth = next(self._truths, {})
+            for port, meter in self._source.items():
+                meter.add(port.from_tensor(exact[port.tensor]).ravel(), truth[port.name].ravel())
             self._edges.add(codes)
             self._traces = [*self._traces, exact][:_OWN_SAMPLES]
             yield got
+
+    def against_the_twin(self) -> dict[str, Any]:
+        """For `Assessment`, if the source was quantized."""
+        if len(self._source) < len(self._graph.plain_outputs):
+            return {}
+        sides = self._source.values(), (self._accumulated[port.tensor] for port in self._source)
+        source, ours = (tuple(round(meter.decibels, 1) for meter in side) for side in sides)
+        return {"source_db": source, "twin_db": ours}
 
     def recorded(self) -> Graph:
         graph, edges = self._graph, self._edges.baselines(self._graph)

@@ -49,6 +49,7 @@ def kept_types(graph: Graph) -> dict[str, str]:
         port.name: kind
         for port in graph.inputs
         if (tensor := graph[port.tensor]).exact and port.scale is None and port.offset is None
+        if port.codes is None
         for kind, grid in _GRIDS.items()
         if tensor.quantizer == grid and tensor.indices == _COUNTS.get(kind)
     }

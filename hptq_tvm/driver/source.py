@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import ir
 from ..calibration import run_float
-from ..calibration.runs import leading_runs, with_states
+from ..calibration.runs import Steps, leading_runs, with_states
 from ..data import (
     PictureRecipe,
     Samples,
@@ -27,6 +27,7 @@ from ..frontend import SourceModel, check_import, decompose, read_model
 from ..frontend.model import Refusal
 from . import integer_inputs
 from .batches import OneItem, by_item, fixed_batch
+from .made_up import inputs_of, made_up_samples
 from .masks import with_sampled_masks
 from .plan import Options
 from .states import Stateful, check_streaming_import, checked_steps, state_advice
@@ -37,6 +38,10 @@ if TYPE_CHECKING:
     ModelSource = str | os.PathLike[str] | ModelProto | ir.Graph
 
 Declared = Mapping[str, tuple[int | None, ...]]
+
+_BATCH = "The inputs' first axis, a fixed {}, is compiled {}."
+_CUT = "as 1, which takes less RAM. To keep it, give --input-shapes"
+_WHOLE = "whole, so its RAM is that of as many items"
 
 
 def read_source(
@@ -51,8 +56,12 @@ def read_source(
         graph, samples, source = _import(model, calibration, options)
     if samples is not None:
         check_calibration(samples, [p.name for p in graph.inputs if graph[p.tensor].indices])
-        samples = with_states(graph, samples)
+        samples = with_states(graph := replace(graph, made_up=()), samples)
         graph = with_sampled_masks(graph, samples)
+    elif graph.made_up and graph.level != ir.Level.INTEGER:
+        samples = with_states(
+            graph, made_up_samples(inputs_of(graph), graph.made_up, graph.streams)
+        )
     return graph, samples, source
 
 
@@ -121,12 +130,12 @@ def _resume(
     if (
         reshaped
         or options.constants
-        or (options.states and options.states != states)
+        or (not options.states.items() <= states.items())
         or (options.outputs and list(options.outputs) != [p.name for p in graph.plain_outputs])
     ):
         raise HptqError(
             "Saved IR has its input shapes and its outputs fixed. To change them, give"
-            " --input-shapes, --constant, --state or --outputs with the ONNX model."
+            " --input-shapes, --constant, --state or --outputs with the source model."
         )
     if calibration is None and options.pictures is None:
         return _with_sound(graph, options, None), None
@@ -141,36 +150,44 @@ def _resume(
 def _import(
     source: str | os.PathLike[str] | ModelProto, calibration: SampleSource | None, options: Options
 ) -> tuple[ir.Graph, Samples | None, SourceModel]:
+    from ..frontend.quantized.model import TwinnedModel
+    from .twins import TwinImport
+
     fixed = tuple(map(_fixed_input, options.constants.items()))
     outputs = [*options.outputs, *options.states.values()] if options.outputs else None
     try:
-        model = read_model(source, outputs, options.input_shapes, fixed)
+        read = read_model(source, outputs, options.input_shapes, fixed)
     except Refusal as refusal:
         raise _completed(refusal, calibration, options) from None
-    declared, types = _with_shapes(model.inputs, options.input_shapes), model.integer_types
-    if streams := bool(options.states):
-        model = Stateful(model, options.states, options.input_shapes)
-        declared = {name: declared[name] for name in model.inputs}
-    single = None if options.input_shapes or streams else by_item(model)
+    states, types = {**read.states, **options.states}, read.integer_types
+    plain = read.whole if isinstance(read, TwinnedModel) else read
+    declared = _with_shapes(read.inputs, options.input_shapes)
+    may_cut = not (options.input_shapes or states)
+    single = by_item(plain) if may_cut else None
+
+    def framed(model: SourceModel) -> SourceModel:
+        if states:
+            return Stateful(model, states, options.input_shapes)
+        return OneItem(model, single.batch) if single else model
+
+    declared = {name: declared[name] for name in framed(plain).inputs}
     if single:  # The samples tell whether the first axis is a batch: they are items, or all of it.
         declared = {name: (None, *shape[1:]) for name, shape in declared.items()}
     try:
         samples, pictures = _load(
-            calibration, declared, types, options.pictures, options.sound, streams
+            calibration, declared, types, options.pictures, options.sound, bool(states)
         )
     except HptqError as error:
+        model = framed(plain) if states else plain
         advice = model.advice_on_inputs or state_advice(model, declared, calibration)
         raise HptqError(f"{error} {advice}".strip()) from None
     shapes = _settled(declared) if samples is None else samples.shapes
-    if single and all(shape[0] == 1 for shape in shapes.values()):
-        model, note = single, "as 1, which takes less RAM. To keep it, give --input-shapes"
-    else:
-        note = "whole, so its RAM is that of as many items"
+    single = single if all(shape[:1] == (1,) for shape in shapes.values()) else None
+    twin = TwinImport(read, shapes, states, samples) if isinstance(read, TwinnedModel) else None
+    model = framed(twin.float_model() if twin else read)
     graph = replace(model.to_graph(shapes), fixed_inputs=fixed)
-    if not (options.input_shapes or streams) and (
-        batch := single.batch if single else fixed_batch(model)
-    ):
-        graph = graph.with_note(f"The inputs' first axis, a fixed {batch}, is compiled {note}.")
+    if may_cut and (batch := fixed_batch(read)):
+        graph = graph.with_note(_BATCH.format(batch, _CUT if single else _WHOLE))
     graph = _with_sound(replace(graph, pictures=pictures or graph.pictures), options, samples)
     graph = integer_inputs.with_own_codes(graph, types, samples)
     ir.verify(graph)
@@ -178,19 +195,21 @@ def _import(
         graph = replace(graph, name=Path(source).stem)
     if samples is not None and (problem := integer_inputs.index_problem(graph, samples)):
         raise HptqError(f"{problem} Check the tokenizer, or the model's vocabulary.")
+    steps = _first_steps(graph, types, twin.samples if twin else samples)
     for form in dict.fromkeys([graph, decompose(graph)]):
-        _check(model, form, samples)
-    return graph, samples, model
+        if graph.streams:
+            check_streaming_import(model, form, steps)
+        else:
+            check_import(model, steps[0], run_float(form, steps[0]))
+    return twin.finished(graph, steps) if twin else graph, samples, framed(read)
 
 
-def _check(model: SourceModel, graph: ir.Graph, samples: Samples | None) -> None:
+def _first_steps(graph: ir.Graph, types: integer_inputs.Types, samples: Samples | None) -> Steps:
+    """What the import is checked on: one sample, or enough steps for the states to matter."""
     count = checked_steps(graph) if graph.streams else 1
-    made_up = (integer_inputs.random_sample(graph, model.integer_types, n) for n in range(count))
-    steps = list(made_up) if samples is None else leading_runs(samples, count)[0]
-    if graph.streams:
-        check_streaming_import(model, graph, steps)
-    else:
-        check_import(model, steps[0], run_float(graph, steps[0]))
+    if samples is None:
+        return [integer_inputs.random_sample(graph, types, seed) for seed in range(count)]
+    return leading_runs(samples, count)[0]
 
 
 def _completed(refusal: Refusal, calibration: SampleSource | None, options: Options) -> Refusal:

@@ -52,9 +52,10 @@ class Stateful(SourceModel):
 
     def run_steps(self, steps: Iterable[Mapping[str, Array]]) -> Iterator[dict[str, Array]]:
         state = {name: np.zeros(shape, np.float32) for name, shape in self._shapes.items()}
-        for sample in steps:
-            outputs = self._model.run({**sample, **state})
-            state = {start: outputs[end] for start, end in self._states.items()}
+        for outputs in self._model.run_steps({**sample, **state} for sample in steps):
+            # A model does not give the states that it keeps itself.
+            given = ((start, end) for start, end in self._states.items() if end in outputs)
+            state.update({start: outputs[end].reshape(state[start].shape) for start, end in given})
             yield {name: outputs[name] for name in self.outputs}
 
 
@@ -146,7 +147,12 @@ def _matching(
         results = model.run({name: np.zeros(shape, np.float32) for name, shape in shapes.items()})
     except HptqError:
         return [pair for pair in pairs if _likeness(*pair) >= _ALIKE]
-    return [(start, end) for start, end in pairs if results[end].shape == shapes[start]]
+    return [
+        (start, end)
+        for start, end in pairs
+        if end in results
+        and results[end].squeeze().shape == tuple(n for n in shapes[start] if n > 1)
+    ]
 
 
 def _named_arrays(samples: SampleSource) -> set[str]:

@@ -168,6 +168,18 @@ class GraphBuilder:
     def is_whole(self, tensor: Tensor) -> bool:
         return tensor.name in self._counts
 
+    def index_count(self, tensor: Tensor) -> int | None:
+        """If a tensor is known to hold indices from 0 on: how many different ones."""
+        if (count := self._counts.get(tensor.name, MOST_INDICES)) < MOST_INDICES:
+            return count
+        if (node := self.nodes.get(tensor.name)) is None:
+            return None
+        inputs = {name: self.tensor(name) for name in node.inputs}
+        if isinstance(node, Rearrangement) and not node.has_gaps(tensor):
+            counts = list(map(self.index_count, inputs.values()))
+            return max(filter(None, counts)) if all(counts) else None
+        return node.index_count(Graph(inputs=(), outputs=(), nodes=(node,), tensors=inputs))
+
     def keep_whole(self, tensor: Tensor, count: int = MOST_INDICES) -> None:
         """Give a tensor, and those that it is copied from, a grid of whole numbers.
 

@@ -119,11 +119,15 @@ def _loop(walker: Walker, op: SourceNode, outer: Values) -> list[SourceValue]:
         raise Unsupported("its number of steps depends on an input's values")
     states = [name for name in names if name not in counters]
     rest = [node for node in body.node if node.name not in {own.name for own in ahead}]
-    wanted = [*(nexts[name] for name in states), *following[len(names) :]]
+    listed = following[len(names) :]
+    varying = [name for name in listed if not is_constant.get(name)]
+    wanted = [*(nexts[name] for name in states), *varying]
     needed = {*wanted, *(name for node in rest for name in reads(node))}
     needed = (needed & {*known, *is_constant}) - set(states)
     counted = {name: nexts[name] for name in names if name in counters}
-    history = _follow(walker, op, body, ahead, known, counted, sorted(needed))
+    history = _follow(
+        walker, op, body, ahead, known, counted, sorted(needed | {*listed} - {*varying})
+    )
     shared, stacks = {}, {}
     for name in sorted(needed):
         if all(_same(step[name], history[0][name]) for step in history):
@@ -133,9 +137,10 @@ def _loop(walker: Walker, op: SourceNode, outer: Values) -> list[SourceValue]:
     starts = {name: known[name] for name in states}
     results = _repeated(walker, op, body, rest, starts, stacks, shared, wanted, len(history))
     finals = {name: View(x[-1, ...]) for name, x in zip(states, results, strict=False)}
+    scanned_outputs = dict(zip(varying, map(View, results[len(states) :]), strict=True))
     return [
         *(finals.get(name) or history[-1][nexts[name]] for name in names[1:]),
-        *map(View, results[len(states) :]),
+        *(scanned_outputs.get(name) or np.stack([x[name] for x in history]) for name in listed),
     ]
 
 
@@ -149,7 +154,11 @@ def _known_ahead(
     for node in body.node:
         given = [is_constant.get(name) for name in reads(node)]
         converter = converter_for(node.op_type, node.domain)
-        moves = converter and converter.moves and (node.op_type != "Gather" or given[1])
+        moves = (
+            converter
+            and converter.moves
+            and (node.op_type not in ("Gather", "GatherND") or given[1])
+        )
         shaped = node.op_type in SHAPE_READERS and node.input[0] in {*states, *is_constant}
         if shaped or (all(given) and not any(subgraphs(node))) or (moves and None not in given):
             nodes.append(node)

@@ -3,11 +3,13 @@
 import math
 import zipfile
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import onnx
 from google.protobuf.message import DecodeError
 
+from .. import plugins
 from ..errors import HptqError
 from .limits import MAX_FILE_BYTES, MAX_WEIGHTS
 from .topology import subgraphs
@@ -17,7 +19,7 @@ Holder = onnx.ModelProto | onnx.GraphProto | onnx.FunctionProto
 _TF2ONNX = "`pip install tf2onnx`, then `python -m tf2onnx.convert {} --output model.onnx`"
 _OTHER_FORMATS = {
     "a Git LFS pointer, not the model itself": "Fetch the ONNX file with `git lfs pull`",
-    "a TFLite model": "Convert the float model to ONNX: " + _TF2ONNX.format("--tflite MODEL"),
+    "a TFLite model": "Turn on the plugin 'tflite', which reads it",
     "a Keras model": 'Load it, and export it to ONNX: `model.export("model.onnx", format="onnx")`',
     "a PyTorch file": 'Load it, and call `torch.onnx.export(model.eval(), (x,), "model.onnx")`',
     "a TensorFlow model": "Convert it to ONNX: " + _TF2ONNX.format("--saved-model FOLDER"),
@@ -30,6 +32,15 @@ _SUFFIXES = {
     ".tflite": _TFLITE,
     ".pb": _TENSORFLOW,
 }
+
+
+def suffix_of(path: Path) -> str:
+    """A TFLite file is known by its first bytes, since it is also saved as .lite, .tfl and .bin."""
+    if path.suffix.lower() not in plugins.offers("hptq_frontends") and path.is_file():
+        with suppress(OSError), path.open("rb") as file:
+            if _recognise(path, file.read(64)) == _TFLITE:
+                return ".tflite"
+    return path.suffix.lower()
 
 
 def load(path: Path) -> onnx.ModelProto:

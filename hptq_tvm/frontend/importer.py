@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import onnx
@@ -27,18 +28,18 @@ def import_graph(
     source: str,
     batch: int = 1,
     states: Mapping[str, str] | None = None,
+    keep_axes: bool = False,
 ) -> Graph:
     """The float graph of a model that `prepare` has cleaned. `source` names it in messages.
 
     `batch` is the fixed batch that the model has, if `shapes` cut that to 1. `states` maps each
-    input that is state to the output that gives its next value.
+    input that is state to the output that gives its next value. With `keep_axes`, each input is
+    stored in the order of its own axes.
     """
     with np.errstate(all="ignore"):
-        importer = _Importer(model, shapes, source, batch, states or {})
-        if states:
-            importer = _Importer(model, shapes, source, batch, states, importer.state_layout())
-        graph = importer.graph()
-    graph = absorb_first_moves(gathered(regroup(graph)))
+        start = partial(_Importer, model, shapes, source, batch, states or {}, keep_axes)
+        graph = (start(start().state_layout()) if states else start()).graph()
+    graph = absorb_first_moves(gathered(regroup(graph)), keep_axes)
     verify(graph)
     return graph
 
@@ -51,8 +52,10 @@ class _Importer:
         source: str,
         batch: int,
         states: Mapping[str, str],
+        keep_axes: bool,
         layout: StateLayout | None = None,
     ) -> None:
+        self._keep_axes = keep_axes
         graph, self._source, self._states, self._layout = model.graph, source, states, layout
         outputs = [value.name for value in graph.output]
         names = Names(node.name for node in graph.node), Names([*consumers(graph), *outputs])
@@ -70,7 +73,9 @@ class _Importer:
             raise NodesRefused(walker.refused)
 
     def _input(self, value: onnx.ValueInfoProto, shape: tuple[int, ...]) -> Port:
-        axes = storage_axes(self._walker.readers, value.name, len(shape))
+        axes = (
+            None if self._keep_axes else storage_axes(self._walker.readers, value.name, len(shape))
+        )
         try:
             port, self._walker.values[value.name] = self._builder.input(value.name, shape, axes)
         except Unsupported as error:
@@ -89,7 +94,7 @@ class _Importer:
     def state_layout(self) -> StateLayout:
         after = list(map(self._view, self._states.values()))
         for (start, end), a, b in zip(self._states.items(), self._before, after, strict=True):
-            if a.shape != b.shape:
+            if a.addresses.squeeze().shape != b.addresses.squeeze().shape:
                 raise HptqError(
                     f"{self._source}: input {start!r} has the shape {list(a.shape)}, and output"
                     f" {end!r} has {list(b.shape)}, so one is not the other's next value. Check"

@@ -44,13 +44,13 @@ def _downstream(
                 seen.update(fresh)
 
 
-def absorb_first_moves(graph: Graph) -> Graph:
+def absorb_first_moves(graph: Graph, keep_axes: bool = False) -> Graph:
     """Store an input as its only move leaves it: reshaped, or transposed for a convolution."""
     for port in graph.plain_inputs:
         move = graph.sole_consumer(port.tensor)
         if not isinstance(move, Rearrangement) or graph.is_output(move.output):
             continue
-        if stored := _stored_as(graph, port, move):
+        if (stored := _stored_as(graph, port, move)) and not (keep_axes and stored.axes):
             tensor = replace(graph[move.output], name=port.tensor)
             nodes = [
                 replace(n, inputs=tuple(port.tensor if i == move.output else i for i in n.inputs))

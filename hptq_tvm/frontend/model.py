@@ -15,6 +15,7 @@ import numpy as np
 from .. import plugins
 from ..errors import HptqError
 from ..ir import Array, FixedInput, Graph
+from .translation import Translation
 
 if TYPE_CHECKING:
     from onnx import ModelProto
@@ -39,6 +40,8 @@ class SourceModel(ABC):
     outputs: tuple[str, ...]
     #: The numpy type, such as "uint8" or "bool", of each input that is no float.
     integer_types: Mapping[str, str] = MappingProxyType({})
+    #: The state that the file keeps itself: each input, with the output that gives it next.
+    states: Mapping[str, str] = MappingProxyType({})
 
     @abstractmethod
     def to_graph(self, shapes: Mapping[str, Sequence[int]]) -> Graph:
@@ -87,8 +90,8 @@ class Refusal(HptqError):
         return "\n".join(self.args)
 
 
-#: What the `hptq_frontends` hook gives for a suffix. It turns such a file into a `SourceModel`, or
-#: into an `onnx.ModelProto`, whose witness is then onnxruntime.
+#: What the `hptq_frontends` hook gives for a suffix. It turns such a file into a `SourceModel`, a
+#: `Translation`, or an `onnx.ModelProto`, whose witness is then onnxruntime.
 Frontend = Callable[[Path], Any]
 
 
@@ -102,25 +105,35 @@ def read_model(
 
     In an ONNX model, `input_shapes` replace the declared shapes that have as many axes.
     """
-    from .onnx_model import read_onnx
+    from .fixed_inputs import with_constants
+    from .onnx_model import prepared_model
+    from .quantized.model import TwinnedModel
+    from .quantized.rules import is_quantized
 
-    if not isinstance(model, str | os.PathLike):
-        return read_onnx(model, SourceModel.source, outputs, input_shapes, constants)
-    read = _read_file(Path(model))
-    if not isinstance(read, SourceModel):
-        return read_onnx(read, os.fspath(model), outputs, input_shapes, constants)
-    if constants:
-        raise HptqError(f"{model}: its frontend cannot fix an input. Leave --constant out.")
-    read.source = os.fspath(model)
-    return read.cut(outputs) if outputs and tuple(outputs) != tuple(read.outputs) else read
+    is_file = isinstance(model, str | os.PathLike)
+    source = os.fspath(model) if is_file else SourceModel.source
+    read = _read_file(Path(model)) if is_file else model
+    if isinstance(read, SourceModel):
+        if constants:
+            raise HptqError(f"{model}: its frontend cannot fix an input. Leave --constant out.")
+        read.source = source
+        return read.cut(outputs) if outputs and tuple(outputs) != tuple(read.outputs) else read
+    if not isinstance(read, Translation):
+        fixed = with_constants(read, constants, source)
+        if not is_quantized((plain := prepared_model(fixed, source, outputs, input_shapes)).proto):
+            plain.refuse_obstacles()
+            if all(None not in shape for shape in plain.inputs.values()):
+                plain.to_graph()
+            return plain
+    return TwinnedModel(read, source, outputs, input_shapes, constants)
 
 
-def _read_file(path: Path) -> ModelProto | SourceModel:
+def _read_file(path: Path) -> ModelProto | SourceModel | Translation:
     import onnx
 
-    from .files import load
+    from .files import load, suffix_of
 
-    offer = plugins.offers("hptq_frontends").get(path.suffix.lower())
+    offer = plugins.offers("hptq_frontends").get(suffix_of(path))
     if offer is None:
         return load(path)
     try:
@@ -130,7 +143,7 @@ def _read_file(path: Path) -> ModelProto | SourceModel:
     except Exception as error:
         problem = f"{type(error).__name__}: {error}"
     else:
-        if isinstance(proto, onnx.ModelProto | SourceModel):
+        if isinstance(proto, onnx.ModelProto | SourceModel | Translation):
             return proto
         problem = f"it gave a {type(proto).__name__}, not an onnx.ModelProto or a SourceModel"
     raise HptqError(f"Plugin {offer.plugin!r} cannot read {path} ({problem}). Check the file.")

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import partial
 from typing import TYPE_CHECKING
 
 import onnx
 
 from ..errors import HptqError, suggestion
-from ..ir import Array, FixedInput, Graph
-from .fixed_inputs import statistics_advice, with_constants
+from ..ir import Array, Graph
+from .fixed_inputs import statistics_advice
 from .functions import inline
 from .importer import import_graph
 from .model import Refusal, SourceModel
@@ -24,9 +24,17 @@ if TYPE_CHECKING:
 
 
 class OnnxModel(SourceModel):
-    def __init__(self, original: onnx.ModelProto, proto: onnx.ModelProto, source: str) -> None:
-        """`proto` is the `original` as `prepare` leaves it."""
-        self._original, self._proto, self.source = original, proto, source
+    def __init__(
+        self,
+        original: onnx.ModelProto,
+        proto: onnx.ModelProto,
+        source: str,
+        keep_axes: bool = False,
+    ) -> None:
+        """`proto` is the `original` as `prepare` leaves it. `keep_axes` is as in `import_graph`."""
+        self._original, self.proto, self.source = original, proto, source
+        self._import = partial(import_graph, proto, source=source, keep_axes=keep_axes)
+        self._witnesses: dict[tuple[str, ...], Witness] = {}
         self._imported: tuple[dict[str, tuple[int, ...]], Graph] | None = None
         self.inputs = {
             value.name: tuple(dim.dim_value or None for dim in value.type.tensor_type.shape.dim)
@@ -42,7 +50,7 @@ class OnnxModel(SourceModel):
 
     @property
     def witness(self) -> str:  # type: ignore[override]
-        return self._witness.name
+        return self._witness(self.outputs).name
 
     def to_graph(self, shapes: Mapping[str, Sequence[int]] | None = None) -> Graph:
         """The float graph for inputs of these shapes. Only a symbolic shape has to be given."""
@@ -52,7 +60,7 @@ class OnnxModel(SourceModel):
         settled = {name: self._settle(name, (shapes or {}).get(name)) for name in self.inputs}
         if self._imported is None or self._imported[0] != settled:
             try:
-                self._imported = settled, import_graph(self._proto, settled, self.source)
+                self._imported = settled, self._import(settled)
             except NodesRefused as error:
                 raise self.refusal(error.reasons, settled) from None
         return self._imported[1]
@@ -64,38 +72,36 @@ class OnnxModel(SourceModel):
 
         def compiles(outputs: list[str]) -> bool:
             try:
-                part = prepare(self._proto, outputs, self.source)
+                part = prepare(self.proto, outputs, self.source)
                 return shapes is None or import_graph(part, shapes, self.source).macs() > 0
             except (HptqError, NodesRefused):
                 return False
 
-        cut = cut_before(self._proto.graph, reasons)
+        cut = cut_before(self.proto.graph, reasons)
         if cut and not compiles(cut):
             cut = [name for name in cut if compiles([name])]
-        error = refusal(self.source, self._proto.graph, reasons, cut)
+        error = refusal(self.source, self.proto.graph, reasons, cut)
         error.unsettled = None if shapes else self
         return error
 
     def to_item_graph(self, shapes: Mapping[str, Sequence[int]], batch: int) -> Graph:
         try:
-            return import_graph(
-                self._proto, {k: tuple(x) for k, x in shapes.items()}, self.source, batch
-            )
+            return self._import({k: tuple(x) for k, x in shapes.items()}, batch=batch)
         except NodesRefused as error:
-            raise refusal(self.source, self._proto.graph, error.reasons, []) from None
+            raise refusal(self.source, self.proto.graph, error.reasons, []) from None
 
     def to_streaming_graph(
         self, shapes: Mapping[str, Sequence[int]], states: Mapping[str, str]
     ) -> Graph:
         settled = {name: self._settle(name, shapes.get(name)) for name in self.inputs}
         try:
-            return import_graph(self._proto, settled, self.source, states=states)
+            return self._import(settled, states=states)
         except NodesRefused as error:
             raise self.refusal(error.reasons, settled) from None
 
     @property
     def advice_on_inputs(self) -> str:
-        return statistics_advice(self._proto.graph)
+        return statistics_advice(self.proto.graph)
 
     def _settle(self, name: str, given: Sequence[int] | None) -> tuple[int, ...]:
         declared = self.inputs[name]
@@ -112,46 +118,51 @@ class OnnxModel(SourceModel):
 
     def run(self, sample: Mapping[str, Array]) -> dict[str, Array]:
         """The outputs of the user's own model for one sample. Floats come as float32."""
+        return self.tensors(self.outputs, sample)
+
+    def tensors(self, names: tuple[str, ...], sample: Mapping[str, Array]) -> dict[str, Array]:
+        witness = self._witness(names)
         try:
-            return self._witness.run(sample)
+            return witness.run(sample)
         except Exception as error:  # onnxruntime's errors share no narrower class
             raise HptqError(
                 f"{self}: onnxruntime cannot run the model ({str(error).strip()})."
                 " Check the inputs' shapes, or export the model again."
             ) from None
 
-    @cached_property
-    def _witness(self) -> Witness:
-        model = self._original
-        names = given_names(model.graph).union(*(node.output for node in model.graph.node))
-        if not names.issuperset(self.outputs):
-            # A tensor inside a function has a name to be cut at only once the function is inlined.
-            model = inline(model, self.source)
-        return Witness(model, self.outputs, self.source)
+    def _witness(self, names: tuple[str, ...]) -> Witness:
+        if names not in self._witnesses:
+            model = self._original
+            known = given_names(model.graph).union(*(node.output for node in model.graph.node))
+            if not known.issuperset(names):
+                # A tensor inside a function has a name only once the function is inlined.
+                model = inline(model, self.source)
+            self._witnesses[names] = Witness(model, names, self.source)
+        return self._witnesses[names]
+
+    def refuse_obstacles(self) -> None:
+        """Raise if the wiring shows that some node cannot be compiled."""
+        if reasons := obstacles(self.proto.graph):
+            # An import finds more than the wiring tells, but it must not guess at a shape.
+            if all(None not in shape[1:] for shape in self.inputs.values()):
+                self.to_graph()
+            raise self.refusal(reasons, None)
 
 
-def read_onnx(
+def prepared_model(
     original: onnx.ModelProto,
     source: str,
     outputs: Sequence[str] | None,
     input_shapes: Mapping[str, Sequence[int]] | None,
-    constants: Sequence[FixedInput] = (),
+    keep_axes: bool = False,
 ) -> OnnxModel:
-    original = with_constants(original, constants, source)
     proto = prepare(original, outputs, source)
     for value in proto.graph.input:
         dims, lengths = value.type.tensor_type.shape.dim, (input_shapes or {}).get(value.name, ())
         if len(lengths) == len(dims) and all(length > 0 for length in lengths):
             for dim, length in zip(dims, lengths, strict=True):
                 dim.dim_value = length
-    result, reasons = OnnxModel(original, proto, source), obstacles(proto.graph)
-    # An import finds more than the wiring tells, but a guess at a shape must not cause a refusal.
-    shapes = result.inputs.values()
-    if all(None not in (shape[1:] if reasons else shape) for shape in shapes):
-        result.to_graph()
-    elif reasons:
-        raise result.refusal(reasons, None)
-    return result
+    return OnnxModel(original, proto, source, keep_axes)
 
 
 def import_relax(module: IRModule) -> Graph:

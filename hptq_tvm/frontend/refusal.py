@@ -9,6 +9,7 @@ import onnx
 from .model import Refusal
 from .source_node import converter_for
 from .topology import CONTROL_FLOW, SHAPE_READERS, reads, subgraphs, variables
+from .translation import Translation
 
 _VALUE_SHAPED = ("NonZero", "NonMaxSuppression", "Unique", "Compress")
 _PRODUCTS = (
@@ -25,7 +26,6 @@ _PRODUCTS = (
     "RNN",
 )
 _RANDOM = ("Random", "StatelessRandom", "Bernoulli", "Multinomial")
-_QUANTIZED = "the model is already quantized; give hptq the float model"
 
 
 class NodesRefused(Exception):
@@ -33,6 +33,12 @@ class NodesRefused(Exception):
 
     def __init__(self, reasons: Mapping[str, str]) -> None:
         self.reasons = reasons
+
+
+def refused(node: onnx.NodeProto, reason: str) -> onnx.NodeProto:
+    """A stand-in for a node, which the importer will refuse for this reason."""
+    parts = node.op_type, node.input, node.output, node.name
+    return onnx.helper.make_node(*parts, doc_string=reason, domain=Translation.REFUSED)
 
 
 def obstacle(node: onnx.NodeProto, variable: Set[str]) -> str | None:
@@ -43,8 +49,10 @@ def obstacle(node: onnx.NodeProto, variable: Set[str]) -> str | None:
             if name in variable:
                 return f"its input {name!r} must be a constant"
         return converter.obstacle([name in variable for name in node.input])
-    if "quantizelinear" in kind.lower() or kind.startswith("QLinear") or kind.endswith("Integer"):
-        return _QUANTIZED if any(name in variable for name in node.output) else None
+    if node.domain == Translation.REFUSED:
+        return node.doc_string
+    if kind.endswith("uantizeLinear") and not any(name in variable for name in node.output):
+        return None
     if kind.startswith("TreeEnsemble"):
         return "a tree ensemble has branches, and no layers to quantize; use a compiler for trees"
     if node.domain and node.domain != "ai.onnx.ml":
@@ -78,9 +86,7 @@ def refusal(
     count = "1 node" if len(reasons) == 1 else f"{len(reasons)} nodes"
     lines = [f"{source}: {count} cannot be compiled."]
     lines += [f"  {kind} {', '.join(names)}: {why}." for (kind, why), names in groups.items()]
-    if _QUANTIZED in reasons.values():
-        advice = "Export the model again, from before it was quantized."
-    elif cut:
+    if cut:
         advice = "To compile what comes before, and do the rest in your own code, add:\n"
         advice += f"  --outputs {shlex.join(cut)}"
     else:

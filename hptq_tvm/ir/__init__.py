@@ -47,7 +47,16 @@ from .parser import from_text
 from .record import Array, Shape
 from .sequences import Repeating, closed_loop
 from .storage import TEXT_SUFFIX, is_saved, load, save
-from .tensor import Fidelity, Histogram, Port, Quantizer, Statistics, Tensor, WeightQuantization
+from .tensor import (
+    Codes,
+    Fidelity,
+    Histogram,
+    Port,
+    Quantizer,
+    Statistics,
+    Tensor,
+    WeightQuantization,
+)
 from .text import to_text
 from .verifier import InvalidIr, verify
 
@@ -56,12 +65,12 @@ if TYPE_CHECKING:
     from .relax import from_module, operators, read_call, to_module
 
 _PUBLIC = """
-    IDENTITY Activation Array Assessment ChannelScaling Epilogue Fidelity FixedInput Function
-    GainLayer Graph Histogram IntLayer IntNode Interpolation InvalidIr KnownValue Layer Leak Level
-    Linear Node Pictures Piece Port Quantizer Reach Rearrangement Repeating SampleRoles Setting
-    Shape Sliding Sound SourceState Statistics Step Table Tensor Units WeightQuantization Window
-    accumulator_bound closed_loop from_module from_text load operator operators read_call save
-    shift_left shifted_bound to_module to_text verify
+    IDENTITY Activation Array Assessment ChannelScaling Codes Epilogue Fidelity FixedInput
+    Function GainLayer Graph Histogram IntLayer IntNode Interpolation InvalidIr KnownValue Layer
+    Leak Level Linear Node Pictures Piece Port Quantizer Reach Rearrangement Repeating
+    SampleRoles Setting Shape Sliding Sound SourceState Statistics Step Table Tensor Units
+    WeightQuantization Window accumulator_bound closed_loop from_module from_text load operator
+    operators read_call save shift_left shifted_bound to_module to_text verify
 """
 
 

@@ -118,6 +118,14 @@ class Assessment(Record, eq=True):
     samples: int
     #: Whether no pass had fitted those samples. Only then can new ones expect these figures.
     unseen: bool
+    #: For each output of a source that `was_quantized`: how near the source itself comes to its
+    #: float twin, and how near the integer model does.
+    source_db: tuple[float, ...] = ()
+    twin_db: tuple[float, ...] = ()
+
+    def matches_source(self, output: int) -> bool:
+        """Whether the integer model comes as near to the twin as the source, to within 1 dB."""
+        return bool(self.source_db) and self.twin_db[output] >= self.source_db[output] - 1
 
 
 class Graph(Record):
@@ -144,6 +152,11 @@ class Graph(Record):
     source_states: tuple[SourceState, ...] = ()
     #: A body's ports meet the tensors of the graph around it, and so take no scale or offset.
     is_body: bool = False
+    #: Whether the source model rounds its activations, so that no result can follow it exactly.
+    was_quantized: bool = False
+    #: If a quantized file came with no samples: the seeds of the made-up ones that passes get. They
+    #: say nothing of ranges, for which `Tensor.stated` stands in.
+    made_up: tuple[int, ...] = ()
 
     def __getitem__(self, name: str) -> Tensor:
         return self.tensors[name]
@@ -246,6 +259,11 @@ class Graph(Record):
         ports = self.inputs + self.outputs if self.is_body else sum(self.states, ())
         return {port.tensor for port in ports}
 
+    @property
+    def fixed_grids(self) -> set[str]:
+        """The tensors that hold a quantized file's own codes."""
+        return {port.tensor for port in self.inputs + self.outputs if port.codes}
+
     def grid_groups(self, joins: Callable[[Node, str], bool]) -> list[list[str]]:
         """The tensors, in groups that share one grid so that no value is rounded twice.
 
@@ -285,14 +303,16 @@ class Graph(Record):
     def feed(self, sample: Mapping[str, Array]) -> dict[str, Array]:
         """The input tensors' values for one sample, which is keyed by the model's input names.
 
-        A state that the sample lacks is zero.
+        A state that the sample lacks is zero. An input with a file's own codes is rounded to them.
         """
-        return {
+        values = {
             port.tensor: np.zeros(self[port.tensor].shape, np.float32)
             if port.state and port.name not in sample
             else port.to_tensor(sample[port.name], self[port.tensor].shape)
             for port in self.inputs
         }
+        coded = (port.tensor for port in self.inputs if port.codes)
+        return values | {name: self[name].grid.round(values[name]) for name in coded}
 
     def update(self, nodes: Iterable[Node] = (), tensors: Iterable[Tensor] = ()) -> Graph:
         """Swap in nodes for those with the same outputs, and tensors for those of the same names.

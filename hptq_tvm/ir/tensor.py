@@ -69,6 +69,30 @@ class Quantizer(Record, eq=True):
         return self.decode(self.encode(values))
 
 
+class Codes(Record, eq=True):
+    """How a quantized file holds a tensor: a code stands for `(code - zero_point) * scale`."""
+
+    #: As numpy calls it, such as "int8" or "uint4".
+    dtype: str
+    scale: float
+    zero_point: int
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The values of the lowest and of the highest code."""
+        count = 1 << int(self.dtype.partition("int")[2])
+        lowest = 0 if self.dtype.startswith("u") else -count // 2
+        low = (lowest - self.zero_point) * self.scale
+        return low, low + (count - 1) * self.scale
+
+    def encode(self, values: Array) -> Array:
+        nearest = np.rint(np.clip(values, *self.span) / np.float32(self.scale))
+        return (nearest + self.zero_point).astype(self.dtype)
+
+    def decode(self, codes: Array) -> Array:
+        return (codes.astype(np.float32) - self.zero_point) * np.float32(self.scale)
+
+
 class Histogram(Record):
     """Bin `i` counts the values from `(first + i) * 2**exponent` up to the next bin.
 
@@ -155,6 +179,9 @@ class Tensor(Record):
     #: Shape (2, channels): the shares of calibration values at the lowest and at the highest code.
     #: It is 1 where the model itself stops there, so that nothing is clipped.
     clipping: Array | None = None
+    #: Shape (3, channels): the least value, the greatest and the step that a quantized source file
+    #: gives it, in the units that each channel has now.
+    stated: Array | None = None
 
     @property
     def size(self) -> int:
@@ -210,6 +237,9 @@ class Port(Record):
     state: str | None = None
     #: It holds what that output gave this many runs ago. Several inputs may tap one output.
     delay: int = 1
+    #: Those of a quantized source file, if the package must keep them. The verifier then holds the
+    #: tensor's grid, the scale and the offset to them.
+    codes: Codes | None = None
 
     @property
     def stored_shape(self) -> tuple[int, ...]:

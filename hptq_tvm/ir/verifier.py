@@ -12,7 +12,7 @@ from .graph import Graph, Level
 from .integer import IntLayer, IntNode, accumulator_bound
 from .interfaces import Layer
 from .node import Node, as_list
-from .tensor import Port, Tensor
+from .tensor import Codes, Port, Tensor
 
 _TYPES = ("int8", "uint8", "int16")
 
@@ -71,6 +71,8 @@ def _port_problems(graph: Graph, port: Port) -> Iterator[str]:
         yield f"has the axes {port.axes}, which are no order of its own"
     if graph.is_body and not (port.scale is port.offset is port.axes is None):
         yield "belongs to a body, and so can have no scale, offset or order of axes"
+    if port.codes and not _has_codes(graph[port.tensor], port, port.codes):
+        yield f"must keep the {port.codes.dtype} codes of its file, with their scale and zero point"
     if port.state is None:
         return
     if port.delay < 1 or (graph.is_body and port.delay > 1):
@@ -82,6 +84,14 @@ def _port_problems(graph: Graph, port: Port) -> Iterator[str]:
         same_units = np.all(port.scale == end.scale) and np.all(port.offset == end.offset)
         if not same_units or graph[port.tensor].grid != graph[end.tensor].grid:
             yield f"is state, but its codes differ in meaning from those of {end.name!r}"
+
+
+def _has_codes(tensor: Tensor, port: Port, codes: Codes) -> bool:
+    if tensor.quantizer is None or tensor.quantizer.dtype != codes.dtype:
+        return False
+    step = tensor.grid.step * (1 if port.scale is None else port.scale)
+    zero_point = 0 if port.offset is None else -port.offset / step
+    return np.allclose(step, codes.scale, atol=0) and np.allclose(zero_point, codes.zero_point)
 
 
 def _node_problems(graph: Graph, node: Node) -> Iterator[str]:

@@ -39,6 +39,8 @@ def fit_accumulator(
     node = build(exponents)
     reach = accumulator_bound(node, inputs) * np.exp2(exponents) + np.abs(bias(exponents))
     output = graph[layer.output]
+    if graph.made_up:  # Nothing then tells which arguments a table will meet.
+        output = replace(output, statistics=None)
     # In a stream's quiet stretches, a square or the like takes only its lowest few codes.
     exacting = graph.streams and output.grid.bits == 16
     if exacting and layer.is_gate:

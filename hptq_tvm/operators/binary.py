@@ -22,6 +22,7 @@ from ..frontend.masked import Masked
 from ..frontend.source_node import SourceValue
 from ..ir import Array, Graph, Shape, Tensor
 from ..lowering import fit_accumulator, left_shift
+from .embedding import divided
 from .map import extend
 from .substitute import substituted, sum_to
 
@@ -156,6 +157,10 @@ def _variadic(kind: str, node: SourceNode) -> SourceValue:
     return reduce(partial(combine, node, kind), map(node.value, range(len(node.inputs))))
 
 
+def _divide(node: SourceNode) -> SourceValue:
+    return divided(node, remainder=False) if node.types else _variadic("div", node)
+
+
 def _mean(node: SourceNode) -> SourceValue:
     return combine(node, "div", _variadic("add", node), np.array(float(len(node.inputs))))
 
@@ -234,7 +239,16 @@ CONVERTERS = {
         for name, kind in _KINDS.items()
     },
     "Mean": _converter(_mean, summary=_SUMMARY),
-    "Div": _converter(partial(_variadic, "div"), summary="`divide`; with a constant, as Mul."),
+    "Div": _converter(
+        _divide,
+        takes_integers="indices",
+        summary="`divide`; with a constant, as Mul. An index over a constant is an `embedding`.",
+    ),
+    "Mod": Converter(
+        partial(divided, remainder=True),
+        takes_integers="indices",
+        summary="`embedding`. Only of an index, over a positive constant.",
+    ),
     "Pow": _converter(
         _power, summary="a table, with a scalar. With a tensor, the base must be positive."
     ),

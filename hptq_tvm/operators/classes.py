@@ -8,6 +8,7 @@ from .constant import Constant, IntConstant
 from .conv.nodes import Conv, IntConv
 from .divide import Divide, IntDivide
 from .embedding import Embedding, IntEmbedding
+from .gather import Gather, IntGather
 from .map import IntMap, Map
 from .masked_max import IntMaskedMax, MaskedMax
 from .matmul.attention import Attention, IntAttention

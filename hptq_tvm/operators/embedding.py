@@ -14,7 +14,6 @@ from ..frontend.builder import View, three_axes
 from ..ir import Array, Graph, Shape, Tensor
 from ..ir.tensor import MOST_INDICES
 from ..lowering import fit_accumulator
-from .compare import one_hot
 from .fixed_point import rounded_off
 
 #: A row's step is up to this many bits finer than its columns'. Beyond that the row is noise.
@@ -23,7 +22,7 @@ _MOST_ROW_BITS = 7
 _ROW_GAIN = 0.8
 #: A column of zeros may take any step. It takes one this far below the output's.
 _IDLE_SHIFT = 8
-_ONNX_INT64 = 7  # TensorProto.INT64, which is not worth loading ONNX for
+ONNX_INT64 = 7  # TensorProto.INT64, which is not worth loading ONNX for
 
 
 class _Lookup(ir.Node):
@@ -134,9 +133,8 @@ class IntEmbedding(_Lookup, ir.IntLayer):
 
         def body(operands: Operands) -> None:
             for _, _, pixel in pixels(operands, request.output):
-                code = load(operands.inputs[0], pixel, 1) * (1 << max(-self.index_shift, 0))
-                index = rounded_off(code, max(self.index_shift, 0))
-                index = tir.let("index", tir.clamp(index, 0, len(self.table) - 1))
+                code = load(operands.inputs[0], pixel, 1)
+                index = whole_index(code, self.index_shift, len(self.table))
                 row = tir.let("row", operands.constants["rows"] + index * channels)
                 gain = tir.let("gain", 1 << row_lift(operands.constants, index))
                 for channel, n in vectors(channels, vector_lanes(request)):
@@ -153,12 +151,31 @@ class IntEmbedding(_Lookup, ir.IntLayer):
         writer.require_opset(21 if self.table.dtype == np.int16 else 0)
         steps = 1.0 if self.row_lifts is None else np.exp2(self.row_lifts.astype(float))
         table = writer.dequantized(self.table, steps)
-        rows = writer.op("Gather", table, writer.op("Cast", whole, to=_ONNX_INT64))
+        rows = writer.op("Gather", table, writer.op("Cast", whole, to=ONNX_INT64))
         result = writer.unflat(rows, writer.graph[self.output].shape)
         return writer.times(result, np.exp2(self.lift.astype(float))), 1.0
 
 
-def gathered(node: SourceNode, data: View | Array, indices: View, axis: int) -> View:
+def whole_index(code: tir.Value, fraction_bits: int, length: int) -> tir.Value:
+    """In a kernel: the nearest index that a table of this length has."""
+    index = rounded_off(code * (1 << max(-fraction_bits, 0)), max(fraction_bits, 0))
+    return tir.let("index", tir.clamp(index, 0, length - 1))
+
+
+def divided(node: SourceNode, remainder: bool) -> View:
+    """The quotient or the remainder of indices over a positive constant, as a table of them all."""
+    x, divisor = node.view(), node.parameter(1)
+    counts = list(map(node.builder.index_count, node.builder.owners(x.addresses)))
+    if not node.holds_integers(0) or not all(counts) or np.ptp(divisor) or divisor.min() < 1:
+        raise Unsupported(
+            "of integers, only an index such as ArgMax gives is divided, by one positive constant"
+        )
+    shape = np.broadcast_shapes(x.shape, divisor.shape)
+    table = np.divmod(np.arange(max(filter(None, counts))), divisor.flat[0])[remainder]
+    return View(np.broadcast_to(gathered(node, table, x, 0).addresses, shape))
+
+
+def gathered(node: SourceNode, data: Array, indices: View, axis: int) -> View:
     """`np.take`, with indices that come with each sample."""
     builder, length = node.builder, data.shape[axis]
     if not 0 < length <= MOST_INDICES:
@@ -168,23 +185,15 @@ def gathered(node: SourceNode, data: View | Array, indices: View, axis: int) -> 
         tensor := builder.place(indices.addresses.reshape(pixels), indices.site), length
     )
     rest = (*data.shape[:axis], *data.shape[axis + 1 :])
-    if isinstance(data, View):  # A product with ones and zeros picks the rows.
-        if node.holds_integers(0):
-            raise Unsupported("it picks from integers that are not constant")
-        hot = one_hot(node, View(builder.addresses(tensor).ravel()), np.arange(length))
-        rows = View(np.moveaxis(data.addresses, axis, 0).reshape(length, -1), data.site)
-        result = node.build._view(node.build.onnx("MatMul", hot, rows)).addresses
-    else:
-        if data.dtype.kind not in "fiub" or not np.isfinite(data).all():
-            raise Unsupported("its table holds something other than finite numbers")
-        table = np.ascontiguousarray(np.moveaxis(data, axis, 0).reshape(length, -1), np.float32)
-        ones = np.ones(table.shape[1], np.float32)
-        output = builder.emit(Embedding(table=table, scale=ones, bias=0 * ones), [tensor])
-        if data.dtype.kind != "f":
-            if np.abs(table).max() >= MOST_INDICES:
-                raise Unsupported(f"its table has an integer beyond {MOST_INDICES - 1:,}")
-            builder.keep_whole(output, int(table.max()) + 1 if table.min() >= 0 else MOST_INDICES)
-        result = builder.addresses(output)
+    if data.dtype.kind not in "fiub" or not np.isfinite(data).all():
+        raise Unsupported("its table holds something other than finite numbers")
+    table = np.ascontiguousarray(np.moveaxis(data, axis, 0).reshape(length, -1), np.float32)
+    ones = np.ones(table.shape[1], np.float32)
+    output = builder.emit(Embedding(table=table, scale=ones, bias=0 * ones), [tensor])
+    if data.dtype.kind != "f":
+        if np.abs(table).max() >= MOST_INDICES:
+            raise Unsupported(f"its table has an integer beyond {MOST_INDICES - 1:,}")
+        builder.keep_whole(output, int(table.max()) + 1 if table.min() >= 0 else MOST_INDICES)
     picked = range(len(indices.shape))
-    result = result.reshape((*indices.shape, *rest))
+    result = builder.addresses(output).reshape((*indices.shape, *rest))
     return View(np.moveaxis(result, picked, [axis + i for i in picked]))

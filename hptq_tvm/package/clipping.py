@@ -118,8 +118,9 @@ def _warn_of_inputs(graph: Graph, samples: Sequence[Mapping[str, Array]]) -> boo
     """An input's real values are at hand, so only those beyond its grid count."""
     outside, warned = dict.fromkeys((port.tensor for port in graph.inputs), 0), False
     for sample in samples:
-        for name, value in graph.feed(sample).items():
-            grid = graph[name].grid
+        for port in graph.plain_inputs:
+            name, grid = port.tensor, graph[port.tensor].grid
+            value = port.to_tensor(sample[port.name], graph[name].shape)
             low, high = (grid.lowest - 1) * grid.step, (grid.highest + 1) * grid.step
             outside[name] += int(np.count_nonzero((value < low) | (value > high)))
     for port in graph.plain_inputs:

@@ -59,6 +59,7 @@ def _port(program: Program, port: ir.Port) -> dict[str, Any]:
         "exponent": tensor.grid.exponent,
         "scale": [1.0] if port.scale is None else port.scale.ravel().tolist(),
         "offset": [0.0] if port.offset is None else port.offset.ravel().tolist(),
+        "codes": asdict(port.codes) if port.codes else None,
         "arena_offset": program.offsets[port.tensor],
         "bytes": tensor.nbytes,
     }

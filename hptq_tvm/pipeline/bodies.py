@@ -14,6 +14,8 @@ from .samples import calibrating_on, fitting_samples, given_samples, held_aside_
 
 #: A body is fitted on the steps of as many samples as give this many, within these limits.
 _STEPS, _FEWEST, _MOST = 4096, 16, 512
+#: While a pass runs on it, a body has these fields of the graph around it.
+_INHERITED = ("settings", "history", "was_quantized", "made_up")
 
 _Recorded = dict[str, tuple[Samples, SampleRoles]]
 #: Passes keep a graph's function, so the steps that they are given are recorded only once.
@@ -29,12 +31,11 @@ def applied(step: Pass, graph: Graph) -> Graph:
     changed = []
     for node in nodes:
         samples, roles = recorded.get(node.output, (None, None))
-        body = replace(node.body, roles=roles, settings=graph.settings, history=graph.history)
+        body = replace(node.body, roles=roles, **{key: getattr(graph, key) for key in _INHERITED})
         with calibrating_on(samples), in_roles_of(body):
             body = applied(step, body)
-        changed.append(
-            replace(node, body=replace(body, roles=None, settings=(), history=(), notes=()))
-        )
+        own = {key: getattr(node.body, key) for key in _INHERITED}
+        changed.append(replace(node, body=replace(body, roles=None, notes=(), **own)))
     return step.apply(graph.update(nodes=changed))
 
 

@@ -11,25 +11,38 @@ GOOD_DB, POOR_DB = 20.0, 10.0
 _FEW_SAMPLES, _ENOUGH_SAMPLES = 32, 100
 
 _EVALUATE = "run `hptq eval` on samples of your own"
+_GAIN = (
+    "A few hundred samples, given with -c, would give each channel a range of its own and fit the"
+    " rounding of the weights, which gains 3 dB as a rule, and would have the fidelity measured."
+)
 
 
 def verdict(graph: Graph) -> str:
     """Fit to ship, or what to try."""
     found = graph.assessment
+    if found is None and graph.made_up:
+        return (
+            "Check before you ship: it has the file's own ranges, and no sample has tried it, so"
+            f" {_EVALUATE}. {_GAIN}"
+        )
     if found is None:
         return f"Check before you ship: no new samples have tried it, so {_EVALUATE}."
-    decibels, name = min(
-        zip(found.sqnr_db, (port.name for port in graph.plain_outputs), strict=True)
-    )
+    # What a quantized file's own rounding explains is no fault of the package.
+    outputs = [
+        (found.sqnr_db[n], found.sqnr_db[n] < GOOD_DB and found.matches_source(n), port.name)
+        for n, port in enumerate(graph.plain_outputs)
+    ]
+    decibels, explained, name = min([x for x in outputs if x[0] < GOOD_DB and not x[1]] or outputs)
     figure = f"{decibels:.1f} dB SQNR" + (f" at output {name!r}" * (len(graph.plain_outputs) > 1))
-    if decibels < POOR_DB:
+    figure += ", which is about all that the file's own rounding allows" * explained
+    if decibels < POOR_DB and not explained:
         return f"Not fit to ship: with {figure} answers will often change, so {remedy(graph)}."
     if not found.unseen:
         return (
             f"Check before you ship: its {figure} comes from samples that it was fitted on, and"
             f" new ones will get less, so {_EVALUATE}."
         )
-    if decibels < GOOD_DB:
+    if decibels < GOOD_DB and not explained:
         return (
             f"Check before you ship: with {figure} close answers may change, so {_EVALUATE}, or"
             f" {remedy(graph)}."

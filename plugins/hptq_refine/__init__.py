@@ -8,6 +8,7 @@ from .choose_ranges import ChooseRanges
 from .cover_surprises import CoverSurprises
 from .drop_glitches import DropGlitches
 from .exact_inputs import ExactInputs
+from .file_codes import AbsorbCodes, KeepGrids
 from .fit_steps import FitSteps
 from .fork_outliers import ForkOutliers
 from .insure_ranges import InsureRanges
@@ -26,7 +27,7 @@ from .widening import WidenSensitive, WidenTails
 
 __all__: list[str] = []
 
-_START = "fold-batch-norm, fuse-residuals, drop-glitches, exact-inputs"
+_START = "fold-batch-norm, fuse-residuals, absorb-codes, keep-grids, drop-glitches, exact-inputs"
 _RANGES = """
     fork-outliers, measure-sensitivity, choose-ranges, insure-ranges, cover-surprises, scale-tables,
     shift-channels, scale-channels, fill-weights
@@ -54,7 +55,7 @@ def hptq_passes() -> tuple[type[Pass], ...]:
         ShiftChannels, ScaleChannels, BalanceChannels, FillWeights, ScaleOutputs, FitSteps,
         WidenTails, WidenSensitive, NarrowWeights, RoundWeights, CorrectDrift, KeepBetter,
         ReachSqnr, PruneChannels, CoverSurprises, ForkOutliers, SplitWeights, SaturateCells,
-        WidenRecurrent,
+        WidenRecurrent, AbsorbCodes, KeepGrids,
     )  # fmt: skip
 
 

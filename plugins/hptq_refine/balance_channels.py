@@ -8,6 +8,7 @@ from hptq_tvm import ir
 from hptq_tvm.ir import Array, Conv, Graph
 from hptq_tvm.pipeline import Pass
 
+from .lattices import weight_steps
 from .ranges import span_of, with_spans
 from .rescale import rescale
 from .scale_groups import ScaleGroups
@@ -18,6 +19,8 @@ _COHERENCE = 2
 
 #: Neighbouring pixels of a picture are alike, so weight errors there do not average out.
 _PICTURE_GAIN = 8
+#: A step that float32 has left this far under a power of two is that power.
+_ROUNDING = 1e-5
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,8 @@ class FillWeights(Pass):
     """Widen a channel's range a little, where that lets its weights take the next finer step.
 
     A channel has one free scale, so either its values or its weights can fill their range exactly.
-    Each channel takes whichever leaves less noise.
+    Each channel takes whichever leaves less noise. Weights that a quantized file has rounded then
+    keep their codes, if the channels that they read share a scale.
     """
 
     name = "fill-weights"
@@ -79,8 +83,8 @@ class FillWeights(Pass):
         for conv in graph.of_type(Conv):
             own, read = root[scaling.of(conv.output)], root[scaling.of(conv.input)]
             unsettled[read] = False
-            factor, noise = _finer_step(graph, conv, factors[read])
-            pays = (rounding[own] + noise / 4) * factor**2 < rounding[own] + noise
+            factor, noise, left = _finer_step(graph, conv, factors[read])
+            pays = (rounding[own] + left) * factor**2 < rounding[own] + noise
             if conv.activation.high is not None:  # a bound inside the grid costs instructions
                 pays &= factor * span_of(graph[conv.output])[1] <= conv.activation.high
             chosen = pays & unsettled[own]
@@ -88,15 +92,17 @@ class FillWeights(Pass):
         return rescale(scaling, scale=factors[root])
 
 
-def _finer_step(graph: Graph, conv: Conv, input_factors: Array) -> tuple[Array, Array]:
-    """By channel: the factor, from 1 to 2, at which the weights fit half their present step, and
-    the noise that they cause at the present one."""
-    x, y = graph[conv.input], graph[conv.output]
-    peaks = (np.abs(conv.weight).max(axis=(1, 2), keepdims=True) * conv.spread(input_factors)).max(
-        3
-    )
+def _finer_step(graph: Graph, conv: Conv, input_factors: Array) -> tuple[Array, Array, Array]:
+    """By channel: a factor from 1 to 2, and the noise that the weights cause without and with it.
+
+    At that factor they fit half their present step, or keep the codes that their file gave them.
+    """
+    x, y, spread = graph[conv.input], graph[conv.output], conv.spread(input_factors)
+    peaks = (np.abs(conv.weight).max(axis=(1, 2), keepdims=True) * spread).max(axis=3)
     needed = np.maximum(peaks.ravel(), 1e-30) / TOP_CODE
     step = 2 ** np.ceil(np.log2(needed))
     variance = conv.spread(variances(x) / input_factors**2).sum(axis=(1, 2, 3)) * conv.window.taps
-    gain = exposure(y) * (_PICTURE_GAIN if x.exact else 1)
-    return 2 * needed / step, gain * variance * step**2 / 12
+    noise = exposure(y) * (_PICTURE_GAIN if x.exact else 1) * variance * step**2 / 12
+    own = weight_steps(conv.weight * spread) if graph.was_quantized else np.zeros(len(step))
+    carrying = np.exp2(np.log2(np.where(own > 0, own, 1) * (1 + _ROUNDING)) % 1) / (1 + _ROUNDING)
+    return np.where(own > 0, carrying, 2 * needed / step), noise, np.where(own > 0, 0, noise / 4)

@@ -48,7 +48,7 @@ class DropGlitches(Pass):
             roles = ir.SampleRoles(count=count)
         grids = {p.name: graph[p.tensor].quantizer for p in graph.inputs}
         bounded = (name in fitted.pictures or (x and x.bits == 8) for name, x in grids.items())
-        if count < _RAREST or all(bounded) or graph.streams:
+        if count < _RAREST or all(bounded) or graph.streams or graph.made_up:
             return graph
         head = _Head(graph)
         samples = track(chain(fitted, aside), "Looking for glitches", count)

@@ -38,7 +38,7 @@ class ExactInputs(Pass):
             pixels = _pixel_units(graph, port)
             if not (units := pixels or _lattice_units(graph, port)):
                 continue
-            exact = _absorbed(graph, port.tensor, units)
+            exact = absorbed(graph, port.tensor, units, _BYTES)
             if exact is None and pixels:
                 exact = _normalized_by_a_layer(graph, number, units)
             if exact is not None:
@@ -78,9 +78,13 @@ def _lattice_units(graph: Graph, port: Port) -> Units | None:
     return Units(*np.array(lattices).T) if all(lattices) else None
 
 
-def _absorbed(graph: Graph, tensor: str, units: Units) -> Graph | None:
-    """The graph with the input in these units, if the layers behind it can take them."""
-    scaling = ScaleGroups(graph)
+def absorbed(graph: Graph, tensor: str, units: Units, grid: ir.Quantizer) -> Graph | None:
+    """The graph with a port's tensor in these units, if the layers beside it can take them.
+
+    What it is padded with must then lie on the grid.
+    """
+    is_output = graph.is_output(tensor)
+    scaling = ScaleGroups(graph, free_outputs=[tensor] * is_output)
     channels, spread = scaling.of(tensor), []
     for classes, values, neutral in (
         (scaling.scales, units.scale, 1),
@@ -88,11 +92,12 @@ def _absorbed(graph: Graph, tensor: str, units: Units) -> Graph | None:
     ):
         by_root = np.full(scaling.count, float(neutral))
         by_root[classes.root[channels]] = values
-        spread.append(np.where(classes.free, by_root[classes.root], neutral))
+        movable = ~classes.fixed if is_output else classes.free
+        spread.append(np.where(movable, by_root[classes.root], neutral))
         if not np.allclose(spread[-1][channels], values, rtol=1e-6, atol=0):
             return None
-    result = rescale(scaling, *spread)
-    return result if _padding_fits(result, scaling.by_tensor(_reached(scaling, channels))) else None
+    result, reached = rescale(scaling, *spread), scaling.by_tensor(_reached(scaling, channels))
+    return result if is_output or _padding_fits(result, reached, grid) else None
 
 
 def _reached(scaling: ScaleGroups, channels: Array) -> Array:
@@ -100,11 +105,11 @@ def _reached(scaling: ScaleGroups, channels: Array) -> Array:
     return np.isin(scaling.offsets.root, scaling.offsets.root[channels])
 
 
-def _padding_fits(graph: Graph, reached: dict[str, Array]) -> bool:
+def _padding_fits(graph: Graph, reached: dict[str, Array], grid: ir.Quantizer) -> bool:
     values = [(node.input_padding, node.input) for node in graph.nodes if node.inputs]
     values += [(move.fill, move.output) for move in graph.of_type(ir.Rearrangement)]
-    codes = (value[reached[name]] for value, name in values if value is not None)
-    return all(np.all((code > -0.5) & (code < 255.5)) for code in codes)
+    codes = (value[reached[name]] / grid.step for value, name in values if value is not None)
+    return all(np.all((x > grid.lowest - 0.5) & (x < grid.highest + 0.5)) for x in codes)
 
 
 def _normalized_by_a_layer(graph: Graph, number: int, units: Units) -> Graph:

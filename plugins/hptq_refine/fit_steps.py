@@ -30,7 +30,7 @@ class FitSteps(Pass):
     adopts = ("activation-thresholds.bits",)
 
     def apply(self, graph: Graph) -> Graph:
-        graph, tensors = with_spans(graph), []
+        graph, tensors, fixed = with_spans(graph), [], graph.fixed_grids
         for group in ScaleGroups(graph).grid_groups:
             given = filter(None, (graph[name].quantizer for name in group))
             grid = max(given, key=lambda own: own.bits, default=None)
@@ -44,7 +44,7 @@ class FitSteps(Pass):
                 grid = Quantizer(exponent=exponent, signed=signed)
             if any(requested_bits(graph, name) == 16 for name in group):
                 grid = wide_grid(graph, group, grid)
-            tensors += [replace(graph[name], quantizer=grid) for name in group]
+            tensors += [replace(graph[name], quantizer=grid) for name in group if name not in fixed]
         return replace(graph.update(tensors=tensors), offset_bits=_OFFSET_BITS)
 
 

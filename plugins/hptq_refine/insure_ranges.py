@@ -69,6 +69,8 @@ class InsureRanges(Pass):
 
     def apply(self, graph: Graph) -> Graph:
         graph = with_spans(graph)
+        if graph.made_up:  # The file's own ranges hold for every channel.
+            return graph
         spans = {n: span_of(t) for n, t in graph.tensors.items() if not is_copy(graph.producer(n))}
         free = [n for n in spans if graph[n].quantizer is None and not graph.index_count(n)]
         inner = [name for name in free if (node := graph.producer(name)) and node.inputs]

@@ -19,6 +19,8 @@ from .sampling import Selection, affordable
 _LEAST_SAMPLES, _MOST_VALUES = 512, 100_000_000
 #: Float32 cannot divide a range that is narrower than this share of its values into 255 steps.
 _NARROWEST = 2.0**-16
+#: Where a quantized file states no range, it is this many times that of the made-up samples.
+_GUESS = 2
 
 #: It maps each tensor's extremes, of shape (2, samples, channels), to its span.
 Estimate = Callable[[dict[str, Array]], dict[str, Array]]
@@ -42,6 +44,12 @@ def estimate_spans(graph: Graph, samples: int | None, estimate: Estimate) -> Gra
     known = {node.output for node in graph.of_type(ir.KnownValue)}
     measured = [name for name in extremes if name not in known and not graph.index_count(name)]
     seen = {name: envelope(values) for name, values in extremes.items()}
+    if graph.made_up:
+        spans = seen | {name: _stated_span(graph, name, seen[name]) for name in measured}
+        graph = settled_spans(graph, spans)
+        return settled_spans(
+            graph, spans | {a.tensor: span_of(graph[b.tensor]) for a, b in graph.states}
+        )
     graph = graph.update(
         tensors=[
             replace(graph[name], extremes=np.stack([seen[name], whole_range(seen[name])]))
@@ -50,6 +58,21 @@ def estimate_spans(graph: Graph, samples: int | None, estimate: Estimate) -> Gra
         ]
     )
     return settled_spans(graph, seen | estimate({name: extremes[name] for name in measured}))
+
+
+def _stated_span(graph: Graph, name: str, seen: Array) -> Array:
+    """The range that a quantized file gives a tensor. `seen` is what made-up samples showed."""
+    node, tensor = graph.producer(name), graph[name]
+    limits = node.bounds(tensor.channels) if isinstance(node, ir.Layer) else [-np.inf, np.inf]
+    if tensor.stated is not None:
+        return np.clip(tensor.stated[:2], *limits)
+    if node is None:  # A state is given the span of its next value.
+        return (
+            seen if any(x.tensor == name for x, _ in graph.states) else _GUESS * whole_range(seen)
+        )
+    low, high = whole_range(seen)
+    reach = (_GUESS - 1) * np.maximum(-low, high)
+    return np.clip([low - reach, high + reach], *bounds_of(graph, name, seen))
 
 
 def settled_spans(graph: Graph, computed: Mapping[str, Array]) -> Graph:

@@ -40,9 +40,13 @@ def port_in(units: Units, port: ir.Port) -> ir.Port:
 
 def _tensor(tensor: ir.Tensor, units: Units) -> ir.Tensor:
     span, extremes, sensitivity = tensor.span, tensor.extremes, tensor.sensitivity
+    stated = tensor.stated
     return replace(
         tensor,
         statistics=None,
+        stated=None
+        if stated is None
+        else np.stack([*units.convert(stated[:2]), stated[2] / units.scale]),
         span=None if span is None else units.convert(span),
         extremes=None if extremes is None else units.convert(extremes),
         sensitivity=None if sensitivity is None else sensitivity * units.scale**2,

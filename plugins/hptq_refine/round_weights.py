@@ -12,6 +12,7 @@ from hptq_tvm.ir import Array, Conv, Graph, Level, WeightQuantization
 from hptq_tvm.pipeline import Pass
 
 from .gate_moments import GateMoments
+from .lattices import are_codes
 from .layerwise import LayerInputs, fit_layerwise, layerwise_samples
 from .moments import Means, Moments, as_matrices
 from .perturbation import perturbed
@@ -73,7 +74,7 @@ class RoundWeights(Pass):
         least, inputs = least_exponents(graph, conv), conv.weight[0].size
         exponents = np.maximum(conv.quantization.exponents, least)
         chosen = WeightQuantization.nearest(conv.weight, exponents, conv.quantization.bits)
-        if is_near_a_pole(graph, conv):
+        if is_near_a_pole(graph, conv) or (graph.was_quantized and _is_exact(conv, chosen)):
             return chosen
         rows = min(max(_ROWS_AN_INPUT * inputs, _LEAST_ROWS), _MOST_ROWS)
         means = Means(graph, conv)
@@ -109,6 +110,11 @@ class RoundWeights(Pass):
             return _power(error - x @ (as_matrices(conv, option.values) - weight))
 
         return min(nearest, fitted, key=miss)
+
+
+def _is_exact(conv: Conv, rounded: WeightQuantization) -> bool:
+    """Whether the weights still have the codes that their file gave them."""
+    return bool(are_codes(np.ldexp(conv.weight, -rounded.exponents.reshape(-1, 1, 1, 1))).all())
 
 
 def _power(values: Array) -> float:

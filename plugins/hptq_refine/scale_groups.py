@@ -6,7 +6,7 @@ it, and otherwise needs them to be 1 and 0. Here the channels of all tensors are
 sequence.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,7 +42,7 @@ class ChannelClasses:
 class ScaleGroups:
     """The channels that must share a scale or an offset. A quantized tensor keeps its own."""
 
-    def __init__(self, graph: Graph, free_outputs: bool = False) -> None:
+    def __init__(self, graph: Graph, free_outputs: Collection[str] = ()) -> None:
         self.graph = graph
         ends = np.cumsum([tensor.channels for tensor in graph.tensors.values()])
         self.count = int(ends[-1])
@@ -53,7 +53,7 @@ class ScaleGroups:
         self._offset_links: list[Links] = []
         self._unit_scale, self._zero_offset, self._tabled = np.zeros((3, self.count), bool)
 
-        self._fix(port.tensor for port in graph.outputs if not free_outputs)
+        self._fix(port.tensor for port in graph.outputs if port.tensor not in free_outputs)
         self._fix(name for name, tensor in graph.tensors.items() if tensor.quantizer)
         self._fix(filter(graph.index_count, graph.tensors))
         self._fix(graph.fixed_units)

@@ -45,10 +45,10 @@ class ScaleOutputs(Pass):
     bits: Literal[16, 8] = 16
 
     def apply(self, graph: Graph) -> Graph:
-        units = _OutputUnits(ScaleGroups(graph := with_spans(graph), free_outputs=True))
-        tails, outputs = Tails(graph), {port.tensor for port in graph.outputs}
+        graph, outputs = with_spans(graph), {port.tensor for port in graph.outputs}
+        units, tails = _OutputUnits(ScaleGroups(graph, free_outputs=outputs)), Tails(graph)
         for group in units.scaling.grid_groups:
-            if outputs.isdisjoint(group) or not tails.include(group):
+            if (outputs - graph.fixed_grids).isdisjoint(group) or not tails.include(group):
                 continue
             narrow = self.bits == 8 or tails.is_large_and_plain(group)
             finer = 1 if narrow else _FINER_AT_16_BITS

@@ -7,8 +7,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import takewhile
 
+import numpy as np
+
 from hptq_tvm.errors import HptqError
-from hptq_tvm.ir import Graph, Level, Linear
+from hptq_tvm.ir import Graph, Level, Linear, Tensor
 from hptq_tvm.pipeline import Pass
 
 from . import widths
@@ -77,6 +79,7 @@ class WidenSensitive(Pass):
     to a norm or a division is widened up to 14 dB beyond `enough`, if it is not among the largest.
 
     After few samples it widens cheap vectors too, since 16 bits leave room beyond their ranges.
+    With no samples, it widens what a quantized file has in 16 bits.
 
     It goes by `measure-sensitivity`, and does nothing without it.
 
@@ -124,6 +127,9 @@ class WidenSensitive(Pass):
                 share = max(_LEAST_SHARE, _DOUBTFUL_MERIT * group.work)
                 if group.noise >= share * choice.noise and choice.affords(group):
                     choice.take(group)
+        for group in choice.candidates(math.inf) if graph.made_up and self.macs else ():
+            if any(_is_stated_wide(graph[name]) for name in group.tensors):
+                choice.take(group)
         if self.macs:
             self._pass_the_limits(graph, choice)
         for group in choice.candidates(self.enough + _STREAM_BONUS_DB):
@@ -171,6 +177,11 @@ class _Choice:
     def take(self, group: widths.GridGroup) -> None:
         self.taken.append(group)
         self.noise, self.macs = self.noise - group.noise, self.macs + group.macs
+
+
+def _is_stated_wide(tensor: Tensor) -> bool:
+    """Whether a quantized file gives it more than 8 bits."""
+    return tensor.stated is not None and np.ptp(tensor.stated[:2, 0]) > 2**9 * tensor.stated[2, 0]
 
 
 def _is_small(graph: Graph, group: widths.GridGroup) -> bool:

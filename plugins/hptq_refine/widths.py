@@ -69,6 +69,7 @@ def _weighed(graph: Graph, tensors: list[str], all_macs: int, all_size: int) -> 
     noise = sum(_noise(graph, name) for name in tensors if _is_rounded(graph, name, inside))
     indices = any(map(graph.index_count, tensors))
     asked = any(requested_bits(graph, name) == 8 for name in tensors)
+    asked |= not graph.fixed_grids.isdisjoint(tensors)
     macs = sum(graph.macs(node) for name, node in readers if _slows_when_wide(node, name))
     sizes = [graph[name].size for name in tensors]
     return GridGroup(

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from hptq_tvm.errors import warn
+from hptq_tvm.errors import HptqError, warn
 from hptq_tvm.ir import Graph, Level, Node, Quantizer, Rearrangement, Tensor
 
 from .search import ThresholdSearch, search_activation
@@ -44,6 +44,11 @@ class ActivationThresholds(ThresholdSearch):
     scores: bool = True
 
     def apply(self, graph: Graph) -> Graph:
+        if graph.made_up:
+            raise HptqError(
+                f"{self.name} searches on the values of real samples. Give some with -c, or use"
+                " --preset best or int8, for which the file's own ranges will do."
+            )
         leaders = self._leaders(graph)
         scores = class_scores(graph) if self.scores else set()
         grids = {

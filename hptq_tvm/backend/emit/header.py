@@ -63,6 +63,10 @@ void ${name}_trace(int32_t layer);
 #endif
 """)
 
+_OWN_CODES = (
+    "/* It has the source file's own codes. Each stands for (code - ZERO_POINT) * SCALE. */"
+)
+
 _STATE = Template("""
 /* What the model remembers of one stream. It is aligned like the arena, and may be copied. */
 #define ${NAME}_STATE_BYTES $size
@@ -144,9 +148,15 @@ def _port(prefix: str, port: ir.Port, tensor: ir.Tensor, offset: int) -> str:
         "SCALES": _floats(scales),
         "OFFSETS": _floats(offsets),
     }
+    if port.codes:
+        macros |= {
+            "SCALE": f"{np.float32(port.codes.scale)!s}f",
+            "ZERO_POINT": f"({port.codes.zero_point})",
+        }
     order = f", stored with its axes in the order {list(port.axes)}" if port.axes else ""
     lines = [
         f"/* '{commented(port.name)}', of shape {list(port.shape)}{order}. */",
+        *[_OWN_CODES] * bool(port.codes),
         f"typedef {tensor.grid.dtype}_t {prefix}_t;",
         *(f"#define {prefix.upper()}_{key} {value}" for key, value in macros.items()),
         f"static inline {prefix}_t *{prefix}(void *arena) {{",

@@ -11,6 +11,7 @@ from ...frontend.builder import View
 from ...frontend.source_node import SourceValue, axis_within
 from ...ir import Array
 from ..embedding import gathered
+from ..gather import picked
 
 _MOVE = "one `move` for a whole chain of them, or none. Indices and shapes are constants."
 _Shuffle = Callable[[SourceNode, Array], Array | list[Array]]
@@ -83,7 +84,12 @@ def _gather(node: SourceNode) -> Any:
     data, axis = node.value(), axis_within(node.attribute("axis", 0), len(node.value().shape))
     if isinstance(indices := node.value(1), np.ndarray):
         return _converter(lambda _, x: np.take(x, indices, axis))(node)
-    return gathered(node, data if isinstance(data, np.ndarray) else node.view(), node.view(1), axis)
+    if isinstance(data, np.ndarray):
+        return gathered(node, data, node.view(1), axis)
+    x, chosen, count = node.view(), node.view(1), len(indices.shape)
+    rows = View(np.moveaxis(x.addresses, axis, 0), x.site)
+    result = picked(node, rows, View(chosen.addresses[..., None], chosen.site)).addresses
+    return View(np.moveaxis(result, range(count), range(axis, axis + count)))
 
 
 def _gather_elements(node: SourceNode, x: Array) -> Array:
@@ -97,6 +103,15 @@ def _gather_tuples(node: SourceNode, x: Array) -> Array:
     indices = node.parameter(1)
     batches = np.indices(indices.shape[:-1], sparse=True)[: node.attribute("batch_dims", 0)]
     return x[(*batches, *np.moveaxis(indices, -1, 0))]
+
+
+def _gather_nd(node: SourceNode) -> Any:
+    if isinstance(node.value(1), np.ndarray):
+        return _converter(_gather_tuples)(node)
+    indices, count = node.view(1).addresses, node.attribute("batch_dims", 0)
+    batches = np.moveaxis(np.indices(indices.shape[:-1])[:count], 0, -1)
+    whole = np.concatenate([node.builder.constant(batches), indices], axis=-1)
+    return picked(node, node.view(), View(whole, node.view(1).site))
 
 
 def _reverse_sequence(node: SourceNode, x: Array) -> Array:
@@ -189,10 +204,12 @@ CONVERTERS = {
         _gather,
         variables=2,
         moves=True,
-        summary="a `move`; if the indices vary, `embedding`, or `matmul` if the table varies too.",
+        summary="a `move`; if the indices vary, `embedding`, or `gather` if the table varies too.",
     ),
     "GatherElements": _converter(_gather_elements),
-    "GatherND": _converter(_gather_tuples),
+    "GatherND": Converter(
+        _gather_nd, variables=2, moves=True, summary="a `move`, or `gather` if the indices vary."
+    ),
     "Identity": Converter(SourceNode.value, moves=True, elementwise=True, summary=_NOTHING),
     "Pad": _converter(_pad, summary="a window's padding, or a `move`. Any mode."),
     "Reshape": _converter(_reshape),
