@@ -101,10 +101,14 @@ def _as_activation(graph: Graph, port: Port, node: ir.Layer, copies: list[str]) 
             if writer.has_gaps(graph[name]) or not set(copies).issuperset(writer.inputs):
                 return None
             continue
-        offset = None if offset is None else np.full(graph[name].channels, offset[0])
-        if not isinstance(writer, ir.Layer) or not writer.activation.is_identity:
+        if not isinstance(writer, ir.Layer) or not writer.activation.only_clips:
             return None
-        layers.append(replace(writer, activation=replace(node.activation, offset=offset)))
+        offset = None if offset is None else np.full(graph[name].channels, offset[0])
+        line, clip = replace(node.activation, offset=offset), writer.activation
+        low, high = (
+            None if x is None else line(x).astype(np.float32) for x in (clip.low, clip.high)
+        )
+        layers.append(replace(writer, activation=replace(line, low=low, high=high)))
     graph = graph.update(nodes=layers, tensors=[replace(graph[x], stated=None) for x in copies])
     return _with_port(graph, replace(port, tensor=node.input)).with_nodes(graph.nodes)
 

@@ -71,6 +71,7 @@ def plainly_quantized(graph: Graph) -> Graph:
     """Of a quantized graph whose tensors have their extremes."""
     given = (n for n, t in graph.tensors.items() if t.extremes is None)
     kept = {n for n in given if not is_copy(graph.producer(n)) and not _is_known(graph, n)}
+    kept |= graph.fixed_grids
     plain = graph.update(
         tensors=[replace(t, quantizer=None) for n, t in graph.tensors.items() if n not in kept]
     )
@@ -83,7 +84,7 @@ def plainly_quantized(graph: Graph) -> Graph:
         replace(plain[name], quantizer=wide_grid(plain, group, plain[name].grid, headroom=1.01))
         for group in plain.grid_groups(lambda copy, x: graph[x].grid == graph[copy.output].grid)
         for name in group
-        if graph[name].grid.bits == 16
+        if graph[name].grid.bits == 16 and name not in graph.fixed_grids
     ]
     plain = CollectStatistics(samples=_MEAN_SAMPLES).apply(plain.update(tensors=wide))
     nearest = plain.rewrite(Conv, lambda conv: _nearest(conv, graph.producer(conv.output)))

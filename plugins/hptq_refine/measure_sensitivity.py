@@ -16,7 +16,7 @@ from hptq_tvm.calibration import (
     with_blends,
 )
 from hptq_tvm.ir import Array, Graph
-from hptq_tvm.pipeline import Pass
+from hptq_tvm.pipeline import Pass, fitting_samples
 from hptq_tvm.progress import track
 
 from .sampling import Selection, affordable, check_positive
@@ -26,6 +26,9 @@ _MOST_VALUES, _LEAST_SAMPLES = 40_000_000, 16
 #: A streaming model's steps are alike, so it gets this many times as many. Noise is followed
 #: through runs of this length, which is about as long as a gate remembers it.
 _MORE_STEPS, _RUN_LENGTH = 4, 32
+#: Steps in doubt are looked for while that computes this many values, where a model has at most
+#: this many scores. Among more, as in a mask of frequencies, some are always in doubt.
+_SEARCHED_VALUES, _FEW_SCORES = 4_000_000_000, 16
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class MeasureSensitivity(Pass):
         count = min(self.samples, max(affordable(graph, _MOST_VALUES), _LEAST_SAMPLES))
         samples, judged = Selection.of(count), _judged_tensors(graph)
         if graph.streams:
-            samples = Selection.in_runs(_MORE_STEPS * count, _RUN_LENGTH)
+            samples = Selection.in_runs(_MORE_STEPS * count, _RUN_LENGTH, _doubts(graph))
         if estimated := sorted({node.full_name for node in graph.nodes if node.estimates_gradient}):
             graph = graph.with_note(
                 f"Sensitivity goes through {', '.join(estimated)} by finite differences,"
@@ -88,6 +91,26 @@ class MeasureSensitivity(Pass):
         return graph.update(
             tensors=[replace(graph[n], sensitivity=_steady_mean(x)) for n, x in powers.items()]
         )
+
+
+def _doubts(graph: Graph) -> Array | None:
+    """If a stream ends in one score: how far each step's is from being sure.
+
+    A wake word is rare, and noise reaches its score nowhere else.
+    """
+    (port, *others), samples = graph.plain_outputs, fitting_samples()
+    if (
+        others
+        or graph.is_body
+        or not scorer_of(graph, port)
+        or graph[port.tensor].size > _FEW_SCORES
+    ):
+        return None
+    executor, doubts = Executor(graph), np.zeros(len(samples))
+    for number, sample in enumerate(samples[: affordable(graph, _SEARCHED_VALUES)]):
+        scores = port.from_tensor(executor.trace(graph.feed(sample))[port.tensor])
+        doubts[number] = np.sum(np.abs(scores * (1 - scores)))
+    return np.nan_to_num(doubts)
 
 
 def _steady_mean(powers: Array) -> Array:

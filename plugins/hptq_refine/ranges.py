@@ -45,11 +45,8 @@ def estimate_spans(graph: Graph, samples: int | None, estimate: Estimate) -> Gra
     measured = [name for name in extremes if name not in known and not graph.index_count(name)]
     seen = {name: envelope(values) for name, values in extremes.items()}
     if graph.made_up:
-        spans = seen | {name: _stated_span(graph, name, seen[name]) for name in measured}
-        graph = settled_spans(graph, spans)
-        return settled_spans(
-            graph, spans | {a.tensor: span_of(graph[b.tensor]) for a, b in graph.states}
-        )
+        stated = {name: _stated_span(graph, name, seen[name]) for name in measured}
+        return settled_spans(graph, seen | stated)
     graph = graph.update(
         tensors=[
             replace(graph[name], extremes=np.stack([seen[name], whole_range(seen[name])]))
@@ -66,10 +63,8 @@ def _stated_span(graph: Graph, name: str, seen: Array) -> Array:
     limits = node.bounds(tensor.channels) if isinstance(node, ir.Layer) else [-np.inf, np.inf]
     if tensor.stated is not None:
         return np.clip(tensor.stated[:2], *limits)
-    if node is None:  # A state is given the span of its next value.
-        return (
-            seen if any(x.tensor == name for x, _ in graph.states) else _GUESS * whole_range(seen)
-        )
+    if any(start.tensor == name for start, _ in graph.states):
+        return seen
     low, high = whole_range(seen)
     reach = (_GUESS - 1) * np.maximum(-low, high)
     return np.clip([low - reach, high + reach], *bounds_of(graph, name, seen))
@@ -78,8 +73,18 @@ def _stated_span(graph: Graph, name: str, seen: Array) -> Array:
 def settled_spans(graph: Graph, computed: Mapping[str, Array]) -> Graph:
     """Give the computed tensors these spans.
 
-    A copy holds what its sources hold, and every tensor holds what it is padded with.
+    A copy holds what its sources hold, and every tensor holds what it is padded with. A state
+    holds what it was seen to start with, and what its next value holds.
     """
+    starts = {a.tensor: graph[a.tensor].extremes for a, _ in graph.states}
+    seen = {name: computed[name] if own is None else own[0] for name, own in starts.items()}
+    if seen:
+        first = _settled(graph, {**computed, **seen})
+        seen = {a.tensor: union(seen[a.tensor], span_of(first[b.tensor])) for a, b in graph.states}
+    return _settled(graph, {**computed, **seen})
+
+
+def _settled(graph: Graph, computed: Mapping[str, Array]) -> Graph:
     spans = dict[str, Array]()
     for name in graph.tensor_order:
         tensor, node = graph[name], graph.producer(name)
@@ -88,13 +93,21 @@ def settled_spans(graph: Graph, computed: Mapping[str, Array]) -> Graph:
         elif node and is_copy(node):
             span = _copied_span(graph, node, spans)
         else:
-            low, high = computed[name]
+            low, high = (
+                computed[name] if tensor.stated is None else _within_stated(tensor, computed[name])
+            )
             span = np.stack([low, np.maximum(high, low + _NARROWEST * np.abs(low))])
         for reader in graph.consumers(name):
             if reader.input == name and reader.input_padding is not None:
                 span = _including(span, reader.input_padding)
         spans[name] = span
     return graph.update(tensors=[replace(graph[name], span=span) for name, span in spans.items()])
+
+
+def _within_stated(tensor: Tensor, span: Array) -> Array:
+    """What lies beyond a quantized file's range is clamped in the file too."""
+    assert tensor.stated is not None
+    return np.clip(span, tensor.stated[0], tensor.stated[1])
 
 
 def _including(span: Array, value: Array | None) -> Array:

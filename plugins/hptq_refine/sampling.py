@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -41,12 +42,18 @@ class Selection:
         return cls(tuple(order[:most].tolist()))
 
     @classmethod
-    def in_runs(cls, most: int, length: int) -> Selection:
-        """Runs of about `length` consecutive steps of a streaming model, in a random order."""
+    def in_runs(cls, most: int, length: int, interest: Array | None = None) -> Selection:
+        """Runs of about `length` consecutive steps of a streaming model, in a random order.
+
+        With an `interest` for each step, every other run is the one that has the most of it.
+        """
         ends = np.cumsum([len(run) for run in fitting_samples().sequences()])
         sequences = np.split(np.arange(ends[-1]), ends[:-1])
         runs = [run for x in sequences for run in np.array_split(x, max(len(x) // length, 1))]
-        order = np.random.default_rng(0).permutation(len(runs))
+        order = np.random.default_rng(0).permutation(len(runs)).tolist()
+        if interest is not None:
+            ranked = sorted(order, key=lambda number: -interest[runs[number]].sum())
+            order = list(dict.fromkeys(chain.from_iterable(zip(ranked, order, strict=True))))
         return cls(tuple(np.concatenate([runs[number] for number in order])[:most].tolist()))
 
     def runs(self) -> list[Samples]:
