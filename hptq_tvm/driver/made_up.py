@@ -33,7 +33,7 @@ _WEAKEST, _STRONGEST = 0.02, 0.4
 
 
 def _run(inputs: Inputs, seed: int, steps: int) -> Run:
-    """Noise whose power falls with frequency along every axis, as that of pictures and sound does."""
+    """Noise whose power falls with frequency along every axis, as in pictures and in sound."""
     rng, columns = np.random.default_rng(seed), {}
     for name, (shape, low, high) in inputs.items():
         noise, slope = rng.standard_normal((steps, *shape)), rng.uniform(0.3, 1.3)

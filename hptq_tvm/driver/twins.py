@@ -7,6 +7,7 @@ import numpy as np
 
 from ..calibration.runs import Steps, leading_runs
 from ..data import Samples
+from ..errors import warn
 from ..frontend.onnx_model import OnnxModel
 from ..frontend.quantized.clamps import Probe, needed_bounds
 from ..frontend.quantized.comparison import compare
@@ -33,14 +34,14 @@ class TwinImport:
     ) -> None:
         self._model, self._shapes, self._states = model, shapes, states
         self._probe, self._seeds = Probe(model, states), tuple[int, ...]()
-        if samples is None and (inputs := self._ranges()) and not model.twin.float_products():
+        if samples is None and model.twin.codes and (inputs := self._ranges()):
             self._seeds = best_seeds(inputs, bool(states), self._probe, self._whole)
             samples = made_up_samples(inputs, self._seeds, bool(states))
         #: The real ones, or else made-up ones if the file's ranges can stand in for the real ones.
         self.samples = samples
 
     def _ranges(self) -> Inputs | None:
-        """None unless the file rounds its activations, and says what every input can hold."""
+        """What each input can hold, if the file gives every layer's input a range."""
         found, model = {}, self._model
         for name, shape in self._shapes.items():
             codes, kind = model.port_codes(name), model.integer_types.get(name)
@@ -48,7 +49,13 @@ class TwinImport:
                 found[name] = tuple(shape), *codes.span
             elif kind in KEPT_TYPES:
                 found[name] = tuple(shape), np.iinfo(kind).min, np.iinfo(kind).max
-        return found if model.twin.codes and len(found) == len(self._shapes) else None
+        lacking = [f"input {name!r}" for name in self._shapes if name not in found]
+        lacking += [f"what layer {name!r} reads" for name in model.twin.float_products()]
+        if lacking:
+            warn(
+                f"{model} has no range for {lacking[0]}, so its ranges cannot stand in for samples."
+            )
+        return None if lacking else found
 
     def _whole(self, steps: Steps) -> Run:
         """An item in every place of a fixed batch."""

@@ -140,7 +140,7 @@ def _loop(walker: Walker, op: SourceNode, outer: Values) -> list[SourceValue]:
     scanned_outputs = dict(zip(varying, map(View, results[len(states) :]), strict=True))
     return [
         *(finals.get(name) or history[-1][nexts[name]] for name in names[1:]),
-        *(scanned_outputs.get(name) or np.stack([x[name] for x in history]) for name in listed),
+        *(scanned_outputs.get(name) or np.array([x[name] for x in history]) for name in listed),
     ]
 
 

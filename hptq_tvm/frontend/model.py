@@ -110,9 +110,8 @@ def read_model(
     from .quantized.model import TwinnedModel
     from .quantized.rules import is_quantized
 
-    is_file = isinstance(model, str | os.PathLike)
-    source = os.fspath(model) if is_file else SourceModel.source
-    read = _read_file(Path(model)) if is_file else model
+    source = os.fspath(model) if isinstance(model, str | os.PathLike) else SourceModel.source
+    read = _read_file(Path(model)) if isinstance(model, str | os.PathLike) else model
     if isinstance(read, SourceModel):
         if constants:
             raise HptqError(f"{model}: its frontend cannot fix an input. Leave --constant out.")

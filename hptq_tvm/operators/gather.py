@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -47,7 +48,7 @@ class Gather(_Picking, ir.Layer):
 
     def gradient(self, inputs: Sequence[Array], gradient: Array) -> list[Array]:
         part = np.zeros(inputs[0].shape, np.float32)
-        np.add.at(part.reshape(-1, part.shape[2]), self._places(inputs[1]), gradient)
+        np.add.at(part.reshape(-1, gradient.shape[2]), self._places(inputs[1]), gradient)
         return [part, np.zeros(inputs[1].shape, np.float32)]
 
     def scaled_inputs(self, graph: Graph) -> list[int]:
@@ -58,9 +59,9 @@ class Gather(_Picking, ir.Layer):
 
     def lower(self, graph: Graph) -> ir.IntLayer:
         start, shift = (graph[name].grid.exponent for name in self.inputs)
-        fields = {"lengths": self.lengths, "index_shift": min(max(-shift, -15), 16)}
+        node = IntGather(lengths=self.lengths, index_shift=min(max(-shift, -15), 16))
         return fit_accumulator(
-            graph, self, start, lambda e: IntGather(lift=left_shift(start, e), **fields)
+            graph, self, start, lambda e: replace(node, lift=left_shift(start, e))
         )
 
 
@@ -116,7 +117,7 @@ class IntGather(_Picking, ir.IntLayer):
 
 
 def picked(node: SourceNode, data: View, indices: View) -> View:
-    """The last axis of the indices goes through the first axes of the data, as in ONNX's GatherND."""
+    """The last axis of the indices goes through the data's first axes, as in ONNX's GatherND."""
     builder, count = node.builder, indices.shape[-1]
     lengths, rest = data.shape[:count], data.shape[count:]
     if max(lengths) > MOST_INDICES:

@@ -19,11 +19,11 @@ def weight_steps(weight: Array, powers_of_two: bool = False) -> Array:
     steps = np.exp2(np.ceil(np.log2(steps) - _TOLERANCE)) if powers_of_two else steps
     # The greatest weights tell the most, where many are zero.
     some = np.take_along_axis(rows, np.argsort(-np.abs(rows), axis=1)[:, :_TRIED], axis=1)
-    possible = are_codes(some[:, None] / steps[..., None]).all(axis=2)
+    possible = np.asarray(are_codes(some[:, None] / steps[..., None]).all(axis=2))
     found = np.zeros(len(rows))
     while (open_rows := np.flatnonzero(possible.any(axis=1))).size:
         choice = possible[open_rows].argmax(axis=1)
-        fits = are_codes(rows[open_rows] / steps[open_rows, choice, None]).all(axis=1)
+        fits = np.all(are_codes(rows[open_rows] / steps[open_rows, choice, None]), axis=1)
         found[open_rows[fits]] = steps[open_rows, choice][fits]
         possible[open_rows, choice] = possible[open_rows[fits]] = False
     return found

@@ -85,7 +85,9 @@ class RoundWeights(Pass):
             if moments:
                 moments.add(sample)
         if moments:
-            chosen = self._improve(conv, chosen, least, moments)
+            # What undoes earlier errors on made-up samples need not do so on real ones.
+            step = replace(self, refit=False) if graph.made_up else self
+            chosen = step._improve(conv, chosen, least, moments)
         judge = moments if isinstance(moments, GateMoments) else means
         return replace(chosen, bias_correction=judge.correction(chosen.values))
 

@@ -79,7 +79,8 @@ class WidenSensitive(Pass):
     to a norm or a division is widened up to 14 dB beyond `enough`, if it is not among the largest.
 
     After few samples it widens cheap vectors too, since 16 bits leave room beyond their ranges.
-    With no samples, it widens what a quantized file has in 16 bits.
+    What a quantized file has in 16 bits is widened too. With no samples, nothing else is
+    but what costs next to nothing, since the ranges are then as coarse as the file's own.
 
     It goes by `measure-sensitivity`, and does nothing without it.
 
@@ -114,6 +115,12 @@ class WidenSensitive(Pass):
 
     def _choose(self, graph: Graph) -> list[widths.GridGroup]:
         choice = _Choice(graph, self.macs)
+        for group in choice.candidates(math.inf) if self.macs else ():
+            is_free = graph.made_up and _is_small(graph, group) and group.work < _SLIGHT_WORK
+            if is_free or any(_is_stated_wide(graph[name]) for name in group.tensors):
+                choice.take(group)
+        if graph.made_up:
+            return choice.taken
         largest, least = max(group.size for group in choice.groups), _LEAST_SHARE * choice.noise
         for group in choice.candidates(self.enough):
             stands_out = group.noise >= max(
@@ -127,9 +134,6 @@ class WidenSensitive(Pass):
                 share = max(_LEAST_SHARE, _DOUBTFUL_MERIT * group.work)
                 if group.noise >= share * choice.noise and choice.affords(group):
                     choice.take(group)
-        for group in choice.candidates(math.inf) if graph.made_up and self.macs else ():
-            if any(_is_stated_wide(graph[name]) for name in group.tensors):
-                choice.take(group)
         if self.macs:
             self._pass_the_limits(graph, choice)
         for group in choice.candidates(self.enough + _STREAM_BONUS_DB):

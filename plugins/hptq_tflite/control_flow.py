@@ -54,11 +54,11 @@ def _appended(body: Subgraph, number: int) -> tuple[Tensor, Tensor] | None:
     ):
         return None
     if last.kind == "DYNAMIC_UPDATE_SLICE" and readers == [last]:
-        return last.inputs[2] and (row, last.inputs[2])
+        return (row, index) if (index := last.inputs[2]) else None
     ends = [writers.get(part) for part in last.inputs[::2] if part]
     is_concat = last.kind == "CONCATENATION" and not last.options.get("Axis")
     if is_concat and set(readers) == set(ends) and all(x.kind == "SLICE" for x in readers):
-        return ends[0] and ends[0].inputs[2] and (row, ends[0].inputs[2])
+        return (row, size) if ends[0] and (size := ends[0].inputs[2]) else None
     return None
 
 

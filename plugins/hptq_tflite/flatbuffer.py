@@ -197,16 +197,13 @@ class _Reader:
                 None if optional and n == -1 else self._pick(tensors, n, "tensor") for n in numbers
             ]
 
-        operators = [
-            Operator(
-                *self._pick(kinds, table.OpcodeIndex(), "operator code"),
-                listed(table, "Inputs", optional=True),
-                listed(table, "Outputs"),
-                self._options(table),
-                table.CustomOptionsAsNumpy().tobytes() if table.CustomOptionsLength() else b"",
-            )
-            for table in self._tables(graph, "Operators", "operator")
-        ]
+        def operator(table: Any) -> Operator:
+            kind, is_custom = self._pick(kinds, table.OpcodeIndex(), "operator code")
+            ends = listed(table, "Inputs", optional=True), listed(table, "Outputs")
+            custom = table.CustomOptionsAsNumpy().tobytes() if table.CustomOptionsLength() else b""
+            return Operator(kind, is_custom, *ends, self._options(table), custom)
+
+        operators = list(map(operator, self._tables(graph, "Operators", "operator")))
         return Subgraph(tensors, listed(graph, "Inputs"), listed(graph, "Outputs"), operators)
 
     def _tensor(self, tensor: Any, buffers: Sequence[Array | None]) -> Tensor:

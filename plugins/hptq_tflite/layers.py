@@ -83,7 +83,7 @@ def _transposed(
     same: bool,
     size: Sequence[int],
 ) -> Any:
-    """It is the gradient of a convolution, whose input has `size`, or -1 where that is not known."""
+    """It is the gradient of a convolution, whose input has `size`, with -1 for what is unknown."""
     if min(strides) < 1:
         raise Unsupported("it has a stride below 1")
     starts, ends, extra = [], [], []

@@ -110,7 +110,9 @@ def _mirror_pad(call: Call) -> Value:
         return call.add("Pad", call[0], _widths(call, call[1]), mode="reflect")
     x = call[0]
     for axis, (before, after) in enumerate(call.constant(1).tolist()):
-        parts = [call.add("Slice", x, [before - 1], [-_FAR], [axis], [-1])] if before else []
+        parts: list[Value] = (
+            [call.add("Slice", x, [before - 1], [-_FAR], [axis], [-1])] if before else []
+        )
         parts += [x, call.add("Slice", x, [-1], [-1 - after], [axis], [-1])] if after else [x]
         x = call.add("Concat", *parts, axis=axis)
     return x

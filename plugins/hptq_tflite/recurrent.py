@@ -1,4 +1,4 @@
-"""The fused LSTM, RNN and SVDF. Each reads its state from a variable tensor, and leaves it there."""
+"""The fused LSTM, RNN and SVDF. Each keeps its state in a variable tensor."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from hptq_tvm.ir import Array
 from .constants import is_quantized
 from .scope import Call, Rule, Scope, Value, declared
 
-#: Given a scope, one step's input and the states, it gives the next states. The first is the output.
+#: Given a scope, one step's input and the states, it gives the next ones. The first is the output.
 Cell = Callable[[Scope, Value, Sequence[Value]], list[str]]
 
 _BASIC_KERNEL = 1

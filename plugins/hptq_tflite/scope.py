@@ -132,7 +132,7 @@ class Scope:
         return self.add(kind, x, *bounds) if kind else x
 
     def rounded(self, x: Value, tensor: Tensor, name: str = "") -> str:
-        """The real values of `x` as that tensor holds it. `name` is for its codes, if it has any."""
+        """The real values of `x` as that tensor holds it. `name` is for any codes that it has."""
         name = name or self.fresh("rounded")[0]
         if not is_quantized(tensor):
             self.several("Identity", [x], [name])

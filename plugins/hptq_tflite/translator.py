@@ -101,7 +101,8 @@ class _Translator:
         )
         if self._work > _MOST_OPERATORS or self._depth > _DEEPEST:
             raise Damaged(
-                f"it runs over {_MOST_OPERATORS:,} operators, or its subgraphs call one another in a circle"
+                f"it runs over {_MOST_OPERATORS:,} operators, or its subgraphs call one another"
+                " in a circle"
             )
         if len(given) != len(graph.inputs):
             raise Damaged("a subgraph does not get as many inputs as it takes")
@@ -186,5 +187,5 @@ def _why_not(operator: Operator) -> str:
     if not operator.is_custom:
         return "this operator is not compiled"
     if operator.kind.startswith("Flex"):
-        return "it is a Flex operator, which only TensorFlow can run; convert the model with builtin operators alone"
+        return "it is a Flex operator, which only TensorFlow can run; convert with builtins alone"
     return "it is a custom operator, whose meaning the file does not hold"

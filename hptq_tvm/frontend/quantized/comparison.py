@@ -46,8 +46,8 @@ def compare(model: TwinnedModel, steps: Sequence[Values], states: Mapping[str, s
         feeds.append({**sample, **rounded, **state, **known})
         return feeds[-1]
 
-    for truth in model.witness_steps(map(feed, steps), names) if names else ():
-        truths.append(truth)
+    for result in model.witness_steps(map(feed, steps), names) if names else ():
+        truths.append(result)
     if not truths:
         return
     given = (

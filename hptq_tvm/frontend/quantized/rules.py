@@ -182,7 +182,7 @@ def _matmul_to_float(rewriter: Rewriter, node: onnx.NodeProto) -> None:
 
 
 def _dynamic_lstm(rewriter: Rewriter, node: onnx.NodeProto) -> None:
-    """Its weights are (direction, input, gate), with a scale a direction or a direction and gate."""
+    """Its weights are (direction, input, gate), with a scale a direction, or also a gate."""
     inputs = list(node.input[:8])
     for position, first in ((1, 8), (2, 10)):
         codes = rewriter.parameter(node, position).astype(np.float32)
