@@ -69,7 +69,8 @@ def hptq_converters() -> Mapping[str, Converter]:
 def hptq_frontends() -> Mapping[str, Frontend]:
     """Readers of model files, by file suffix, such as `".mine"`. Any other file is read as ONNX.
 
-    A reader returns an `onnx.ModelProto`, or a `SourceModel` that brings its own witness.
+    A reader returns an `onnx.ModelProto`, or a `Translation` or a `SourceModel` that brings its
+    own witness.
     """
 
 

@@ -74,8 +74,12 @@ class _Plugins:
     def gather(self, hook: str) -> dict[str, Offer]:
         results, claims = self._call(hook)
         gathered: dict[str, Offer] = {}
+        impls = getattr(self.manager.hook, hook).get_hookimpls()
+        yielding = {impl.plugin_name for impl in impls if impl.trylast}
         for name, value in (item for result in results for item in _named(result)):
             plugin = next(claim.plugin for claim in claims[name] if claim.value is value)
+            if name in gathered and plugin in yielding and gathered[name].plugin not in yielding:
+                continue
             if name in gathered:
                 first = gathered[name].plugin
                 plugin = next((c.plugin for c in claims[name] if c.plugin != first), plugin)

@@ -163,7 +163,9 @@ def _import(
     plain = read.whole if isinstance(read, TwinnedModel) else read
     declared = _with_shapes(read.inputs, options.input_shapes)
     may_cut = not (options.input_shapes or states)
-    single = by_item(plain) if may_cut else None
+    # The application of a translated file fills the whole batch, unless its samples are items.
+    is_whole = calibration is None and isinstance(read, TwinnedModel) and not read.is_onnx
+    single = by_item(plain) if may_cut and not is_whole else None
 
     def framed(model: SourceModel) -> SourceModel:
         if states:

@@ -15,6 +15,6 @@ def _read(path: Path) -> Translation:
     return translate(read_file(path))
 
 
-@hookimpl
+@hookimpl(trylast=True)  # A reader of the user's own comes first.
 def hptq_frontends() -> dict[str, Frontend]:
     return {".tflite": _read}

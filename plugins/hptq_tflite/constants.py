@@ -7,17 +7,17 @@ import numpy as np
 from hptq_tvm.frontend import Unsupported
 from hptq_tvm.ir import Array
 
-from .flatbuffer import Damaged, Sparsity, Tensor
+from .flatbuffer import Damaged, Sparsity, FileTensor
 
 FLOATS = ("float32", "float16", "float64", "bfloat16")
 INTEGERS = tuple(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))
 
 
-def is_quantized(tensor: Tensor) -> bool:
+def is_quantized(tensor: FileTensor) -> bool:
     return bool(tensor.scale.size) and tensor.dtype in ("int4", *INTEGERS)
 
 
-def real_type(tensor: Tensor) -> np.dtype:
+def real_type(tensor: FileTensor) -> np.dtype:
     """The type in which ONNX computes with it. Shapes and indices are int64 there."""
     if is_quantized(tensor) or tensor.dtype in FLOATS:
         return np.dtype(np.float32)
@@ -26,7 +26,7 @@ def real_type(tensor: Tensor) -> np.dtype:
     return np.dtype("int64" if tensor.dtype in ("int32", "uint32", "uint64") else tensor.dtype)
 
 
-def real_values(tensor: Tensor) -> Array:
+def real_values(tensor: FileTensor) -> Array:
     kind = real_type(tensor)
     if tensor.has_details:
         raise Unsupported(
@@ -41,7 +41,7 @@ def real_values(tensor: Tensor) -> Array:
         return np.asarray((values.astype(np.float64) - zero_point) * scale, kind)
 
 
-def along_axis(tensor: Tensor, vector: Array) -> Array:
+def along_axis(tensor: FileTensor, vector: Array) -> Array:
     """A scale or a zero point, as it broadcasts to the tensor."""
     if vector.size == 1:
         return vector[0]
@@ -54,7 +54,7 @@ def along_axis(tensor: Tensor, vector: Array) -> Array:
     return vector.reshape(-1, *[1] * (len(tensor.shape) - 1 - axis))
 
 
-def stored_values(tensor: Tensor) -> Array:
+def stored_values(tensor: FileTensor) -> Array:
     data, size = (
         np.zeros(0, np.uint8) if tensor.data is None else tensor.data,
         math.prod(tensor.shape),

@@ -9,8 +9,8 @@ import numpy as np
 from hptq_tvm.frontend import Unsupported
 
 from .constants import real_type
-from .flatbuffer import Damaged, Subgraph, Tensor
-from .scope import Call, Rule, Scope, Value, declared
+from .flatbuffer import Damaged, Subgraph, FileTensor
+from .scope import Call, Rule, GraphWriter, Value, declared
 
 _SCALAR = np.zeros(0, np.int64)
 
@@ -35,7 +35,7 @@ def _if(call: Call) -> list[str]:
     return names
 
 
-def _appended(body: Subgraph, number: int) -> tuple[Tensor, Tensor] | None:
+def _appended(body: Subgraph, number: int) -> tuple[FileTensor, FileTensor] | None:
     """If a carried tensor only takes one new row a step: the row, and a vector that starts with its
     index. That is how the converter writes the list of a layer's outputs."""
     carried = body.inputs[number]
@@ -62,7 +62,7 @@ def _appended(body: Subgraph, number: int) -> tuple[Tensor, Tensor] | None:
     return None
 
 
-def _condition(scope: Scope, test: Subgraph, values: Sequence[Value]) -> str:
+def _condition(scope: GraphWriter, test: Subgraph, values: Sequence[Value]) -> str:
     return scope.add("Reshape", scope.walk(test, values)[0], _SCALAR)
 
 

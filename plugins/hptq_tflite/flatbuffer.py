@@ -47,7 +47,7 @@ class Sparsity:
 
 
 @dataclass(frozen=True, eq=False)
-class Tensor:
+class FileTensor:
     name: str
     #: As the schema calls it, in lower case.
     dtype: str
@@ -72,8 +72,8 @@ class Operator:
     kind: str
     is_custom: bool
     #: None stands for an optional input that is left out.
-    inputs: Sequence[Tensor | None]
-    outputs: Sequence[Tensor]
+    inputs: Sequence[FileTensor | None]
+    outputs: Sequence[FileTensor]
     #: By their names in the schema, such as "StrideW".
     options: Mapping[str, Any] = field(default_factory=dict)
     custom_options: bytes = b""
@@ -81,9 +81,9 @@ class Operator:
 
 @dataclass(frozen=True)
 class Subgraph:
-    tensors: Sequence[Tensor]
-    inputs: Sequence[Tensor]
-    outputs: Sequence[Tensor]
+    tensors: Sequence[FileTensor]
+    inputs: Sequence[FileTensor]
+    outputs: Sequence[FileTensor]
     operators: Sequence[Operator]
 
 
@@ -100,7 +100,7 @@ def damaged(path: Path, cause: object) -> HptqError:
 
 def read_file(path: Path) -> File:
     content = _content(path)
-    reader = _Reader(content)
+    reader = _Flatbuffer(content)
     try:
         return File(path, reader.subgraphs())
     except Damaged as error:
@@ -129,7 +129,7 @@ def _content(path: Path) -> bytes:
     return content
 
 
-class _Reader:
+class _Flatbuffer:
     def __init__(self, content: bytes) -> None:
         self._content, self.place = content, "its header"
         #: A table or a number takes at least a byte, unless damage makes many refer to one.
@@ -206,7 +206,7 @@ class _Reader:
         operators = list(map(operator, self._tables(graph, "Operators", "operator")))
         return Subgraph(tensors, listed(graph, "Inputs"), listed(graph, "Outputs"), operators)
 
-    def _tensor(self, tensor: Any, buffers: Sequence[Array | None]) -> Tensor:
+    def _tensor(self, tensor: Any, buffers: Sequence[Array | None]) -> FileTensor:
         shape = tuple(self._vector(tensor, "Shape").tolist())
         if (
             len(shape) > _MOST_AXES
@@ -223,7 +223,7 @@ class _Reader:
         )
         if not np.all(np.isfinite(scale) & (scale >= 0)):
             raise Damaged(f"{self.place} has a scale that is negative or no number")
-        return Tensor(
+        return FileTensor(
             name=self._text(tensor.Name()),
             dtype=_TYPES.get(tensor.Type(), f"type {tensor.Type()}").lower(),
             shape=shape,

@@ -9,10 +9,10 @@ from hptq_tvm.frontend import Unsupported
 from hptq_tvm.ir import Array
 
 from .constants import is_quantized
-from .scope import Call, Rule, Scope, Value, declared
+from .scope import Call, Rule, GraphWriter, Value, declared
 
 #: Given a scope, one step's input and the states, it gives the next ones. The first is the output.
-Cell = Callable[[Scope, Value, Sequence[Value]], list[str]]
+Cell = Callable[[GraphWriter, Value, Sequence[Value]], list[str]]
 
 _BASIC_KERNEL = 1
 #: What the runtime adds to the variance in a gate's layer normalization, if that is zero.
@@ -37,14 +37,14 @@ def _optional(call: Call, position: int) -> Array | None:
     return value
 
 
-def _product(scope: Scope, x: Value, weights: Array | None, bias: Array | None = None) -> str:
+def _product(scope: GraphWriter, x: Value, weights: Array | None, bias: Array | None = None) -> str:
     if weights is None:
         raise Unsupported("some of its weights are missing")
     y = scope.add("MatMul", x, weights.T)
     return y if bias is None else scope.add("Add", y, bias)
 
 
-def _clipped(scope: Scope, x: str, limit: float) -> str:
+def _clipped(scope: GraphWriter, x: str, limit: float) -> str:
     return scope.add("Clip", x, -limit, limit) if limit > 0 else x
 
 
@@ -58,7 +58,7 @@ def _lstm(call: Call, inputs: _LstmInputs) -> Cell:
     if is_quantized(cell):  # It saturates at the ends of its type.
         limit = min(limit or np.inf, float(cell.scale[0]) * np.iinfo(np.int16).max)
 
-    def step(scope: Scope, x: Value, states: Sequence[Value]) -> list[str]:
+    def step(scope: GraphWriter, x: Value, states: Sequence[Value]) -> list[str]:
         def gate(number: int, c: Value) -> str:
             gain, bias = gains[number], biases[number]
             total = _product(scope, x, weights[number], bias if gain is None else None)
@@ -85,7 +85,7 @@ def _lstm(call: Call, inputs: _LstmInputs) -> Cell:
 def _rnn(call: Call, first: int) -> Cell:
     weights, recurrent, bias = (_optional(call, first + offset) for offset in range(3))
 
-    def step(scope: Scope, x: Value, states: Sequence[Value]) -> list[str]:
+    def step(scope: GraphWriter, x: Value, states: Sequence[Value]) -> list[str]:
         total = scope.add(
             "Add", _product(scope, x, weights, bias), _product(scope, states[0], recurrent)
         )
@@ -95,7 +95,8 @@ def _rnn(call: Call, first: int) -> Cell:
 
 
 def _states(call: Call, positions: Sequence[int]) -> list[Value]:
-    return [call.scope.read_variable(own, own) for own in map(call.tensor, positions)]
+    scope, tensors = call.scope, map(call.tensor, positions)
+    return [scope.rounded(scope.read_variable(own, own), own) for own in tensors]
 
 
 def _keep(call: Call, positions: Sequence[int], states: Sequence[str]) -> None:
@@ -163,7 +164,7 @@ def _svdf(call: Call) -> str:
     recent = call.add("Unsqueeze", features, [1])
     if memory > 1:
         past = scope.read_variable(state, state, (call.tensor().shape[0], memory - 1, filters))
-        recent = call.add("Concat", past, recent, axis=1)
+        recent = call.add("Concat", scope.rounded(past, state), recent, axis=1)
         scope.write_variable(state, call.add("Slice", recent, [1], [memory], [1]))
     weights = times.reshape(filters // rank, rank, memory)
     y = call.add(

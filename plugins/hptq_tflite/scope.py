@@ -14,7 +14,7 @@ from hptq_tvm.frontend import Unsupported
 from hptq_tvm.ir import Array
 
 from .constants import is_quantized, real_type, real_values
-from .flatbuffer import Damaged, File, Operator, Subgraph, Tensor
+from .flatbuffer import Damaged, File, Operator, Subgraph, FileTensor
 from .variables import Key, Variables
 
 #: A tensor of the ONNX graph by its name, or a constant. Either holds real values.
@@ -36,7 +36,7 @@ class Model:
 
     file: File
     #: It adds the nodes of a subgraph to a scope, given its inputs, and returns its outputs.
-    walk: Callable[[Scope, Subgraph, Sequence[Value]], list[Value]]
+    walk: Callable[[GraphWriter, Subgraph, Sequence[Value]], list[Value]]
     constants: list[onnx.TensorProto] = field(default_factory=list)
     #: How often each name has been asked for.
     names: dict[str, int] = field(default_factory=dict)
@@ -44,7 +44,7 @@ class Model:
     is_hybrid: bool = False
     variables: Variables = field(default_factory=Variables)
     #: The name of the variable that each tensor of the type resource stands for.
-    handles: dict[Tensor, str] = field(default_factory=dict)
+    handles: dict[FileTensor, str] = field(default_factory=dict)
     #: Whether the operators at hand run only once, before the first step.
     is_initializing: bool = False
 
@@ -62,25 +62,25 @@ class Model:
         return self.file.subgraphs[number]
 
 
-class Scope:
+class GraphWriter:
     """The nodes of one ONNX graph. `label` names those that are added next."""
 
     def __init__(self, model: Model, label: str = "", is_main: bool = True) -> None:
         self.model, self.label, self._is_main = model, label, is_main
         self.nodes: list[onnx.NodeProto] = []
 
-    def at(self, label: str) -> Scope:
+    def at(self, label: str) -> GraphWriter:
         self.label = label
         return self
 
-    def inner(self) -> Scope:
+    def inner(self) -> GraphWriter:
         """For a body or a branch."""
-        return Scope(self.model, self.label, is_main=False)
+        return GraphWriter(self.model, self.label, is_main=False)
 
     def walk(self, graph: Subgraph, inputs: Sequence[Value]) -> list[Value]:
         return self.model.walk(self, graph, inputs)
 
-    def read_variable(self, key: Key, like: Tensor, shape: tuple[int, ...] = ()) -> Value:
+    def read_variable(self, key: Key, like: FileTensor, shape: tuple[int, ...] = ()) -> Value:
         return self._variables().read(self, key, like, shape or like.shape)
 
     def write_variable(self, key: Key, value: Value) -> None:
@@ -105,9 +105,8 @@ class Scope:
     def several(self, kind: str, inputs: Sequence[Any], outputs: Sequence[str], **own: Any) -> None:
         # The node that becomes a layer gets the label itself, by which users know it.
         name = f"{self.label}/{kind}" if kind in _NO_LAYERS else self.label
-        self.nodes.append(
-            helper.make_node(kind, list(map(self.name_of, inputs)), outputs, name, **own)
-        )
+        given = list(map(self.name_of, inputs[:-1] if inputs[-1] is None else inputs))
+        self.nodes.append(helper.make_node(kind, given, outputs, name, **own))
 
     def fresh(self, kind: str, count: int = 1) -> list[str]:
         return [self.model.claim(f"{self.label}/{kind}") for _ in range(count)]
@@ -131,7 +130,7 @@ class Scope:
         kind, *bounds = _ACTIVATIONS.get(function, ("",))
         return self.add(kind, x, *bounds) if kind else x
 
-    def rounded(self, x: Value, tensor: Tensor, name: str = "") -> str:
+    def rounded(self, x: Value, tensor: FileTensor, name: str = "") -> str:
         """The real values of `x` as that tensor holds it. `name` is for any codes that it has."""
         name = name or self.fresh("rounded")[0]
         if not is_quantized(tensor):
@@ -140,7 +139,7 @@ class Scope:
         self.several("QuantizeLinear", [x, *_scale_and_zero(tensor)], [name])
         return self.dequantized(name, tensor)
 
-    def dequantized(self, name: str, tensor: Tensor) -> str:
+    def dequantized(self, name: str, tensor: FileTensor) -> str:
         if not is_quantized(tensor):
             return name
         return self.add("DequantizeLinear", name, *_scale_and_zero(tensor))
@@ -161,7 +160,7 @@ def declared(
     )
 
 
-def _scale_and_zero(tensor: Tensor) -> tuple[Array, Array]:
+def _scale_and_zero(tensor: FileTensor) -> tuple[Array, Array]:
     if tensor.dtype not in _CODE_TYPES or tensor.scale.size > 1 or tensor.has_details:
         raise Unsupported(
             f"its tensor {tensor.name!r} is {tensor.dtype} with {tensor.scale.size} scales, and an"
@@ -176,13 +175,15 @@ def _scale_and_zero(tensor: Tensor) -> tuple[Array, Array]:
 class Call:
     """One operator, with the values of the tensors before it."""
 
-    def __init__(self, scope: Scope, operator: Operator, values: dict[Tensor, Value]) -> None:
+    def __init__(
+        self, scope: GraphWriter, operator: Operator, values: dict[FileTensor, Value]
+    ) -> None:
         self.scope, self.operator, self._values, self.add = scope, operator, values, scope.add
 
     def has(self, position: int) -> bool:
         return position < len(self.operator.inputs) and self.operator.inputs[position] is not None
 
-    def tensor(self, position: int = 0) -> Tensor:
+    def tensor(self, position: int = 0) -> FileTensor:
         if not self.has(position) or (tensor := self.operator.inputs[position]) is None:
             raise Unsupported(f"its input {position} is missing")
         return tensor
@@ -222,7 +223,7 @@ class Call:
         return real_type(self.operator.outputs[0])
 
 
-def value_of(tensor: Tensor, values: dict[Tensor, Value]) -> Value:
+def value_of(tensor: FileTensor, values: dict[FileTensor, Value]) -> Value:
     if tensor not in values:
         if tensor.data is None and 0 not in tensor.shape:
             raise Damaged(f"tensor {tensor.name!r} is read before anything writes it")

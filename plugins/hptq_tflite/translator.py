@@ -12,8 +12,8 @@ from hptq_tvm.frontend import Translation, Unsupported
 
 from . import arithmetic, control_flow, layers, moves, recurrent, witness
 from .constants import is_quantized, real_type
-from .flatbuffer import Damaged, File, Operator, Subgraph, Tensor, damaged
-from .scope import Call, Model, Scope, Value, declared, value_of
+from .flatbuffer import Damaged, File, Operator, Subgraph, FileTensor, damaged
+from .scope import Call, Model, GraphWriter, Value, declared, value_of
 
 RULES = layers.RULES | arithmetic.RULES | moves.RULES | recurrent.RULES | control_flow.RULES
 
@@ -31,24 +31,24 @@ _ACCELERATORS = {
 
 def translate(file: File) -> Translation:
     try:
-        return _Translator(file).translation()
+        return _FileTranslator(file).translation()
     except Damaged as error:
         raise damaged(file.path, error) from None
     except Unsupported as error:
         raise HptqError(f"{file.path} cannot be compiled: {error}.") from None
 
 
-class _Translator:
+class _FileTranslator:
     def __init__(self, file: File) -> None:
         self._file, self._main = file, file.subgraphs[0]
         self._model, self._work, self._depth = Model(file, self._walk), 0, 0
         ports = dict.fromkeys([*self._main.inputs, *self._main.outputs, *self._main.tensors])
         #: The main graph's tensors keep their names, as far as those differ.
         self._names = {x: self._model.claim(x.name or f"tensor_{n}") for n, x in enumerate(ports)}
-        self._computed: list[Tensor] = []
+        self._computed: list[FileTensor] = []
 
     def translation(self) -> Translation:
-        main, scope, names = self._main, Scope(self._model), self._names
+        main, scope, names = self._main, GraphWriter(self._model), self._names
         self._refuse_accelerators()
         given = list(dict.fromkeys(main.inputs))
         inputs = [
@@ -92,7 +92,7 @@ class _Translator:
                 )
 
     def _walk(
-        self, scope: Scope, graph: Subgraph, given: Sequence[Value], everything: bool = False
+        self, scope: GraphWriter, graph: Subgraph, given: Sequence[Value], everything: bool = False
     ) -> list[Value]:
         self._work, self._depth, label = (
             self._work + len(graph.operators),
@@ -106,7 +106,7 @@ class _Translator:
             )
         if len(given) != len(graph.inputs):
             raise Damaged("a subgraph does not get as many inputs as it takes")
-        values: dict[Tensor, Value] = dict(zip(graph.inputs, given, strict=True))
+        values: dict[FileTensor, Value] = dict(zip(graph.inputs, given, strict=True))
         for operator in graph.operators if everything else _needed(graph):
             first = operator.outputs[0].name if operator.outputs else ""
             scope.at(first.partition(";")[0] or operator.kind)
@@ -114,7 +114,9 @@ class _Translator:
         self._depth, scope.label = self._depth - 1, label
         return [value_of(tensor, values) for tensor in graph.outputs]
 
-    def _visit(self, scope: Scope, operator: Operator, values: dict[Tensor, Value]) -> None:
+    def _visit(
+        self, scope: GraphWriter, operator: Operator, values: dict[FileTensor, Value]
+    ) -> None:
         if twice := [
             x.name for x in operator.outputs if x in values or operator.outputs.count(x) > 1
         ]:
@@ -154,13 +156,13 @@ class _Translator:
         values |= dict(zip(operator.outputs, outputs, strict=True))
         self._computed += [x for x in operator.outputs if x in self._names]
 
-    def _name(self, scope: Scope, tensor: Tensor) -> str:
+    def _name(self, scope: GraphWriter, tensor: FileTensor) -> str:
         return self._names.get(tensor) or self._model.claim(tensor.name or scope.label)
 
 
 def _needed(graph: Subgraph) -> list[Operator]:
     """The operators that lead to an output, or to a variable."""
-    wanted: set[Tensor | None] = set(graph.outputs)
+    wanted: set[FileTensor | None] = set(graph.outputs)
     found = []
     for operator in reversed(graph.operators):
         if not operator.outputs or wanted.intersection(operator.outputs):
@@ -169,13 +171,13 @@ def _needed(graph: Subgraph) -> list[Operator]:
     return found[::-1]
 
 
-def _lengths(tensor: Tensor) -> list[int]:
+def _lengths(tensor: FileTensor) -> list[int]:
     """A free length that the file has set to more than 1 was set on purpose, as a batch of 1 is."""
     pairs = enumerate(zip(tensor.shape, tensor.signature, strict=True))
     return [-1 if axis and free < 0 and length == 1 else length for axis, (length, free) in pairs]
 
 
-def _stored_type(tensor: Tensor) -> np.dtype:
+def _stored_type(tensor: FileTensor) -> np.dtype:
     return (
         np.dtype(tensor.dtype)
         if is_quantized(tensor) and tensor.dtype != "int4"

@@ -10,13 +10,13 @@ import numpy as np
 from hptq_tvm.frontend import Unsupported
 
 from .constants import real_type
-from .flatbuffer import Tensor
+from .flatbuffer import FileTensor
 
 if TYPE_CHECKING:
-    from .scope import Scope, Value
+    from .scope import GraphWriter, Value
 
 #: A resource variable goes by its name, and a fused layer's state by its tensor.
-Key = str | Tensor
+Key = str | FileTensor
 
 
 @dataclass
@@ -43,7 +43,7 @@ class Variables:
     def write(self, key: Key, value: Value) -> None:
         self._known.setdefault(key, _Variable()).current = value
 
-    def read(self, scope: Scope, key: Key, like: Tensor, shape: tuple[int, ...]) -> Value:
+    def read(self, scope: GraphWriter, key: Key, like: FileTensor, shape: tuple[int, ...]) -> Value:
         own = self._known.setdefault(key, _Variable())
         if own.current is None:
             if real_type(like).kind != "f":
@@ -55,7 +55,7 @@ class Variables:
             )
         return own.current
 
-    def ports(self, scope: Scope) -> dict[str, tuple[tuple[int, ...], str]]:
+    def ports(self, scope: GraphWriter) -> dict[str, tuple[tuple[int, ...], str]]:
         """For each input that is state: its shape, and the output that gives it next."""
         found = {}
         for own in (own for own in self._known.values() if own.input):

@@ -31,7 +31,7 @@ def with_data(model, tmp_path):
     ("name", "content", "words"),
     [
         ("m.onnx", b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
-        ("m.onnx", b"\x1c\0\0\0TFL3" + bytes(40), "tf2onnx.convert --tflite"),
+        ("m.onnx", b"\x1c\0\0\0TFL3" + bytes(40), "m.onnx is damaged"),
         ("m.onnx", b"\x89HDF\r\n\x1a\n" + bytes(40), "Keras"),
         ("m.onnx", b"\x80\x02\x8a\x0al\xfc\x9cF", "torch.onnx.export"),
         ("m.onnx", b"\n<!DOCTYPE html>", "web page"),

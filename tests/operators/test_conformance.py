@@ -104,6 +104,11 @@ def divisions(b, x):
         b.node(ir.Divide, (x, b.map(b.input(*shape), "sigmoid")), guarded=shape[0] == 1)
 
 
+def gathers(b, x):
+    b.node(ir.Gather, (x, b.input(1, 7, 2)), lengths=(6, 5))
+    b.node(ir.Gather, (x, b.input(2, 3, 1)), lengths=(30,), activation="relu")
+
+
 def comparisons(b, x):
     for relation in ("greater", "less", "equal"):
         b.node(ir.Compare, (x, b.input(1, 5, 4)), relation=relation, negated=relation == "less")
@@ -138,6 +143,7 @@ GRAPHS = {
     "attention": attention,
     "binary": arithmetic,
     "compare": comparisons,
+    "gather": gathers,
     "divide": divisions,
     "embedding": embeddings,
     "magnitude": magnitudes,

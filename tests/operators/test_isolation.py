@@ -16,7 +16,7 @@ ABOUT_WEIGHTS = {
     "plugins/hptq_stages": "correct_bias equalize fold_batch_norm fuse_residuals weight_thresholds",
     "plugins/hptq_refine": "balance_channels correct_drift exact_inputs fill_weights keep_better"
     " layerwise moments narrow_weights prune_channels reach_sqnr round_weights rounding"
-    " split_weights gate_moments",
+    " split_weights gate_moments file_codes",
 }
 
 

@@ -116,7 +116,8 @@ class Rewriter:
                 if missing and all(self._values.get(x, own) is not None for x in node.input):
                     waiting.append(missing[0])
                     continue
-                self._values |= dict(zip(node.output, self._folded(node), strict=False))
+                for output, value in zip(node.output, self._folded(node), strict=False):
+                    self._values.setdefault(output, value)
             waiting.pop()
         return self._values.get(name)
 

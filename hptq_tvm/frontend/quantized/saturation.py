@@ -8,7 +8,7 @@ import numpy as np
 import onnx
 from onnx import numpy_helper
 
-#: For each operator, the positions of its weights and of their zero point.
+#: For each operator, the positions of its weights and of their zero points.
 _WEIGHTS = {
     "QLinearConv": (3, 5),
     "QLinearMatMul": (3, 5),
@@ -16,6 +16,7 @@ _WEIGHTS = {
     "MatMulInteger": (1, 3),
     "DynamicQuantizeMatMul": (1, 3),
     "MatMulIntegerToFloat": (1, 5),
+    "DynamicQuantizeLSTM": (1, 2, 9, 11),
 }
 
 
