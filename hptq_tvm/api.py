@@ -45,8 +45,9 @@ def compile(
 ) -> Package:
     """Quantize a model, and write the package for a target to the folder `output`.
 
-    `model` is ONNX, or IR from `optimize`; IR needs no `calibration` once no pass is left that
-    reads samples. `name` starts every name of the C API, and comes from the model's file name.
+    `model` is ONNX, TFLite, or IR from `optimize`. A fully quantized file needs no `calibration`,
+    nor does IR once no pass is left that reads samples. `name` starts every name of the C API, and
+    comes from the model's file name.
     """
     resolved = load_target(target)
     options = driver.within_flash(options or Options(), resolved)

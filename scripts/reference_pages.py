@@ -62,6 +62,20 @@ def operators() -> str:
     return _table(["operators", "become"], rows)
 
 
+def tflite() -> str:
+    from hptq_tflite import arithmetic, control_flow, layers, moves, recurrent
+
+    kinds = {
+        "weights and windows": layers,
+        "arithmetic": arithmetic,
+        "moves and shapes": moves,
+        "recurrent layers": recurrent,
+        "subgraphs and variables": control_flow,
+    }
+    rows = [(kind, ", ".join(f"`{x}`" for x in sorted(own.RULES))) for kind, own in kinds.items()]
+    return _table(["kind", "builtin operators"], rows)
+
+
 def presets() -> str:
     names = plugins.offers("hptq_presets")
     rows = [(f"`{n}`", ", ".join(step.name for step in whole_preset(n))) for n in names]
@@ -121,7 +135,7 @@ def surface() -> str:
 
 _PARTS: dict[str, Callable[[], str]] = {
     part.__name__: part
-    for part in (flags, config, operators, presets, passes, hooks, targets, surface)
+    for part in (flags, config, operators, tflite, presets, passes, hooks, targets, surface)
 }
 
 

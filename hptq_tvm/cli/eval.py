@@ -13,7 +13,7 @@ JSON_VERSION = 1
 
 
 def command(parser: ArgumentParser) -> None:
-    """Compare a package with its float model.
+    """Compare a package with its source model, in that model's own runtime.
 
     It gives each output's SQNR, and the task's metrics for both models side by side.
     """
@@ -64,6 +64,6 @@ def _run(arguments: Namespace) -> None:
     out.print()
     if result.scores:
         scores = [(name, *score.as_text()) for name, score in result.scores.items()]
-        out.print(table(("metric", ">float", ">integer", ">change"), scores))
+        out.print(table(result.headings, scores))
         out.print()
     out.print(printable(result.basis), soft_wrap=True)

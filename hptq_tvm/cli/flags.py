@@ -33,7 +33,7 @@ _ADDITIVE = (
 
 def add_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", nargs="?", metavar="MODEL", help="an ONNX model, or IR that `hptq opt` saved")
+    add("model", nargs="?", metavar="MODEL", help="ONNX, TFLite, or IR that `hptq opt` saved")
     add("-c", "--calibration", metavar="DATA", help="samples: arrays, a table, sound or a folder")
     add(
         "--target",
@@ -86,7 +86,7 @@ def _add_pipeline_flags(parser: ArgumentParser) -> None:
     setting = partial(add, type=values.assignment, action="append", metavar="PASS.OPTION=VALUE")
     setting("--pass-config", help="set an option of a pass")
     by_layer = partial(setting, type=values.layer_assignment, metavar="LAYERS:PASS.OPTION=VALUE")
-    by_layer("--layer-config", help="the same, for the layers that an ONNX name or a glob matches")
+    by_layer("--layer-config", help="the same, for the layers that a name or a glob matches")
     decibels = partial(add, type=values.number, metavar="DB")
     decibels("--min-sqnr", help="widen tensors to 16 bits until the outputs reach this")
     size = partial(add, type=parse_bytes, metavar="BYTES")
@@ -122,7 +122,7 @@ def configured(arguments: Namespace) -> Iterator[None]:
         elif given is None:
             setattr(arguments, key, value)
     if arguments.model is None:
-        raise HptqError("Give a model: an ONNX file, or IR that `hptq opt` saved.")
+        raise HptqError("Give a model: an ONNX or TFLite file, or IR that `hptq opt` saved.")
     with plugins.using(*plugins.requests(), *requests) if requests else nullcontext():
         yield
 

@@ -53,7 +53,7 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
     """The parser, and that of each command."""
     parser = _Parser(
         prog="hptq",
-        description="Compile an ONNX model to integer-only code for a CPU or a microcontroller.",
+        description="Compile a trained model to integer-only code for a CPU or a microcontroller.",
     )
     parser.add_argument("--version", action="version", version=f"hptq {version('hptq-tvm')}")
     _add_plugin_flag(parser)

@@ -17,8 +17,12 @@ class OneItem(SourceModel):
     def __init__(self, model: SourceModel, batch: int) -> None:
         self._model, self.batch = model, batch
         self.source, self.outputs = model.source, model.outputs
-        self.witness, self.integer_types = model.witness, model.integer_types
+        self.integer_types = model.integer_types
         self.inputs = {name: (1, *shape[1:]) for name, shape in model.inputs.items()}
+
+    @property
+    def witness(self) -> str:  # type: ignore[override]
+        return self._model.witness
 
     def to_graph(self, shapes: Mapping[str, Sequence[int]]) -> Graph:
         return self._model.to_item_graph(shapes, self.batch)

@@ -58,15 +58,25 @@ class Evaluation:
     labels: str | None
     #: What the user should know, such as that these samples clip far more than calibration did.
     warnings: Sequence[str] = ()
+    #: The runtime that gave the source model's answers, if that model was quantized already.
+    quantized_in: str | None = None
+
+    @property
+    def headings(self) -> tuple[str, ...]:
+        """For a table of the scores."""
+        sides = (">file", ">package") if self.quantized_in else (">float", ">integer")
+        return "metric", *sides, ">change"
 
     @property
     def basis(self) -> str:
         """What the figures were measured on, in words."""
         count = f"{self.samples:,} sample{'s' * (self.samples != 1)}."
+        source = "file" if self.quantized_in else "float model"
+        count += f" The file ran in {self.quantized_in}." if self.quantized_in else ""
         if not self.scores:
             return f"{count} No metric applies: give --metric or --decoder for one."
         if self.labels is None:
-            return f"{count} There are no labels, so the float model's answers serve as labels."
+            return f"{count} There are no labels, so the {source}'s answers serve as labels."
         return f"{count} The labels are from {self.labels}."
 
 
@@ -119,6 +129,7 @@ def compare(
         scores={name: score for name, score in scores.items() if score},
         decoder=decoder.name if decoder else None,
         labels=_describe(labels) if truths else None,
+        quantized_in=model.witness if graph.was_quantized else None,
     )
 
 

@@ -19,7 +19,7 @@ Holder = onnx.ModelProto | onnx.GraphProto | onnx.FunctionProto
 _TF2ONNX = "`pip install tf2onnx`, then `python -m tf2onnx.convert {} --output model.onnx`"
 _OTHER_FORMATS = {
     "a Git LFS pointer, not the model itself": "Fetch the ONNX file with `git lfs pull`",
-    "a TFLite model": "Turn on the plugin 'tflite', which reads it",
+    "a TFLite model": "Turn on the plugin 'tflite', which does the latter",
     "a Keras model": 'Load it, and export it to ONNX: `model.export("model.onnx", format="onnx")`',
     "a PyTorch file": 'Load it, and call `torch.onnx.export(model.eval(), (x,), "model.onnx")`',
     "a TensorFlow model": "Convert it to ONNX: " + _TF2ONNX.format("--saved-model FOLDER"),
@@ -108,7 +108,7 @@ def _recognise(path: Path, head: bytes) -> str | None:
 
 
 def _other_format(path: Path, kind: str) -> HptqError:
-    return HptqError(f"{path} is {kind}; hptq reads ONNX. {_OTHER_FORMATS[kind]}.")
+    return HptqError(f"{path} is {kind}; hptq reads ONNX and TFLite. {_OTHER_FORMATS[kind]}.")
 
 
 def _constants(holder: Holder) -> Iterator[onnx.TensorProto | onnx.SparseTensorProto]:

@@ -133,8 +133,8 @@ class IntEmbedding(_Lookup, ir.IntLayer):
 
         def body(operands: Operands) -> None:
             for _, _, pixel in pixels(operands, request.output):
-                code = load(operands.inputs[0], pixel, 1)
-                index = whole_index(code, self.index_shift, len(self.table))
+                index = nearest_index(load(operands.inputs[0], pixel, 1), self.index_shift)
+                index = tir.let("index", tir.clamp(index, 0, len(self.table) - 1))
                 row = tir.let("row", operands.constants["rows"] + index * channels)
                 gain = tir.let("gain", 1 << row_lift(operands.constants, index))
                 for channel, n in vectors(channels, vector_lanes(request)):
@@ -156,10 +156,8 @@ class IntEmbedding(_Lookup, ir.IntLayer):
         return writer.times(result, np.exp2(self.lift.astype(float))), 1.0
 
 
-def whole_index(code: tir.Value, fraction_bits: int, length: int) -> tir.Value:
-    """In a kernel: the nearest index that a table of this length has."""
-    index = rounded_off(code * (1 << max(-fraction_bits, 0)), max(fraction_bits, 0))
-    return tir.let("index", tir.clamp(index, 0, length - 1))
+def nearest_index(code: tir.Value, fraction_bits: int) -> tir.Value:
+    return rounded_off(code * (1 << max(-fraction_bits, 0)), max(fraction_bits, 0))
 
 
 def divided(node: SourceNode, remainder: bool) -> View:

@@ -15,12 +15,13 @@ from ..frontend.builder import View
 from ..ir import Array, Graph, Shape, Tensor
 from ..ir.tensor import MOST_INDICES
 from ..lowering import fit_accumulator, left_shift
-from .embedding import ONNX_INT64, whole_index
+from .embedding import ONNX_INT64, nearest_index
 
 
 class _Picking(ir.Node):
     """The pixels of the first input are an array of the shape `lengths`. Each pixel of the second
-    holds an index for each of its axes. An index outside counts as the nearest inside."""
+    holds an index for each of its axes. A negative one counts from the end, and one that is
+    still outside counts as the nearest inside."""
 
     arity = 2
     lengths: tuple[int, ...]
@@ -31,7 +32,8 @@ class _Picking(ir.Node):
         return indices[0], indices[1], x[2]
 
     def _places(self, indices: Array) -> Array:
-        whole = np.floor(np.moveaxis(indices, 2, 0) + 0.5).astype(np.intp)
+        whole = np.floor(indices + 0.5).astype(np.intp)
+        whole = np.moveaxis(whole + (whole < 0) * self.lengths, 2, 0)
         return np.ravel_multi_index(tuple(whole), self.lengths, mode="clip")
 
     def _picked(self, x: Array, indices: Array) -> Array:
@@ -95,7 +97,9 @@ class IntGather(_Picking, ir.IntLayer):
                 place: tir.Value = 0
                 for axis, length in enumerate(self.lengths):
                     code = load(operands.inputs[1], pixel * len(self.lengths) + axis, 1)
-                    place = place * length + whole_index(code, self.index_shift, length)
+                    index = tir.let("index", nearest_index(code, self.index_shift))
+                    index = tir.select(index < 0, index + length, index)
+                    place = place * length + tir.clamp(index, 0, length - 1)
                 row = tir.let("row", operands.inputs[0] + place * channels)
                 for channel, n in vectors(channels, vector_lanes(request)):
                     value = lift(operands.constants, load(row, channel, n), channel)
@@ -108,9 +112,9 @@ class IntGather(_Picking, ir.IntLayer):
         data, chosen, output = (writer.graph[name] for name in (*self.inputs, self.output))
         whole = writer.times(indices, 2.0**-self.index_shift / chosen.grid.step)
         whole = writer.op("Floor", writer.plus(writer.flat(whole, -1, len(self.lengths)), 0.5))
-        whole = writer.op(
-            "Min", writer.op("Relu", whole), writer.constant(np.subtract(self.lengths, 1))
-        )
+        lengths, below = np.array(self.lengths), writer.op("Less", whole, writer.constant(0))
+        whole = writer.op("Where", below, writer.op("Add", whole, writer.constant(lengths)), whole)
+        whole = writer.op("Min", writer.op("Relu", whole), writer.constant(lengths - 1))
         table = writer.flat(x, *self.lengths, data.channels)
         rows = writer.op("GatherND", table, writer.op("Cast", whole, to=ONNX_INT64))
         return writer.unflat(rows, output.shape), data.grid.step / 2.0**self.lift

@@ -91,7 +91,7 @@ def _evaluation(evaluation: Evaluation) -> Html:
     return section(
         "Evaluation",
         evaluation.basis,
-        table(("metric", ">float", ">integer", ">change"), scores, "narrow") if scores else None,
+        table(evaluation.headings, scores, "narrow") if scores else None,
         table(("output", ">SQNR"), outputs, "narrow"),
         tag("ul", *(tag("li", text) for text in evaluation.warnings))
         if evaluation.warnings

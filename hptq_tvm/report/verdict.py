@@ -11,9 +11,10 @@ GOOD_DB, POOR_DB = 20.0, 10.0
 _FEW_SAMPLES, _ENOUGH_SAMPLES = 32, 100
 
 _EVALUATE = "run `hptq eval` on samples of your own"
+#: The figure is the mean that benchmarks/quantized.py gives.
 _GAIN = (
-    "A few hundred samples, given with -c, would give each channel a range of its own and fit the"
-    " rounding of the weights, which gains 3 dB as a rule, and would have the fidelity measured."
+    "A few hundred samples, given with -c, would give each channel a range of its own, which"
+    " brings a model about 3 dB nearer to its unrounded self, and would have its fidelity measured."
 )
 
 

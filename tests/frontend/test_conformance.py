@@ -30,6 +30,8 @@ OPERATORS = """
 QUANTIZED = OPERATORS.split()
 #: All their node tests give NaN or infinity as a sample, which is refused.
 NOT_FINITE = {"IsInf", "IsNaN"}
+#: No node test gives it an ArgMax's result. test_refusals.py does.
+ONLY_OF_INDICES = {"Mod"}
 #: An embedding's table has 8 bits, whose step is up to this share of its peak.
 TOLERANCE = 2.0**-6
 
@@ -122,7 +124,7 @@ def test_every_claimed_operator_matches_in_some_node_test(outcomes):
     tested = {kind for kind, _, _ in outcomes.values()}
     matched = {kind for kind, result, _ in outcomes.values() if result == "matched"}
     assert len(tested) > 70
-    assert tested - matched <= NOT_FINITE
+    assert tested - matched <= NOT_FINITE | ONLY_OF_INDICES
     assert matched >= set(QUANTIZED) - NOT_FINITE
 
 

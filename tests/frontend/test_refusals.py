@@ -10,6 +10,7 @@ from onnx import TensorProto
 
 from hptq_tvm.errors import HptqError
 from hptq_tvm.frontend import read_model
+from hptq_tvm.testing import float_outputs
 from tests.frontend.network import Network
 
 
@@ -73,13 +74,6 @@ def test_a_branch_on_values_is_refused_and_what_it_reads_is_the_cut():
     assert "If 'y': its condition depends" in message and message.endswith("--outputs r")
 
 
-def test_a_quantized_model_is_named_as_such():
-    net = Network()
-    net("DequantizeLinear", net("QuantizeLinear", net("Relu", net.input(1, 4)), 0.1), 0.1)
-    message = refusal(net.model())
-    assert "already quantized" in message and "--outputs" not in message
-
-
 def test_a_refusal_at_the_input_offers_no_cut():
     net = Network()
     net("Floor", net.input(1, 4))
@@ -94,10 +88,15 @@ def test_a_cut_leaves_out_what_holds_no_work():
     assert refusal(net.model(idle, worked)).endswith("--outputs features")
 
 
-def test_integers_are_not_divided():
+@pytest.mark.parametrize("kind", ["Div", "Mod"])
+def test_of_integers_only_an_index_is_divided(kind):
     net = Network()
-    net("Div", net("ArgMax", net.input(1, 9), axis=1), np.int64(3))
-    assert "Div 'div1_node': it computes with integers" in refusal(net.model())
+    best = net("ArgMax", net.input(20, 9), axis=1)
+    result, x = net(kind, best, np.int64(4)), net.values["x"]
+    graph = read_model(net.model()).to_graph({"x": x.shape})
+    np.testing.assert_array_equal(float_outputs(graph, {"x": x})[result], net.values[result])
+    net(kind, net("Sub", best, np.int64(5)), np.int64(3))
+    assert f"{kind} '{kind.lower()}3_node': of integers, only an index" in refusal(net.model())
 
 
 def test_a_misspelled_output_gets_a_suggestion():
