@@ -121,6 +121,18 @@ def test_dynamic_quantization_compiles_to_the_layers_of_the_float_model(text, tm
     assert sqnr(outputs(with_weights(text), samples), api.run(package, samples).outputs["y"]) > 27
 
 
+def test_a_table_of_codes_is_looked_up_as_real_values():
+    model = onnx.parser.parse_model("""
+        <ir_version: 9, opset_import: ["" : 17]>
+        net (int64[1] x) => (float[1, 2] y)
+        <uint8[2, 2] table = {199, 200, 203, 201}, float s = {0.5}, uint8 z = {200}> {
+            row = Gather(table, x)
+            y = DequantizeLinear(row, s, z)
+        }""")
+    (layer,) = api.optimize(model).nodes
+    assert layer.table.tolist() == [[-0.5, 0], [1.5, 0.5]]
+
+
 def trained(scales, given="int8"):
     """Integers in and out, and two layers. The scales are those of x, w, h, v and y."""
     model = onnx.parser.parse_model(f"""

@@ -156,6 +156,17 @@ class Rewriter:
             return self.constant(self.weights(node, position, position + 1, position + 2, -1))
         own = self.twin.codes.get(name)
         said = self.codes_at(node, position + 1, own.dtype if own else "uint8")
+        writer = self._added.get(name)
+        if (
+            writer
+            and writer.op_type == "Gather"
+            and (table := self.value(writer.input[0])) is not None
+        ):
+            # An embedding is rounded anew, which its zero point would cost most of its bits.
+            attributes = {attribute.name: attribute for attribute in writer.attribute}
+            return self.add(
+                "Gather", self.constant(said.decode(table)), writer.input[1], **attributes
+            )
         if own is None:
             name = self.add("Cast", name, to=TensorProto.FLOAT)
             return self.affine(name, said.scale, -said.zero_point * said.scale)
