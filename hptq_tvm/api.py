@@ -11,7 +11,7 @@ from . import driver
 from . import package as packages
 from .data import PictureRecipe, SampleSource, SoundRecipe
 from .driver import Options
-from .errors import recorded_warnings
+from .errors import recorded_warnings, warn
 from .evaluation import Evaluation, compare
 from .export import to_onnx
 from .files import replacing
@@ -42,22 +42,29 @@ def compile(
     name: str | None = None,
     options: Options | None = None,
     instruments: Instruments | None = None,
+    format: str = "plain",
+    classes: _Path | Sequence[str] | None = None,
 ) -> Package:
     """Quantize a model, and write the package for a target to the folder `output`.
 
     `model` is ONNX, TFLite, or IR from `optimize`. A fully quantized file needs no `calibration`,
     nor does IR once no pass is left that reads samples. `name` starts every name of the C API, and
-    comes from the model's file name.
+    comes from the model's file name. `format` lays the package out for an ecosystem, such as
+    "arduino". `classes` is a file or a list of names, in the order of the outputs.
     """
     resolved = load_target(target)
     options = driver.within_flash(options or Options(), resolved)
     resolved = replace(resolved, flash=options.max_flash)
     packages.check_destination(output)
+    packages.check_format(format, resolved)
     graph, samples, source = driver.read_source(model, calibration, options)
+    names = packages.classes_of(graph, classes)
     passes = driver.plan_passes(graph, options, calibration is not None, finish=True)
     graph = driver.with_settings(graph, options, passes)
     with calibrating_on(samples), driver.measuring_against(source):
-        return driver.build_package(graph, passes, resolved, name, output, instruments)
+        return driver.build_package(
+            graph, passes, resolved, name, output, instruments, format, names
+        )
 
 
 def optimize(
@@ -93,14 +100,25 @@ def run(
     threads: int = 1,
     repeat: int = 1,
     profile: bool = False,
+    port: _Path | None = None,
+    baud: int = packages.BAUD,
 ) -> RunResult:
     """Quantize float inputs, run the generated code on them, and dequantize its outputs.
 
-    Code for another instruction set runs under QEMU. `reference` runs the numpy definition instead.
+    Code for another instruction set runs under QEMU. `reference` runs the numpy definition instead,
+    and `port` names the serial port of a board whose firmware holds the package.
     """
     opened = _opened(package)
     samples = driver.samples_for(opened.graph, inputs)
-    return opened.run(samples, reference=reference, threads=threads, repeat=repeat, profile=profile)
+    return opened.run(
+        samples,
+        reference=reference,
+        threads=threads,
+        repeat=repeat,
+        profile=profile,
+        port=port,
+        baud=baud,
+    )
 
 
 def evaluate(
@@ -115,22 +133,26 @@ def evaluate(
     reference: bool = False,
     report: _Path | None = None,
     input_shapes: Mapping[str, Sequence[int]] | None = None,
+    port: _Path | None = None,
+    baud: int = packages.BAUD,
 ) -> Evaluation:
     """Compare a package with the float model that it was compiled from.
 
     `labels` is a file or an array; by default they come with the samples, or else the float
     model's answers serve, as they do with `labels=False`. `classes` is a file or a list of names,
     in the order of the outputs. `report` is where to write the HTML report. Repeat here the
-    `input_shapes` that replaced fixed ones of the model.
+    `input_shapes` that replaced fixed ones of the model. Where this machine cannot run the
+    package's code and no `port` is given, the reference stands in, with a warning.
     """
     opened = _opened(package)
     source = driver.source_of(opened.graph, model, input_shapes)
     with recorded_warnings() as warned:
+        reference = reference or (port is None and not _can_run(opened))
         result = compare(
             opened.graph,
             source,
             driver.samples_for(opened.graph, inputs),
-            lambda samples: opened.run(samples, reference=reference).outputs,
+            lambda samples: opened.run(samples, reference=reference, port=port, baud=baud).outputs,
             labels,
             metrics,
             decoder,
@@ -154,6 +176,15 @@ def export(package: _Path | Package, output: _Path) -> None:
 def dump_code(graph: Graph, form: str, target: _Path | Target = "host") -> str:
     """A graph as "ir" or "relax", or the code of an integer graph as "tir", "c", "ll" or "asm"."""
     return driver.dump(graph, form, load_target(target))
+
+
+def _can_run(package: Package) -> bool:
+    try:
+        packages.board_for(package.target, package.path)
+    except packages.CannotRun as error:
+        warn(f"These results are the integer reference's, which the generated code equals. {error}")
+        return False
+    return True
 
 
 def _opened(package: _Path | Package) -> Package:

@@ -5,6 +5,7 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -34,12 +35,20 @@ def replacing(destination: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def write_arrays(
-    path: str | os.PathLike[str], arrays: Mapping[str, np.ndarray], texts: Mapping[str, str]
+    path: str | os.PathLike[str] | BinaryIO,
+    arrays: Mapping[str, np.ndarray],
+    texts: Mapping[str, str],
 ) -> None:
     """As `np.savez`, but for any names, and with a fixed date. The texts come first."""
     with zipfile.ZipFile(path, "w") as archive:
         for name, text in texts.items():
-            archive.writestr(zipfile.ZipInfo(name), text)
+            archive.writestr(_member(name), text)
         for name, array in arrays.items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+            with archive.open(_member(f"{name}.npy"), "w", force_zip64=True) as member:
                 np.save(member, np.asarray(array, order="C"), allow_pickle=False)
+
+
+def _member(name: str) -> zipfile.ZipInfo:
+    member = zipfile.ZipInfo(name)
+    member.create_system = 3  # Unix, wherever it is written, so that all systems give one file
+    return member

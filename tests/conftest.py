@@ -13,6 +13,10 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# A make that a test starts must not take the flags of the one that started the tests.
+for variable in ("MAKEFLAGS", "MFLAGS", "MAKELEVEL"):
+    os.environ.pop(variable, None)
+
 
 def pytest_runtest_setup(item):
     programs = [program for mark in item.iter_markers("needs") for program in mark.args]

@@ -5,6 +5,7 @@ from ..errors import HptqError
 from ..target import Target
 from .layers import Network, Program, choose_kernels
 from .memory import Plan, plan_memory
+from .plain import with_plain_twin
 
 #: Kernels and the driver count bytes in 32 bits.
 _LARGEST_ARENA = 2**31 - 1
@@ -17,10 +18,10 @@ def build(graph: ir.Graph, target: Target, name: str) -> Program:
 
     if not all(isinstance(node, ir.IntNode) for node in graph.nodes):
         raise HptqError("Only an integer graph can be built. Run the pass 'lower' on it first.")
-    network = choose_kernels(graph, target)
+    network, plain = with_plain_twin(choose_kernels(graph, target))
     plan = plan_memory(network)
     _check_fit(network, plan)
-    return emit(network, plan, name)
+    return emit(network, plain, plan, name)
 
 
 def _check_fit(network: Network, plan: Plan) -> None:

@@ -1,6 +1,6 @@
 """Lets a kernel run a whole graph, with the target's kernels, in its own scratch memory."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import accumulate
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 from ..ir import Array, Graph
 from ..target import Target
 from . import tir
-from .kernel import Operands
+from .kernel import Kernel, Operands
 from .layers import CompiledLayer, Network, choose_kernels
 from .memory import plan_memory, round_up
 
@@ -20,14 +20,20 @@ class InlinedGraph:
         self._network = network = choose_kernels(graph, target)
         self._offsets, size = _layout(network)
         self._offsets |= {name: size + tap[0].offset for name, tap in network.state.taps.items()}
-        self.scratch, self.prelude = size + network.state.size, network.prelude
-        self.constants: dict[str, Array] = {}
+        self._scratch = size + network.state.size
+        self._constants: dict[str, Array] = {}
         for layer in network.layers:
             arrays = dict(layer.kernel.constants)
             for number, read in enumerate(layer.reads):
                 if read.place.owner in network.constants:
                     arrays[f"codes{number}"] = network.codes(layer, read)
-            self.constants |= {_key(layer, name): array for name, array in arrays.items()}
+            self._constants |= {_key(layer, name): array for name, array in arrays.items()}
+
+    def kernel(self, name: str, body: Callable[[Operands], None]) -> Kernel:
+        """A kernel of one task, whose body may call `pointers` and `step`."""
+        network = self._network
+        code: dict[str, Any] = {k: getattr(network, k) for k in ("prelude", "routines", "needs")}
+        return Kernel(name, body, self._constants, self._scratch, tasks=1, **code)
 
     def pointers(self, operands: Operands) -> dict[str, tir.Pointer]:
         """To each tensor that is no constant. Call it once, at the start of the kernel."""

@@ -70,6 +70,11 @@ class Kernel:
     #: Pieces of C that the body needs: includes, macros, `static inline` steps. Each distinct
     #: piece is emitted once, in order. C targets only.
     prelude: tuple[str, ...] = ()
+    #: More C, by the function that each piece defines. It is emitted only if something calls that.
+    routines: Mapping[str, str] = field(default_factory=dict)
+    #: Conditions of the C preprocessor, such as `defined(__GNUC__)`, without which it cannot be
+    #: built. The package then also holds a kernel of a later set, for builds that fail one.
+    needs: tuple[str, ...] = ()
 
 
 KernelFactory = Callable[[KernelRequest], Kernel | None]

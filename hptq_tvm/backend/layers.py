@@ -74,6 +74,14 @@ class Network:
     def prelude(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(piece for x in self.layers for piece in x.kernel.prelude))
 
+    @property
+    def routines(self) -> dict[str, str]:
+        return {name: text for x in self.layers for name, text in x.kernel.routines.items()}
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(need for x in self.layers for need in x.kernel.needs))
+
     def codes(self, layer: CompiledLayer, read: Read) -> ir.Array:
         """An input that is a constant, with room for what the kernel reads past it."""
         whole = self.constants[read.place.owner].ravel()
@@ -86,14 +94,20 @@ def alignment_of(target: Target) -> int:
     return max(target.alignment, 4)
 
 
+def kernel_sets(target: Target) -> list[KernelFactory]:
+    return [plugins.find("hptq_kernels", name, "kernel set") for name in target.kernels]
+
+
+def first_kernel(request: KernelRequest, sets: Sequence[KernelFactory]) -> Kernel:
+    return next(filter(None, (ask(request) for ask in sets)), None) or request.node.kernel(request)
+
+
 def choose_kernels(graph: ir.Graph, target: Target, sets: Sequence[KernelFactory] = ()) -> Network:
     """For each node, ask the kernel sets in order, and last its operator for the portable kernel.
 
     The sets are by default the target's.
     """
-    sets = sets or [
-        plugins.find("hptq_kernels", kernels, "kernel set") for kernels in target.kernels
-    ]
+    sets = sets or kernel_sets(target)
     places = {port.tensor: Place(port.tensor) for port in graph.inputs}
     states = {start.tensor for start, _ in graph.states}
     exposed = {port.tensor for port in graph.outputs}
@@ -113,7 +127,7 @@ def choose_kernels(graph: ir.Graph, target: Target, sets: Sequence[KernelFactory
         if isinstance(node, ir.KnownValue) and output.name not in exposed:
             constants[output.name] = node.value.astype(output.grid.dtype)
             continue
-        kernel = next(filter(None, (ask(request) for ask in sets)), None) or node.kernel(request)
+        kernel = first_kernel(request, sets)
         reads = []
         for i, x in enumerate(inputs):
             alike = (x.shape, x.nbytes) == (output.shape, output.nbytes)
@@ -170,4 +184,6 @@ class Program:
     #: The TIR of each distinct kernel, by its symbol.
     functions: Mapping[str, object]
     #: Of the block in which a streaming model keeps its state.
-    state_bytes: int = 0
+    state_bytes: int
+    #: The SHA-256 of the graph as it is saved.
+    model_hash: str

@@ -9,6 +9,8 @@ from ..ir import Graph
 
 #: A ring's position is an int32.
 _POSITION_BYTES = 4
+#: A stream's first step meets only zeros in the state, and its second only one earlier value.
+SELF_TEST_STEPS = 3
 
 
 @dataclass(frozen=True)

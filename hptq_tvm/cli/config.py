@@ -17,6 +17,8 @@ KEYS: dict[str, Any] = {
     "target": str,
     "output": str,
     "name": str,
+    "format": str,
+    "classes": str,
     "plugins": tuple[str, ...],
     "preset": str,
     "pass_pipeline": str,
@@ -45,7 +47,7 @@ def read_config(path: Path) -> dict[str, Any]:
     schema, table = Schema(path), read_toml(path)
     schema.version(table, VERSION)
     values = schema.table(KEYS, table)
-    for key in {"model", "calibration", "output"} & values.keys():
+    for key in {"model", "calibration", "output", "classes"} & values.keys():
         values[key] = str(path.parent / Path(values[key]).expanduser())
     if values.get("target", "").lower().endswith(".toml"):
         values["target"] = str(path.parent / values["target"])

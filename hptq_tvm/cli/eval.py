@@ -6,6 +6,7 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import asdict
 
 from .. import api
+from .flags import add_port_flags
 from .terminal import console, printable, table
 from .values import input_shapes
 
@@ -39,6 +40,7 @@ def command(parser: ArgumentParser) -> None:
     add("--reference", action="store_true", help="run the numpy reference, not the generated code")
     add("--report", metavar="FILE", help="write the HTML report, with these results")
     add("--json", action="store_true", help="print one JSON object")
+    add_port_flags(parser)
     parser.set_defaults(run=_run)
 
 
@@ -54,6 +56,8 @@ def _run(arguments: Namespace) -> None:
         reference=arguments.reference,
         report=arguments.report,
         input_shapes=arguments.input_shapes,
+        port=arguments.port,
+        baud=arguments.baud,
     )
     if arguments.json:
         print(json.dumps({"version": JSON_VERSION, **asdict(result)}))

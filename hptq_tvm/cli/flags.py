@@ -1,4 +1,4 @@
-"""The flags that `compile` and `opt` share, and the API's arguments that they stand for."""
+"""The flags that commands share, and the API's arguments that they stand for."""
 
 import os
 from argparse import ArgumentParser, Namespace
@@ -14,6 +14,7 @@ from ..driver import DUMP_FORMATS, check_dump
 from ..errors import HptqError
 from ..files import replacing
 from ..ir import Graph
+from ..package import BAUD
 from ..target import Target, load_target
 from . import values
 from .config import read_config
@@ -102,6 +103,12 @@ def _add_instrument_flags(parser: ArgumentParser) -> None:
     add("--print-pass-times", action="store_true", help="print how long each pass took")
     formats = partial(names, type=_dump_formats, metavar="FORMATS")
     formats("--dump-code", help=f"write OUTPUT.FORMAT for each of: {', '.join(DUMP_FORMATS)}")
+
+
+def add_port_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--port", metavar="DEVICE", help="run on the board at this serial port, such as COM3")
+    add("--baud", type=values.count, default=BAUD, metavar="RATE", help=f"default: {BAUD}")
 
 
 def _dump_formats(text: str) -> list[str]:

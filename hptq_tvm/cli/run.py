@@ -13,12 +13,13 @@ from .. import api
 from ..errors import HptqError, HptqWarning
 from ..files import replacing, write_arrays
 from ..ir import Array, Graph
-from . import values
+from . import flags, values
 from .terminal import console, printable, say, table
 
 _FIGURES = {
     "latency_ms": "latency       {:.4g} ms",
     "instructions": "instructions  {:,} (under QEMU; not cycles)",
+    "cycles": "cycles        {:,}",
     "flash_bytes": "flash         {:,} bytes",
     "ram_bytes": "RAM           {:,} bytes",
     "stack_bytes": "stack         {:,} bytes",
@@ -26,7 +27,7 @@ _FIGURES = {
 
 
 def command(parser: ArgumentParser) -> None:
-    """Run a package's generated code on samples, under QEMU if it is for another CPU."""
+    """Run a package's generated code on samples, here, under QEMU, or on a board."""
     add = parser.add_argument
     add("package", metavar="DIR", help="a package that `hptq compile` wrote")
     add("-i", "--inputs", metavar="DATA", help="arrays, a table, sound, a picture or a folder")
@@ -43,6 +44,7 @@ def command(parser: ArgumentParser) -> None:
     )
     add("--profile", action="store_true", help="print each layer's time or instructions")
     add("--json", action="store_true", help="print the figures as one JSON object")
+    flags.add_port_flags(parser)
     parser.set_defaults(run=_run)
 
 
@@ -61,6 +63,8 @@ def _run(arguments: Namespace) -> None:
             threads=arguments.threads,
             repeat=arguments.repeat,
             profile=arguments.profile,
+            port=arguments.port,
+            baud=arguments.baud,
         )
     if arguments.outputs:
         with replacing(arguments.outputs) as file:
@@ -68,7 +72,7 @@ def _run(arguments: Namespace) -> None:
         say("", "", f"Wrote {arguments.outputs}")
     stream = sys.stderr if arguments.json else sys.stdout
     if arguments.print_top:
-        _print_top(result.outputs, 1 + package.graph.streams, arguments.print_top, stream)
+        _print_top(result.outputs, package, arguments.print_top, stream)
     if arguments.json:
         print(json.dumps(result.figures | ({"layers": result.layers} if arguments.profile else {})))
         return
@@ -93,15 +97,19 @@ def _synthetic_sample(graph: Graph, mode: str | None) -> list[dict[str, Array]]:
     return [{name: x[None] for name, x in sample.items()} if graph.streams else sample]
 
 
-def _print_top(outputs: Mapping[str, Array], axes: int, count: int, stream: TextIO) -> None:
-    """The first `axes` of an output count the samples, or the sequences and their steps."""
+def _print_top(
+    outputs: Mapping[str, Array], package: api.Package, count: int, stream: TextIO
+) -> None:
+    """The first axes of an output count the samples, or the sequences and their steps."""
+    axes, classes = 1 + package.graph.streams, package.manifest.get("classes", ())
     place = "sample {}" if axes == 1 else "sequence {}, step {}"
     for name, samples in outputs.items():
         for index in np.ndindex(samples.shape[:axes]):
             if np.isnan(sample := samples[index].ravel()).all():
                 continue  # This sequence has ended.
             top = np.argsort(-sample, kind="stable")[:count]
-            listed = "  ".join(f"{index} ({sample[index]:.4g})" for index in top)
+            names = classes if len(classes) == sample.size else range(sample.size)
+            listed = printable("  ".join(f"{names[n]} ({sample[n]:.4g})" for n in top))
             print(f"{printable(name)}, {place.format(*index)}: {listed}", file=stream)
 
 

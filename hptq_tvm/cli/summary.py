@@ -41,7 +41,7 @@ def summary_object(package: Package) -> dict[str, Any]:
         "sqnr_db": {
             port.name: figure for port, figure in zip(graph.plain_outputs, figures, strict=True)
         },
-        "notes": list(graph.notes),
+        "notes": list(filter(None, (*graph.notes, package.target.note))),
         "macs": graph.macs(),
         "flash_bytes": sizes["flash_bytes"],
         "ram_bytes": sizes["ram_bytes"],
@@ -62,7 +62,7 @@ def _row(layer: dict[str, Any], tensor: Tensor) -> tuple[str, ...]:
 
 def _totals(package: Package) -> Iterator[tuple[str, str]]:
     graph, target, sizes = package.graph, package.target, package.manifest["sizes"]
-    for note in graph.notes:
+    for note in filter(None, (*graph.notes, target.note)):
         yield "note", note
     if found := graph.assessment:
         unit = "step" if graph.streams else "sample"

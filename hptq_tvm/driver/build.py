@@ -26,13 +26,15 @@ def build_package(
     name: str | None,
     output: str | os.PathLike[str],
     instruments: Instruments | None,
+    form: str,
+    classes: Sequence[str],
 ) -> package.Package:
     """Passes can only estimate the size of code, so the measured size has the last word."""
 
     def write(start: Graph, steps: Sequence[Pass]) -> package.Package:
         integer = run_passes(start, steps, instruments)
         program = backend.build(integer, target, name or integer.name)
-        return package.write(program, output, report.package_files)
+        return package.write(program, output, report.package_files, form, classes)
 
     fitting = [number for number, step in enumerate(passes) if _GOAL in options_of(type(step))]
     if target.flash is None or not fitting:

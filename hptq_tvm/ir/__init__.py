@@ -46,7 +46,7 @@ from .node import Node, as_list, operator
 from .parser import from_text
 from .record import Array, Shape
 from .sequences import Repeating, closed_loop
-from .storage import TEXT_SUFFIX, is_saved, load, save
+from .storage import TEXT_SUFFIX, is_saved, load, save, to_bytes
 from .tensor import (
     Codes,
     Fidelity,

@@ -37,7 +37,12 @@ def save(graph: Graph, path: str | os.PathLike[str]) -> None:
     """Write a graph whole, as text if the file is `.hir`. Equal graphs give equal bytes."""
     if Path(path).suffix.lower() == TEXT_SUFFIX:
         _save_text(graph, Path(path))
-        return
+    else:
+        Path(path).write_bytes(to_bytes(graph))
+
+
+def to_bytes(graph: Graph) -> bytes:
+    """The zip that `save` writes."""
     arrays: dict[str, Array] = {}
 
     def store(array: Array) -> dict[str, int]:
@@ -46,7 +51,8 @@ def save(graph: Graph, path: str | os.PathLike[str]) -> None:
 
     data = to_plain(graph) | {"tensors": to_plain([graph[name] for name in graph.tensor_order])}
     index = json.dumps({"format": FORMAT, "version": VERSION, "graph": data}, default=store)
-    write_arrays(path, arrays, {_INDEX: index})
+    write_arrays(content := io.BytesIO(), arrays, {_INDEX: index})
+    return content.getvalue()
 
 
 def _save_text(graph: Graph, path: Path) -> None:

@@ -5,9 +5,11 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+
+import psutil
 
 from ..errors import HptqError, warn
 from . import manifest
@@ -73,7 +75,7 @@ def _is_movable(folder: Path) -> bool:
     """Whether a folder can be swapped. A shell that is inside would be left in a deleted one."""
     if not folder.exists():
         return True
-    in_use = Path.cwd().is_relative_to(folder) or folder.is_mount()
+    in_use = Path.cwd().is_relative_to(folder) or os.path.ismount(folder)
     return not in_use and os.access(folder.parent, os.W_OK)
 
 
@@ -81,14 +83,14 @@ def _remove_abandoned(home: Path) -> None:
     """Remove the staging folders that killed processes have left behind."""
     for folder in home.glob(f"{_STAGING}*-*"):
         process = folder.name.removeprefix(_STAGING).partition("-")[0]
-        if Path("/proc/self").exists() and not Path("/proc", process).exists():
+        if process.isdecimal() and not psutil.pid_exists(int(process[:9])):
             shutil.rmtree(folder, ignore_errors=True)
 
 
 def _flush(folder: Path) -> None:
     """Force the files to disk, since some file systems report a full disk only then."""
-    for path in folder.iterdir():
-        with path.open("rb+") as file:
+    for name in manifest.files_in(folder):
+        with (folder / name).open("rb+") as file:
             os.fsync(file.fileno())
 
 
@@ -96,64 +98,80 @@ def _publish(fresh: Path, destination: Path, movable: bool) -> None:
     if not destination.exists():
         fresh.rename(destination)
         return
-    generated = sorted(fresh.iterdir(), key=lambda path: path.name == manifest.FILE)
-    kept = _users_files(destination, {path.name: path for path in generated})
+    generated = sorted(manifest.files_in(fresh), key=lambda name: name == manifest.FILE)
+    kept, stale = _sorted_out(destination, fresh, generated)
     if not (movable and _swap(fresh, destination, kept)):
-        _replace_each(generated, destination, kept)
-    for old, name in kept.items():
-        if name != old.name:
-            message = f"{old} differs from what hptq wrote, so it is kept as {name}."
-            warn(message)
+        _replace_each(fresh, generated, destination, kept, stale)
+    for old, new in kept.items():
+        if new != old:
+            warn(f"{destination / old} differs from what hptq wrote, so it is kept as {new}.")
 
 
-def _users_files(destination: Path, generated: Mapping[str, Path]) -> dict[Path, str]:
-    """What hptq did not write in the old package, and the name that each has in the new."""
+def _sorted_out(
+    destination: Path, fresh: Path, generated: Collection[str]
+) -> tuple[dict[str, str], list[str]]:
+    """Part the old package into what is the user's, with its new path, and what hptq wrote."""
     try:
         hashes = dict(manifest.read(destination)["files"])
     except (HptqError, KeyError, TypeError, ValueError):
         hashes = {}
-    paths, kept = _contents(destination), {}
-    taken = {*generated, *(path.name for path in paths)}
-    for path in paths:
-        name = path.name
-        known = [hashes.get(name), name in generated and manifest.file_hash(generated[name])]
+    ours = {str(up) for name in (*hashes, *generated) for up in PurePosixPath(name).parents}
+    kept, stale = {}, []
+    for name in _entries(destination, "", ours):
+        path, new = destination / name, name
+        known = [hashes.get(name), name in generated and manifest.file_hash(fresh / name)]
         if name == manifest.FILE or (
             any(known) and path.is_file() and manifest.file_hash(path) in known
         ):
+            stale.append(name)
             continue
-        while path.name in generated and name in taken:
-            name += ".kept"
-        taken.add(name)
-        kept[path] = name
-    return kept
+        while (fresh / new).exists() or (new != name and os.path.lexists(destination / new)):
+            new += ".kept"
+        kept[name] = new
+    return kept, stale
 
 
-def _swap(fresh: Path, destination: Path, kept: Mapping[Path, str]) -> bool:
+def _entries(root: Path, prefix: str, ours: Collection[str]) -> Iterator[str]:
+    """The paths in a package. A folder counts as one, unless hptq writes in it."""
+    for path in _contents(root / prefix):
+        name = prefix + path.name
+        if name in ours and path.is_dir() and not path.is_symlink():
+            yield from _entries(root, f"{name}/", ours)
+        else:
+            yield name
+
+
+def _swap(fresh: Path, destination: Path, kept: Mapping[str, str]) -> bool:
     """Link the user's files into the new folder, and exchange the two. False if that cannot be."""
     exchange = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
     if exchange is None:
         return False
     try:
-        for path, name in kept.items():
+        for old, new in kept.items():
+            path = destination / old
+            (fresh / new).parent.mkdir(parents=True, exist_ok=True)
             if path.is_dir() and not path.is_symlink():
-                shutil.copytree(path, fresh / name, symlinks=True, copy_function=os.link)
+                shutil.copytree(path, fresh / new, symlinks=True, copy_function=os.link)
             else:
-                os.link(path, fresh / name, follow_symlinks=False)
+                os.link(path, fresh / new, follow_symlinks=False)
         shutil.copymode(destination, fresh)
     except OSError:
         return False
     return exchange(_AT_FDCWD, bytes(fresh), _AT_FDCWD, bytes(destination), _RENAME_EXCHANGE) == 0
 
 
-def _replace_each(generated: list[Path], destination: Path, kept: Mapping[Path, str]) -> None:
+def _replace_each(
+    fresh: Path, generated: list[str], destination: Path, kept: Mapping[str, str], stale: list[str]
+) -> None:
     """Rename the new files into place one by one. The manifest is the last of `generated`."""
-    names = {path.name for path in generated}
-    stale = [path for path in _contents(destination) if path not in kept and path.name not in names]
-    for path, name in kept.items():
-        if name != path.name:
-            path.rename(destination / name)
-    for path in generated:
-        path.replace(destination / path.name)
-    for path in stale:
-        with suppress(OSError):
-            path.unlink()
+    for old, new in kept.items():
+        if new != old:
+            (destination / old).rename(destination / new)
+    for name in generated:
+        (destination / name).parent.mkdir(parents=True, exist_ok=True)
+        (fresh / name).replace(destination / name)
+    for name in (name for name in stale if name not in generated):
+        with suppress(OSError):  # which ends at the first folder that is not empty
+            (destination / name).unlink()
+            for folder in PurePosixPath(name).parents[:-1]:
+                (destination / folder).rmdir()

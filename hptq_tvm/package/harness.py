@@ -14,23 +14,31 @@ import numpy as np
 
 from .. import plugins
 from ..errors import HptqError
-from ..ir import Array
+from ..ir import Array, Graph
 from ..target import Board, Target, missing_features
-from .tools import Tools, excerpt, require
+from .project import source_folder
+from .tools import CannotRun, Tools, compiler_of, excerpt, require
 
 if TYPE_CHECKING:
     from .package import Package
 
-#: The timeout assumes this many MACs or elements a second, far below any emulator's speed.
+#: The timeout assumes this many MACs or elements a second, below any emulator's or board's speed.
 _SLOWEST_RATE = 500_000
 _START_SECONDS = 120  # the least timeout: more spares a busy machine, less shows a hang sooner
 #: poll() takes its timeout as a signed 32-bit count of milliseconds, which ends at 2,147,483 s.
 _LONGEST_SECONDS = 2_000_000
+_PROGRAM = "program.exe"  # Windows needs the suffix, and its compilers add it.
 
 
-def _board(target: Target, package: Path) -> Board:
+def slowest_seconds(graph: Graph) -> float:
+    """No call of the model takes longer."""
+    return (graph.macs() + sum(tensor.size for tensor in graph.tensors.values())) / _SLOWEST_RATE
+
+
+def board_for(target: Target, package: Path) -> Board:
+    """Raises `CannotRun` if this machine lacks anything that it takes to run the package."""
     if "kind" not in target.runner:
-        raise HptqError(
+        raise CannotRun(
             f"Target {target.name!r} has no runner. Run the integer reference (--reference), or"
             " give its descriptor a [runner] table."
         )
@@ -38,10 +46,12 @@ def _board(target: Target, package: Path) -> Board:
     if board.launcher:
         require(board.launcher[0], board.packages, target)
     elif missing := missing_features(target):
-        raise HptqError(
-            f"{package}: built for target {target.name!r}, but this CPU lacks {', '.join(missing)}."
-            " Compile it again on this machine, or run the integer reference (--reference)."
+        raise CannotRun(
+            f"{package}: built for target {target.name!r}, but this computer lacks"
+            f" {', '.join(missing)}. Compile it again here, or run the integer reference"
+            " (--reference)."
         )
+    compiler_of(target)
     return board
 
 
@@ -50,9 +60,10 @@ class Harness:
 
     def __init__(self, package: Package, folder: Path, threads: int) -> None:
         self._package, self._manifest = package.path.absolute(), package.manifest
+        self._sources = self._package / source_folder(self._manifest.get("layout", "plain"))
         self._graph, self._target = package.graph, package.target
         self._folder, self._threads, self._samples = folder, threads, 0
-        self._board = _board(package.target, package.path)
+        self._board = board_for(package.target, package.path)
         self._tools = Tools(package.target, folder)
         self._counts = self._board.clock == "instructions"
 
@@ -67,7 +78,7 @@ class Harness:
     def run(self, repeat: int, object_file: bytes | None) -> tuple[dict[str, float], int]:
         """Run the samples that were fed. Return the speed of a call, and its bytes of stack."""
         name = self._manifest["name"]
-        model = self._package / (f"lib{name}.a" if self._target.llvm else f"{name}.c")
+        model = self._sources / (f"lib{name}.a" if self._target.llvm else f"{name}.c")
         if object_file:
             model = self._folder / "model.o"
             model.write_bytes(object_file)
@@ -88,7 +99,7 @@ class Harness:
     def profile(self, repeat: int) -> Iterator[dict[str, Any]]:
         """Yield each layer with its median speed, from a second build whose driver reports it."""
         name, layers = self._manifest["name"], self._manifest["layers"]
-        model: list[str | Path] = [f"-D{name.upper()}_TRACE", self._package / f"{name}.c"]
+        model: list[str | Path] = [f"-D{name.upper()}_TRACE", self._sources / f"{name}.c"]
         model += [self._package / f"lib{name}.a"] if self._target.llvm else []
         words = self._execute(model, 1, 1 if self._counts else repeat, len(layers))
         records = np.reshape(words[2:], (-1, 1 + len(layers)))
@@ -105,11 +116,11 @@ class Harness:
         self, model: list[str | Path], samples: int, calls: int, layers: int = 0
     ) -> list[int]:
         """Build and start the program. Returns the words that follow the outputs."""
-        (self._folder / "hptq_run.h").write_text(self._settings(samples, calls, layers))
+        (self._folder / "hptq_run.h").write_text(self._settings(samples, calls, layers), "utf-8")
         for source in (files(__package__) / "harness.c", files("hptq_tvm.target") / "hptq_board.h"):
             (self._folder / source.name).write_bytes(source.read_bytes())
-        sources = ["-I.", "-iquote", self._package, "harness.c", *self._board.sources, *model]
-        self._tools.cc(*sources, "-o", "program", *self._board.flags)
+        sources = ["-I.", "-iquote", self._sources, "harness.c", *self._board.sources, *model]
+        self._tools.cc(*sources, "-o", _PROGRAM, "-DHPTQ_NO_SELF_TEST", *self._board.flags)
         output = self._folder / "output.bin"
         output.unlink(missing_ok=True)
         self._start(samples + calls)
@@ -145,11 +156,10 @@ class Harness:
         return "".join([f'#include "{name}.h"\n', *lines])
 
     def _start(self, calls: int) -> None:
-        work = self._graph.macs() + sum(tensor.size for tensor in self._graph.tensors.values())
-        seconds = min(_START_SECONDS + calls * work // _SLOWEST_RATE, _LONGEST_SECONDS)
+        seconds = min(_START_SECONDS + int(calls * slowest_seconds(self._graph)), _LONGEST_SECONDS)
         try:
             done = subprocess.run(
-                [*self._board.launcher, self._folder / "program"],
+                [*self._board.launcher, self._folder / _PROGRAM],
                 cwd=self._folder,
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,9 @@ _MOST_BYTES = 256 << 20  # bounds the memory that a foreign or damaged manifest.
 Manifest = dict[str, Any]
 
 
-def describe(program: Program, sizes: ObjectSizes | None) -> Manifest:
+def describe(
+    program: Program, sizes: ObjectSizes | None, layout: str, classes: Sequence[str]
+) -> Manifest:
     """Make a program's manifest, without the hashes that `write_with_hashes` adds."""
     graph = program.graph
     constants = sum(layer.constant_bytes for layer in program.layers)
@@ -26,6 +28,8 @@ def describe(program: Program, sizes: ObjectSizes | None) -> Manifest:
         "format": FORMAT,
         "version": VERSION,
         "name": program.name,
+        "layout": layout,
+        "classes": classes,
         "inputs": [_port(program, port) for port in graph.plain_inputs],
         "outputs": [_port(program, port) for port in graph.plain_outputs],
         "pictures": asdict(graph.pictures) if graph.pictures else None,
@@ -88,6 +92,11 @@ def file_hash(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def files_in(folder: Path) -> list[str]:
+    """The paths of the files at any depth, from the folder."""
+    return sorted(p.relative_to(folder).as_posix() for p in folder.rglob("*") if p.is_file())
+
+
 def _own_hash(manifest: Mapping[str, Any]) -> str:
     rest = {key: value for key, value in manifest.items() if key != "sha256"}
     return hashlib.sha256(json.dumps(rest, sort_keys=True).encode()).hexdigest()
@@ -95,7 +104,7 @@ def _own_hash(manifest: Mapping[str, Any]) -> str:
 
 def write_with_hashes(manifest: Manifest, folder: Path) -> Manifest:
     """Write the manifest, with the hashes of the folder's files and of itself."""
-    manifest = {**manifest, "files": {p.name: file_hash(p) for p in sorted(folder.iterdir())}}
+    manifest = {**manifest, "files": {name: file_hash(folder / name) for name in files_in(folder)}}
     manifest["sha256"] = _own_hash(manifest)
     (folder / FILE).write_bytes(json.dumps(manifest, indent=1).encode() + b"\n")
     return manifest

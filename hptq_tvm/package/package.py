@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import islice, starmap
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +18,12 @@ from ..ir import Array
 from ..progress import track
 from ..target import Target, from_dict
 from . import manifest as manifests
+from .attached import AttachedBoard
 from .clipping import warn_of_clipping
 from .harness import Harness
 from .manifest import Manifest
+from .project import source_folder
+from .serial_line import BAUD, opened
 from .tools import workspace
 
 _MOST_THREADS = 256  # the size of the native board's table of workers
@@ -35,7 +38,8 @@ class RunResult:
     #: For a model with state it counts the sequences, and axis 1 their steps. A sequence that is
     #: shorter than the longest is filled up with NaN, or with -1.
     outputs: dict[str, Array]
-    #: `latency_ms`, `instructions`, `flash_bytes`, `ram_bytes` and `stack_bytes`, where they apply.
+    #: What applies of `latency_ms`, `instructions`, `cycles`, `flash_bytes`, `ram_bytes` and
+    #: `stack_bytes`.
     figures: dict[str, float]
     #: If profiled: the manifest's layers, with `latency_ms` and `ns_per_mac`, or with
     #: `instructions` and `instructions_per_mac`. A layer without MACs has None for the second.
@@ -60,11 +64,19 @@ class Package:
         threads: int = 1,
         repeat: int = 1,
         profile: bool = False,
+        port: str | os.PathLike[str] | None = None,
+        baud: int = BAUD,
     ) -> RunResult:
         """Quantize the samples, run the generated code or the `reference`, and dequantize.
 
-        For a model with state, samples that are a plain list are the steps of one sequence.
+        For a model with state, samples that are a plain list are the steps of one sequence. With a
+        `port`, the code runs on the board at that serial port.
         """
+        if port is not None and (reference or profile or threads > 1 or repeat > 1):
+            raise HptqError(
+                "A board runs each sample once, and whole. With --port, leave out --reference,"
+                " --profile, --threads and --repeat."
+            )
         self._check_options(len(samples), reference, threads, repeat, profile)
         graph, sizes = self.graph, self.manifest["sizes"]
         warn_of_clipping(graph, samples)
@@ -76,11 +88,17 @@ class Package:
         if reference:
             traces = (codes for run in runs for codes in numpy_reference.trace_steps(graph, run))
             return RunResult(self._stacked(traces, lengths), figures)
+        steps = (pair for run in runs for pair in enumerate(run))
+        feeds = ((n == 0, numpy_reference.quantize_inputs(graph, x)) for n, x in steps)
+        if port is not None:
+            with opened(port, baud) as line:
+                board = AttachedBoard(self, line)
+                outputs = self._stacked(starmap(board.run, feeds), lengths)
+            return RunResult(outputs, {**board.figures(), **figures})
         figures["ram_bytes"] += (threads - 1) * sizes["thread_bytes"]
         with workspace() as folder:
             harness = Harness(self, folder, threads)
-            steps = (pair for run in runs for pair in enumerate(run))
-            harness.feed((n == 0, numpy_reference.quantize_inputs(graph, x)) for n, x in steps)
+            harness.feed(feeds)
             speed, stack_bytes = harness.run(repeat, self._object_file)
             outputs = self._stacked(harness.outputs(), lengths)
             layers = list(harness.profile(repeat)) if profile else []
@@ -125,7 +143,8 @@ def load(path: str | os.PathLike[str]) -> Package:
     try:
         manifest = manifests.read(folder)
         name, target = manifest["name"], from_dict(manifest["target"], folder / manifests.FILE)
-        files = [f"{name}.h", f"{name}.c", f"{name}.ir", *([f"lib{name}.a"] if target.llvm else [])]
+        source = source_folder(manifest.get("layout", "plain")) + name
+        files = [f"{source}.h", f"{source}.c", f"{name}.ir", *[f"lib{name}.a"] * bool(target.llvm)]
         for file in files:
             if not (folder / file).is_file():
                 raise manifests.damaged(folder, f"{file} is missing")

@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,7 +14,11 @@ from ..target import Target
 _MOST_QUOTED_LINES = 12  # an error and its context, without the errors that follow from it
 
 
-class MissingProgram(HptqError):
+class CannotRun(HptqError):
+    """This machine cannot run a target's code. The message says what would let it."""
+
+
+class MissingProgram(CannotRun):
     """A program that a target needs is not installed. The message says how to install it."""
 
 
@@ -21,9 +26,18 @@ def require(program: str, packages: Sequence[str], target: Target) -> None:
     if shutil.which(program):
         return
     advice = "Install it, or add its folder to PATH."
-    if packages:
+    if packages and sys.platform == "linux":
         advice = f"On Debian or Ubuntu: sudo apt-get install {' '.join(packages)}"
     raise MissingProgram(f"Target {target.name!r} needs {program}, which is not found. {advice}")
+
+
+def compiler_of(target: Target) -> str:
+    """Its path. Windows has no `cc`, even where it has a compiler."""
+    wanted = target.toolchain.cc
+    names = (wanted, "gcc", "clang") if wanted == "cc" else (wanted,)
+    found = next(filter(None, map(shutil.which, names)), wanted)
+    require(found, target.toolchain.packages, target)
+    return str(Path(found).absolute())
 
 
 @contextmanager
@@ -51,9 +65,7 @@ class Tools:
     """Runs a target's toolchain in one folder. Relative paths keep its name out of the objects."""
 
     def __init__(self, target: Target, folder: Path) -> None:
-        require(target.toolchain.cc, target.toolchain.packages, target)
-        self._target, self.folder = target, folder
-        self._cc = str(Path(shutil.which(target.toolchain.cc) or "").absolute())
+        self._target, self.folder, self._cc = target, folder, compiler_of(target)
 
     def cc(self, *arguments: str | Path) -> str:
         return self._run(self._cc, "-O2", *self._target.toolchain.flags, *arguments)

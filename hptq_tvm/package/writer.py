@@ -1,7 +1,7 @@
 """Compiles a program, and writes it as a package."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from string import Template
@@ -15,7 +15,7 @@ from .destination import check_destination, staging
 from .elf import ObjectSizes, is_elf
 from .manifest import Manifest
 from .package import Package
-from .project import project_files
+from .project import check_format, project_files
 from .tools import MissingProgram, Tools, workspace
 
 _CONSTANTS = Template("""\
@@ -46,19 +46,23 @@ def write(
     program: Program,
     destination: str | os.PathLike[str],
     extra_files: Callable[[ir.Graph, Manifest], Mapping[str, str]] | None = None,
+    form: str = "plain",
+    classes: Sequence[str] = (),
 ) -> Package:
     """Compile and measure a program, and make the folder its package. A failure changes nothing.
 
     `extra_files` gives the names and texts of more files, from the manifest without its hashes.
     """
     check_destination(destination)
+    check_format(form, program.target)
     name, compiled = program.name, compile_program(program)
-    manifest = manifests.describe(program, compiled.sizes)
+    manifest = manifests.describe(program, compiled.sizes, form, classes)
     _check_flash(manifest, program.target)
-    texts = {f"{name}.h": program.header, f"{name}.c": program.source, **project_files(program)}
+    texts = project_files(program, form, classes)
     texts |= extra_files(program.graph, manifest) if extra_files else {}
     with staging(destination) as folder:
         for file, text in texts.items():
+            (folder / file).parent.mkdir(parents=True, exist_ok=True)
             (folder / file).write_bytes(text.encode(errors="replace"))
         if compiled.library:
             (folder / f"lib{name}.a").write_bytes(compiled.library)
@@ -101,13 +105,16 @@ def compile_program(program: Program) -> CompiledProgram:
             message = f"The flash size counts the constants alone, and not the code. {error}"
             warn(message)
             return CompiledProgram(None)
-        (folder / f"{program.name}.h").write_text(program.header)
-        (folder / f"{program.name}.c").write_text(program.source)
+        (folder / f"{program.name}.h").write_text(program.header, "utf-8")
+        (folder / f"{program.name}.c").write_text(program.source, "utf-8")
         # Link-time optimization leaves no code to measure, and debugging data names the folder.
-        flags = ["-fno-lto", "-g0", *(["-fPIC"] if program.target.llvm else [])]
-        tools.cc("-c", f"{program.name}.c", *flags)
-        if program.target.llvm:
+        command = ["-c", f"{program.name}.c", "-fno-lto", "-g0"]
+        if llvm := program.target.llvm:
+            # A section for each function lets the linker drop the self-test.
+            flags = ["-fPIC", "-ffunction-sections", *["-ffixed-x18"] * llvm.is_aarch64]
+            tools.cc(*command, *flags)
             return _library(program, tools)
+        tools.cc(*command, "-DHPTQ_NO_SELF_TEST")
         data = (folder / f"{program.name}.o").read_bytes()
         return CompiledProgram(_measured([data]), object_file=data)
 
@@ -121,7 +128,7 @@ def _library(program: Program, tools: Tools) -> CompiledProgram:
         alignment=max(program.target.alignment, 8),  # enough for a 64-bit constant
         symbol=f"{name}_constants",
     )
-    (tools.folder / "constants.s").write_text(assembly)
+    (tools.folder / "constants.s").write_text(assembly, "utf-8")
     tools.cc("-c", "constants.s", "-o", members[-1], "-g0")
     moved = [f"--rename-section=.text={sections.code}"] if sections.code else []
     for number, data in enumerate(program.objects):

@@ -1,6 +1,6 @@
 """Target descriptors, and what a runner gives. Nothing here loads TVM."""
 
-from .cpu import cpu_features, missing_features
+from .cpu import LINUX, cpu_features, missing_features
 from .descriptor import from_dict, load_target, target_names
 from .target import Board, Llvm, Runner, Sections, Target, Toolchain
 

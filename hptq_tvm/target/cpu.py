@@ -1,12 +1,13 @@
 """What the CPU that runs hptq can execute."""
 
 import platform
-import re
+import sys
+import warnings
 from functools import cache
-from pathlib import Path
 
 from .target import Target
 
+LINUX = "Linux"
 _MACHINES = {"amd64": "x86_64", "arm64": "aarch64"}
 
 
@@ -17,17 +18,22 @@ def machine() -> str:
 
 @cache
 def cpu_features() -> frozenset[str]:
-    """The flags in /proc/cpuinfo. Without that file, `host` falls back to portable C."""
-    try:
-        text = Path("/proc/cpuinfo").read_text()
-    except OSError:
-        return frozenset()
-    found = re.search(r"^(?:flags|Features)\s*:(.*)$", text, re.MULTILINE)
-    return frozenset(found[1].split() if found else ())
+    """Its flags, as Linux names them. Where they cannot be found, `host` is portable C."""
+    from archspec.cpu import detect
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        # Of Apple's processors only the model is detected, from which the flags follow.
+        return frozenset(detect.detected_info().features or detect.host().features)
 
 
 def missing_features(target: Target) -> list[str]:
-    """What this CPU lacks to run a target's code natively: its architecture, or some flags."""
+    """What this computer lacks to run a target's code natively: its architecture, or some flags.
+
+    It may also lack Linux, whose object format the libraries have.
+    """
     if target.machine and target.machine != machine():
         return [target.machine]
-    return [feature for feature in target.features if feature not in cpu_features()]
+    flags = [feature for feature in target.features if feature not in cpu_features()]
+    is_foreign = target.llvm and "linux" in target.llvm.triple and sys.platform != "linux"
+    return flags or [LINUX] * bool(is_foreign)

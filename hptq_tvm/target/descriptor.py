@@ -2,20 +2,24 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, get_type_hints
 
 from .. import plugins
 from ..data import Schema, read_toml
 from ..errors import HptqError, suggestion
-from .cpu import missing_features
+from .cpu import LINUX, missing_features
 from .target import Llvm, Sections, Target, Toolchain
 
 VERSION = 1
 _TABLES = {"llvm": Llvm, "toolchain": Toolchain, "sections": Sections}
 _FIELDS = get_type_hints(Target, include_extras=True)
 _KEYS = {**_FIELDS, "extends": str, "variants": tuple[str, ...]}
+_NOT_LINUX = (
+    "The kernels with vector instructions are built for Linux alone. So this package is portable"
+    " C, which gives the same results many times more slowly."
+)
 
 
 def target_names() -> list[str]:
@@ -59,6 +63,11 @@ def _read(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
     schema, table = Schema(path), read_toml(path)
     schema.version(table, VERSION)
     own = schema.table(_KEYS, table)
+    if not own:
+        raise HptqError(
+            f"{path}: this descriptor is empty. Start it with `version = 1` and a line such as"
+            ' `extends = "cortex-m4"`.'
+        )
     _check(schema, own)
 
     def inherited(key: str, name: str) -> dict[str, Any]:
@@ -72,13 +81,22 @@ def _read(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
     if "extends" in own:
         base = inherited("extends", own.pop("extends"))
     elif "variants" in own:
-        variants = (inherited("variants", name) for name in own.pop("variants"))
-        base = next((variant for variant in variants if not missing_features(_build(variant))), {})
+        base = _first_runnable(inherited("variants", name) for name in own.pop("variants"))
         if not base:
             raise schema.error(("variants",), "this CPU can run none of the variants.")
     if "variants" in own:
         raise schema.error(("variants",), "give `extends` or `variants`, not both.")
     return _overlay(base, {"name": path.stem, **own})
+
+
+def _first_runnable(variants: Iterable[dict[str, Any]]) -> dict[str, Any]:
+    note: dict[str, str] = {}
+    for variant in variants:
+        if not (missing := missing_features(_build(variant))):
+            return variant | note
+        if missing == [LINUX]:
+            note = {"note": _NOT_LINUX}
+    return {}
 
 
 def _overlay(base: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:

@@ -16,6 +16,10 @@ class Llvm:
     cpu: str = ""
     attributes: tuple[str, ...] = ()
 
+    @property
+    def is_aarch64(self) -> bool:
+        return self.triple.startswith(("aarch64", "arm64"))
+
 
 @dataclass(frozen=True)
 class Toolchain:
@@ -57,6 +61,8 @@ class Target:
     sections: Sections = Sections()
     #: `kind` names a runner, which reads the other keys.
     runner: Mapping[str, Any] = field(default_factory=dict)
+    #: What the summary of a compile tells of this target.
+    note: str = ""
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 from hptq_tvm.frontend import Unsupported
 from hptq_tvm.ir import Array
 
-from .flatbuffer import Damaged, Sparsity, FileTensor
+from .flatbuffer import Damaged, FileTensor, Sparsity
 
 FLOATS = ("float32", "float16", "float64", "bfloat16")
 INTEGERS = tuple(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))

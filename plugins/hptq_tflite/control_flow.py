@@ -9,8 +9,8 @@ import numpy as np
 from hptq_tvm.frontend import Unsupported
 
 from .constants import real_type
-from .flatbuffer import Damaged, Subgraph, FileTensor
-from .scope import Call, Rule, GraphWriter, Value, declared
+from .flatbuffer import Damaged, FileTensor, Subgraph
+from .scope import Call, GraphWriter, Rule, Value, declared
 
 _SCALAR = np.zeros(0, np.int64)
 

@@ -9,7 +9,7 @@ from hptq_tvm.frontend import Unsupported
 from hptq_tvm.ir import Array
 
 from .constants import is_quantized
-from .scope import Call, Rule, GraphWriter, Value, declared
+from .scope import Call, GraphWriter, Rule, Value, declared
 
 #: Given a scope, one step's input and the states, it gives the next ones. The first is the output.
 Cell = Callable[[GraphWriter, Value, Sequence[Value]], list[str]]

@@ -14,7 +14,7 @@ from hptq_tvm.frontend import Unsupported
 from hptq_tvm.ir import Array
 
 from .constants import is_quantized, real_type, real_values
-from .flatbuffer import Damaged, File, Operator, Subgraph, FileTensor
+from .flatbuffer import Damaged, File, FileTensor, Operator, Subgraph
 from .variables import Key, Variables
 
 #: A tensor of the ONNX graph by its name, or a constant. Either holds real values.

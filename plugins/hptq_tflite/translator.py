@@ -12,8 +12,8 @@ from hptq_tvm.frontend import Translation, Unsupported
 
 from . import arithmetic, control_flow, layers, moves, recurrent, witness
 from .constants import is_quantized, real_type
-from .flatbuffer import Damaged, File, Operator, Subgraph, FileTensor, damaged
-from .scope import Call, Model, GraphWriter, Value, declared, value_of
+from .flatbuffer import Damaged, File, FileTensor, Operator, Subgraph, damaged
+from .scope import Call, GraphWriter, Model, Value, declared, value_of
 
 RULES = layers.RULES | arithmetic.RULES | moves.RULES | recurrent.RULES | control_flow.RULES
 

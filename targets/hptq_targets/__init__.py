@@ -19,6 +19,12 @@ def hptq_targets() -> list[Path]:
     return sorted((Path(__file__).parent / "descriptors").glob("*.toml"))
 
 
+@hookimpl(specname="hptq_targets", trylast=True)
+def hptq_parts() -> list[Path]:
+    """A vendor's plugin may describe a part of the same name, and then has the say."""
+    return sorted((Path(__file__).parent / "descriptors" / "parts").glob("*.toml"))
+
+
 @hookimpl
 def hptq_kernels() -> dict[str, KernelFactory]:
     from .mcu import select as mcu

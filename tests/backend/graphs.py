@@ -13,7 +13,8 @@ SANITIZED = ("-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
 
 
 def c_target(*flags, cc="cc", **fields):
-    target = load_target("c")
+    """The portable kernels, unless `kernels` is given."""
+    target, fields = load_target("c"), {"kernels": (), **fields}
     return replace(target, toolchain=replace(target.toolchain, cc=cc, flags=flags), **fields)
 
 

@@ -8,10 +8,10 @@ from typing import Any
 from tvm import tirx
 from tvm.ir import Call, PointerType, StringImm, Var
 
+from ..names import Scope, commented, identifier
 from ..tir.statements import COMMENT, COUNT_DOWN, DIFFERS, MOVE
 from .c_expression import UNARY, CName, Expressions, c_type
 from .c_support import pointee
-from .names import Scope, commented, identifier
 
 _WORD = re.compile(r"[A-Za-z_]\w*")
 _FOREIGN_CALL = re.compile(r"\b(?!hptq_)\w+\(")
@@ -19,8 +19,8 @@ _FOREIGN_CALL = re.compile(r"\b(?!hptq_)\w+\(")
 
 @dataclass(frozen=True)
 class CFunction:
-    #: The declarations of the parameters that the body uses, by their position in the TIR.
-    parameters: dict[int, str]
+    #: The type and the name of each parameter that the body uses, by its position in the TIR.
+    parameters: dict[int, tuple[str, str]]
     body: str
 
 
@@ -40,13 +40,12 @@ def print_function(function: tirx.PrimFunc, writable: Collection[str]) -> CFunct
     for parameter in function.params:
         symbol = printer.declare(parameter, scope, read_only=parameter.name not in writable)
         if isinstance(parameter.ty, PointerType):
-            declarations.append(_pointer_type(parameter.ty.element_type, symbol) + symbol.name)
+            declarations.append((_pointer_type(parameter.ty.element_type, symbol), symbol.name))
         else:
-            declarations.append(f"int32_t {symbol.name}")
+            declarations.append(("int32_t ", symbol.name))
     body = printer.block(function.body, scope)
     used = _words(body)
-    names = [printer.show.symbols[parameter].name for parameter in function.params]
-    return CFunction({i: declarations[i] for i, name in enumerate(names) if name in used}, body)
+    return CFunction({i: pair for i, pair in enumerate(declarations) if pair[1] in used}, body)
 
 
 def _words(text: str) -> set[str]:

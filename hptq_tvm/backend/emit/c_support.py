@@ -17,11 +17,15 @@ _BASICS = Template("""\
 
 /* The arena's bytes change type from layer to layer, so wide types may alias. Kernels stay out of
    line, so that the stack holds one at a time. */
-#if defined(__GNUC__) || defined(__clang__)
+#if (defined(__GNUC__) || defined(__clang__)) && !defined(__IAR_SYSTEMS_ICC__)
 #define HPTQ_INLINE static inline __attribute__((always_inline, unused))
 #define HPTQ_KERNEL static __attribute__((noinline))$code
 #define HPTQ_MAY_ALIAS __attribute__((may_alias))
 #define HPTQ_UNALIGNED __attribute__((may_alias, aligned(1)))
+#elif defined(__IAR_SYSTEMS_ICC__)
+#define HPTQ_INLINE static inline
+#define HPTQ_KERNEL _Pragma("inline=never") _Pragma("optimize=no_tbaa") static$code
+#define HPTQ_MAY_ALIAS
 #else
 #define HPTQ_INLINE static inline
 #define HPTQ_KERNEL static$code
@@ -57,10 +61,25 @@ HPTQ_INLINE int32_t hptq_bits_int64(int64_t a) {
   return a >> 31 ? 31 + hptq_bits_int32((int32_t)(a >> 31)) : hptq_bits_int32((int32_t)a);
 }""",
     "hptq_at": """\
-/* Row 0 of a streamed tensor may lie outside the arena, where no pointer sum may lead. */
-HPTQ_INLINE void *hptq_at(void *arena, int32_t offset) {
-  return (void *)((uintptr_t)arena + (uintptr_t)offset);
-}""",
+HPTQ_INLINE void *hptq_at(void *block, int32_t offset) { return (uint8_t *)block + offset; }""",
+    "hptq_crc": """\
+#ifndef HPTQ_NO_SELF_TEST
+/* CRC-32, as zlib has it. `volatile` makes it read the bytes, even if the compiler knows them. */
+static uint32_t hptq_crc(uint32_t crc, const volatile void *data, size_t size) {
+  crc = ~crc;
+  for (size_t i = 0; i < size; ++i) {
+    crc ^= ((const volatile uint8_t *)data)[i];
+    for (int bit = 0; bit < 8; ++bit) crc = crc >> 1 ^ (0xEDB88320u & (0u - (crc & 1)));
+  }
+  return ~crc;
+}
+#endif""",
+    "HPTQ_EXTERN": """\
+#ifdef __cplusplus
+#define HPTQ_EXTERN extern "C"
+#else
+#define HPTQ_EXTERN extern
+#endif""",
     "hptq_rows": """\
 /* The rows of this pass: the `count` before `last`, where they exist. Returns whether any do. */
 HPTQ_INLINE int hptq_rows(int32_t last, int32_t count, int32_t rows, int32_t *begin, int32_t *end) {
@@ -120,12 +139,15 @@ def in_section(name: str) -> str:
     return f' __attribute__((section("{name}")))' if name else ""
 
 
-def support(code: str, target: Target) -> str:
+def support(code: str, model: str, target: Target) -> str:
     """What must come before `code`."""
-    used = set(re.findall(r"\bhptq_\w+", code))
+    used = set(re.findall(r"\b(?:hptq|HPTQ)_\w+", code))
     used |= {"hptq_bits_int32"} if "hptq_bits_int64" in used else set()
     used |= {"hptq_int32"} if "hptq_slot" in used else set()
     parts = [*_types(used), *(text for name, text in _FIXED.items() if name in used)]
+    if "HPTQ_MODEL" in used:  # Routines in assembly make their symbols and sections from these.
+        section = f'"{target.sections.code}"' if target.sections.code else '".text." symbol'
+        parts.append(f'#define HPTQ_MODEL "{model}"\n#define HPTQ_CODE_SECTION(symbol) {section}')
     return "\n".join([_BASICS.substitute(code=in_section(target.sections.code)), *parts, ""])
 
 

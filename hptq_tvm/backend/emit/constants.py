@@ -2,16 +2,27 @@
 
 import hashlib
 import textwrap
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...ir import Array
 from ...target import Target
+from ..names import Scope
 from .c_support import in_section
-from .names import Scope
 
 #: A longer array of bytes is written as 64-bit words, which compilers read many times faster.
 _MOST_LISTED_BYTES = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Constant:
+    values: Array
+    #: A C expression, and whether it has the type of the values.
+    address: str
+    is_typed: bool
+    #: In C. It is empty for a part of the blob.
+    definition: str = ""
 
 
 class ConstantPool:
@@ -19,13 +30,11 @@ class ConstantPool:
 
     def __init__(self, model: str, target: Target, scope: Scope) -> None:
         self._model, self._target, self._scope = model, target, scope
-        self._known: dict[tuple[str, bytes], str] = {}
-        self._definitions: list[str] = []
+        self._known: dict[tuple[str, bytes], Constant] = {}
         self.blob = bytearray()
         self.size = 0
 
-    def add(self, name: str, values: Array) -> str:
-        """A C expression for the address of these values."""
+    def add(self, name: str, values: Array) -> Constant:
         values = np.ascontiguousarray(values).ravel()
         key = values.dtype.name, hashlib.sha256(values.data).digest()
         if key not in self._known:
@@ -35,34 +44,27 @@ class ConstantPool:
             self.size += values.nbytes
         return self._known[key]
 
-    def declarations(self) -> str:
-        if self._target.llvm:
-            return f"extern const uint8_t {self._model}_constants[];\n" if self._known else ""
-        return "\n".join(self._definitions)
-
-    def _append(self, values: Array) -> str:
+    def _append(self, values: Array) -> Constant:
         self.blob += bytes(-len(self.blob) % max(self._target.alignment, values.itemsize))
         offset = len(self.blob)
         self.blob += values.tobytes()
-        return f"{self._model}_constants + {offset}"
+        return Constant(values, f"{self._model}_constants + {offset}", is_typed=True)
 
-    def _list(self, wanted: str, values: Array) -> str:
-        name = reference = self._scope.claim(wanted)
+    def _list(self, wanted: str, values: Array) -> Constant:
+        name, listed = self._scope.claim(wanted), values
         note, alignment = "", max(self._target.alignment, values.itemsize)
         if values.nbytes > _MOST_LISTED_BYTES:
             note = f"/* {values.size} values of {values.dtype.name}_t, little-endian. */\n"
-            values = np.frombuffer(values.tobytes() + bytes(-values.nbytes % 8), "<u8")
-            reference, alignment, text = f"(const void *){name}", max(alignment, 8), _words(values)
+            listed = np.frombuffer(values.tobytes() + bytes(-values.nbytes % 8), "<u8")
+            alignment, text = max(alignment, 8), _words(listed)
         else:
             suffix = "u" if values.dtype.name in ("uint32", "uint64") else ""
             numbers = " ".join(f"{value}{suffix}," for value in values.tolist() or [0])
             text = "".join(f"  {line}\n" for line in textwrap.wrap(numbers, 98))
         attributes = f"{self._model.upper()}_ALIGNED({alignment})"
         attributes += in_section(self._target.sections.constants)
-        self._definitions.append(
-            f"{note}{attributes} static const {values.dtype.name}_t {name}[] = {{\n{text}}};\n"
-        )
-        return reference
+        array = f"{attributes} static const {listed.dtype.name}_t {name}[] = {{\n{text}}};\n"
+        return Constant(values, name, listed is values, note + array)
 
 
 def _words(words: Array) -> str:

@@ -7,9 +7,10 @@ from string import Template
 
 from ...ir import Graph
 from ..layers import CompiledLayer, Network, Place
-from ..memory import Plan, Stage
+from ..memory import Plan, RowWindow, Stage
 from ..state import Ring
 from .c_support import in_section
+from .constants import Constant
 from .kernels import KernelFunction, describe
 
 #: About two microseconds, in multiply-accumulates. Less is not worth waking a thread for.
@@ -81,11 +82,11 @@ ${section}void ${name}_$verb($memory) { ${name}_${verb}_parallel($passed, 0, 0, 
 
 @dataclass(frozen=True)
 class CallSite:
-    """A layer's function, and C expressions for the constants that it is passed."""
+    """A layer's function, and the constants that it is passed."""
 
     function: KernelFunction
     #: By the position of their parameters.
-    constants: Mapping[int, str]
+    constants: Mapping[int, Constant]
 
 
 def is_shared(network: Network, stage: Stage) -> bool:
@@ -97,6 +98,24 @@ def is_shared(network: Network, stage: Stage) -> bool:
     weights, _ = node.weight_storage
     work = network.graph.macs(node) + _WORK_PER_ELEMENT * elements + _WORK_PER_WEIGHT * weights
     return work >= _LEAST_SHARED_WORK and all(overlap.in_place for overlap in stage.overlaps)
+
+
+def _places(layer: CompiledLayer) -> list[Place]:
+    """Those of a layer's inputs and outputs, in the order of its parameters."""
+    outputs = (Place(tensor.name) for tensor in layer.request.outputs)
+    return [*(read.place for read in layer.reads), *outputs]
+
+
+def windows_of(layer: CompiledLayer, stage: Stage) -> dict[int, RowWindow]:
+    """Of the inputs and outputs that hold just some rows, by the positions of their parameters."""
+    owners = enumerate(place.owner for place in _places(layer))
+    return {position: stage.windows[owner] for position, owner in owners if owner in stage.windows}
+
+
+def _origin(window: RowWindow) -> str:
+    """The bytes from the start of a window to where its tensor's row 0 would be."""
+    offset = window.margin - window.first.offset * window.row_bytes
+    return _linear(-window.first.rate * window.row_bytes, offset)
 
 
 def _linear(rate: int, offset: int) -> str:
@@ -201,16 +220,19 @@ class Driver:
         bounds: Sequence[str] = (),
         scratch: str | None = None,
     ) -> str:
-        call = self._calls[layer]
-        places = [read.place for read in layer.reads]
-        places += [Place(tensor.name) for tensor in layer.request.outputs]
+        call, places = self._calls[layer], _places(layer)
+        pointers = {position: constant.address for position, constant in call.constants.items()}
         last = len(places) + len(layer.kernel.constants)
-        scratch = scratch or f"hptq_at(arena, {self._plan.scratch.get(layer, 0)})"
-        arguments = {**call.constants, **dict(enumerate([scratch, *bounds], last))}
+        pointers[last] = scratch or f"hptq_at(arena, {self._plan.scratch.get(layer, 0)})"
         for position, place in enumerate(places):
             if place.owner not in self._network.constants:
-                arguments[position] = self._address(place, stage)
-        passed = [arguments[position] for position in call.function.passed]
+                pointers[position] = self._address(place)
+        numbers = [*bounds, *map(_origin, windows_of(layer, stage).values())]
+        arguments, passed = pointers | dict(enumerate(numbers, last + 1)), []
+        for position, kind in call.function.passed.items():
+            is_typed = position in call.constants and call.constants[position].is_typed
+            needs_cast = position in pointers and not is_typed and "void" not in kind  # in C++
+            passed.append(f"({kind})" * needs_cast + arguments[position])
         # A no-break space keeps each argument on one line.
         text = ", ".join(argument.replace(" ", "\xa0") for argument in passed)
         lines = textwrap.wrap(
@@ -218,12 +240,7 @@ class Driver:
         )
         return "\n".join(lines).replace("\xa0", " ")
 
-    def _address(self, place: Place, stage: Stage) -> str:
-        """Of the tensor's row 0, wherever that would be."""
+    def _address(self, place: Place) -> str:
         if tap := self._network.state.taps.get(place.owner):
             return _slot(*tap, place.offset)
-        offset = self._plan.offsets[place.owner] + place.offset
-        if not (window := stage.windows.get(place.owner)):
-            return f"hptq_at(arena, {offset})"
-        offset += window.margin - window.first.offset * window.row_bytes
-        return f"hptq_at(arena, {offset} - {window.first.rate * window.row_bytes} * pass)"
+        return f"hptq_at(arena, {self._plan.offsets[place.owner] + place.offset})"

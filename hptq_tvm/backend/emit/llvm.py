@@ -106,7 +106,9 @@ def _compile(functions: Mapping[str, Any], llvm: Llvm) -> bytes:
 def _target(llvm: Llvm) -> tvm.target.Target:
     # TVM tells LLVM that two buffers never overlap, which views and in-place layers make untrue.
     options: dict[str, Any] = {"kind": "llvm", "cl-opt": ["-enable-tbaa=0"], "opt-level": 3}
-    given = {"mtriple": llvm.triple, "mcpu": llvm.cpu, "mattr": list(llvm.attributes)}
+    # Android, Apple and Windows keep x18 for themselves, and a library may be linked for any.
+    attributes = [*llvm.attributes, *["+reserve-x18"] * llvm.is_aarch64]
+    given = {"mtriple": llvm.triple, "mcpu": llvm.cpu, "mattr": attributes}
     options |= {key: value for key, value in given.items() if value}
     if llvm.triple.endswith("hf"):
         options["mfloat-abi"] = "hard"

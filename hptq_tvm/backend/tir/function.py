@@ -5,17 +5,20 @@ from typing import Any
 
 from ..kernel import Kernel, KernelRequest, Operands
 from .lazy import tirx, tvm_ir
-from .memory import Pointer, declare, new_buffer
+from .memory import Pointer, Window, declare, new_buffer
 from .statements import emit, sequence
 from .tracing import Trace, current
 from .values import Value, expression
 
 
-def trace(kernel: Kernel, request: KernelRequest, *, banded: bool = False) -> Any:
+def trace(
+    kernel: Kernel, request: KernelRequest, *, banded: bool = False, windows: Sequence[int] = ()
+) -> Any:
     """Run a kernel's body, and return what it wrote as a `PrimFunc`.
 
     The parameters are the inputs, the outputs, the constants, the scratch memory and, if the
-    function is `banded`, `begin` and `end`. Otherwise it computes the whole layer.
+    function is `banded`, `begin` and `end`. Otherwise it computes the whole layer. Last comes
+    an origin for each position in `windows`: the bytes from that parameter to its tensor's row 0.
     """
     named = [
         (f"{role}{number or ''}", tensor.grid.dtype)
@@ -29,14 +32,18 @@ def trace(kernel: Kernel, request: KernelRequest, *, banded: bool = False) -> An
         for name, dtype in named
     ]
     band = [tvm_ir.Var(name, "int32") for name in ("begin", "end") if banded]
+    origins = {at: tvm_ir.Var(f"{named[at][0]}_origin", "int32") for at in windows}
 
     def body() -> None:
         pointers = [declare(*pair, address) for pair, address in zip(named, addresses, strict=True)]
+        for position, origin in origins.items():
+            pointers[position] = Window(pointers[position], origin)
         call_body(kernel, request, pointers, band)
         emit(tirx.Return(expression(0)))
 
     statements = _traced(body, Trace(is_c=request.target.llvm is None))
-    return tirx.PrimFunc([*addresses, *band], statements, tvm_ir.PrimType("int32"))
+    parameters = [*addresses, *band, *origins.values()]
+    return tirx.PrimFunc(parameters, statements, tvm_ir.PrimType("int32"))
 
 
 def call_body(

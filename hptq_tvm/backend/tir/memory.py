@@ -148,6 +148,29 @@ class Pointer:
         return buffer, start if count == 1 else tirx.Ramp(start, const(1, dtype_of(start)), count)
 
 
+class Window(Pointer):
+    """Row 0 of a tensor of which memory holds just some rows.
+
+    That row may lie outside the arena, where C allows no pointer. So this stays a sum, of a pointer
+    into the arena and a number of bytes, until an index that is known only at run time is added.
+    """
+
+    def __init__(self, inside: Pointer, origin: Value, elements: int = 0) -> None:
+        self._inside, self._origin, self._elements = inside, origin, elements
+        shift = size_of(inside.dtype).bit_length() - 1
+        offset = _plus(origin >> shift if shift else origin, elements)
+        super().__init__(inside._buffer, inside.dtype, offset)
+
+    def __add__(self, offset: Value) -> Pointer:
+        if isinstance(offset, Integral):
+            return Window(self._inside, self._origin, self._elements + int(offset))
+        return super().__add__(offset)
+
+    def view(self, dtype: str, name: str = "view") -> Pointer:
+        origin = self._origin + self._elements * size_of(self.dtype)
+        return Window(self._inside.view(dtype, name), origin)
+
+
 def _access(verb: str, dtype: str, aligned: bool) -> str:
     is_scalar = split_type(dtype)[1] == 1
     unaligned = is_scalar and size_of(dtype) > 1 and not aligned

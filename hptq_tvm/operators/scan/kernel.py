@@ -54,6 +54,4 @@ def scan_kernel(
             give_out(step, stacked=True)
         give_out(0, stacked=False)
 
-    return Kernel(
-        "scan", body, inlined.constants, inlined.scratch, tasks=1, prelude=inlined.prelude
-    )
+    return inlined.kernel("scan", body)

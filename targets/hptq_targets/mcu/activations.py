@@ -52,16 +52,12 @@ class HeliumMultiplier(Multiplier):
         return tir.call("int32", "vmladavaq_s16", total, left, right)
 
 
-def tuned(
-    request: KernelRequest, multiplier: Multiplier, lanes: int, prelude: tuple[str, ...]
-) -> Kernel | None:
+def tuned(request: KernelRequest, multiplier: Multiplier, lanes: int) -> Kernel | None:
     """The operator's own loops, with this inner step and with vectors of so many lanes."""
     node, request = request.node, replace(request, lanes=lanes)
     if isinstance(node, ir.IntMatMul | ir.IntAttention):
-        kernel = node.kernel(request, multiplier)
-    elif lanes > 1 and isinstance(node, _VECTORIZED):
+        return node.kernel(request, multiplier)
+    if lanes > 1 and isinstance(node, _VECTORIZED):
         kernel = node.kernel(request)
-        kernel = replace(kernel, name=kernel.name.replace("portable", "helium"))
-    else:
-        return None
-    return replace(kernel, prelude=(*prelude, *kernel.prelude))
+        return replace(kernel, name=kernel.name.replace("portable", "helium"))
+    return None

@@ -107,7 +107,10 @@ class _ChannelwiseNest:
         self._microkernels = {
             n: generator.microkernel(replace(reads, pixels=n)) for n in sorted(counts, reverse=True)
         }
-        self._overread = max(isa.overrun, (channels - x.channels) * bytes_of(x.grid.dtype))
+        # The last tile reads its idle channels, and then points to where the next one would start.
+        skipped = max(window.strides[1] - window.span[1], 0) * x.channels
+        beyond = (channels - x.channels + skipped) * bytes_of(x.grid.dtype)
+        self._overread = max(isa.overrun, beyond)
         strip = strips.size + self._overread if strips.size else 0
         sums = max(counts) * self._layer.output_stride if self.unfused else 0
         self._strip, self._sums, self._scratch = lay_out(strip, sums)
@@ -124,16 +127,16 @@ class _ChannelwiseNest:
         node = self._layer.node
         kind = "depthwise" if isinstance(node, ir.IntConv) else node.op.removeprefix("int_")
         constants = {"records": self._records.flat(), **self._strips.constants}
-        preludes = (piece for each in self._microkernels.values() for piece in each.prelude)
-        return Kernel(
+        kernel = Kernel(
             name=f"{kind}_{self._isa.name}_{max(self._microkernels)}x{self._layer.tile.channels}",
             body=self._body,
             constants=constants | (self.unfused.constants if self.unfused else {}),
             scratch=self._scratch,
             lag=0,
             overread=self._overread,
-            prelude=(*self._isa.prelude, *preludes),
         )
+        aligned = all(x.channels * x.grid.bits % 32 == 0 for x in self._request.inputs)
+        return self._isa.completed(kernel, self._microkernels.values(), aligned)
 
     def _body(self, operands: Operands) -> None:
         x = operands.inputs[0].view("uint8", "x")

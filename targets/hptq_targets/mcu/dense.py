@@ -109,8 +109,7 @@ class _DenseNest:
     def kernel(self) -> Kernel:
         tile, unfused = self._layer.tile, self._unfused
         constants = {"records": self._stored.flat(), **self._patches.constants}
-        preludes = (piece for each in self._microkernels.values() for piece in each.prelude)
-        return Kernel(
+        kernel = Kernel(
             name=f"conv_{self._isa.name}_{tile.pixels[0]}x{tile.channels}",
             body=self._body,
             constants=constants | (unfused.constants if unfused else {}),
@@ -118,8 +117,9 @@ class _DenseNest:
             lag=self._lag() if self._groups == 1 else None,
             # A part-filled tile reads a residual, of up to 2 bytes, for its idle channels too.
             overread=self._isa.overrun + tile.channels * 2 * bool(unfused),
-            prelude=(*self._isa.prelude, *preludes),
         )
+        aligned = self._layer.is_aligned or not self._patches.are_in_place
+        return self._isa.completed(kernel, self._microkernels.values(), aligned)
 
     def _lag(self) -> int:
         """A tile that spans rows may still read for its first row while it writes to its last."""
@@ -138,7 +138,7 @@ class _DenseNest:
         if not patches.are_in_place:
             x, first = operands.inputs[0].view("uint8", "x"), group * patches.pixel_size
             padding = operands.constants["padding"] + first if patches.constants else None
-            position = patches.start(x + first, padding, operands.begin)
+            position = patches.start(x, first, padding, operands.begin)
         if is_one_pixel(self._request):
             self._tile(operands, group, 1, 0, position)
             return

@@ -4,14 +4,14 @@ A microkernel is a layer's innermost loops, written for its exact shapes. Stride
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
 
 from hptq_tvm import ir
-from hptq_tvm.backend import KernelRequest, Multiplier
+from hptq_tvm.backend import Kernel, KernelRequest, Multiplier
 from hptq_tvm.backend.tir import Pointer, Value
 from hptq_tvm.ir import Array
 
@@ -52,6 +52,7 @@ class Microkernel:
     prelude: tuple[str, ...] = ()
     #: Without it, a dense microkernel reads its pixels' patches as they are, end to end.
     staging: PatchLayout | None = None
+    routines: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -147,12 +148,26 @@ class InstructionSet(ABC):
     prelude: tuple[str, ...]
     dense: Callable[[Dense], DenseGenerator]
     channelwise: Callable[[Channelwise], ChannelwiseGenerator]
+    #: What its code needs of the compiler, and what more where it reads words at any address.
+    needs: tuple[str, ...] = ()
+    needs_if_unaligned: tuple[str, ...] = ()
     #: Bytes that a microkernel or a copy may read, and that a copy may write, beyond its range.
     overrun = 0
     nibbles = nibbles_in_words(biased=False)
     #: The inner step of a product of two activations, and the int32 lanes of a vector.
     multiplier = Multiplier(name="scalar_1x3", width=3)
     lanes = 1
+
+    def completed(
+        self, kernel: Kernel, microkernels: Iterable[Microkernel] = (), aligned: bool = True
+    ) -> Kernel:
+        """The kernel, with the C that it takes from this set and from its microkernels."""
+        prelude, routines = [*self.prelude, *kernel.prelude], dict(kernel.routines)
+        for microkernel in microkernels:
+            prelude += microkernel.prelude
+            routines |= microkernel.routines
+        needs = self.needs + (() if aligned else self.needs_if_unaligned)
+        return replace(kernel, prelude=tuple(prelude), routines=routines, needs=needs)
 
     def copy(self, target: Pointer, source: Pointer, size: int, aligned: bool) -> None:
         """Copy `size` bytes. If `aligned`, both addresses and the size are multiples of 4."""

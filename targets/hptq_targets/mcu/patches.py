@@ -15,7 +15,7 @@ from ..sizes import bytes_of, ceil_div
 
 #: Copies a piece of a patch, given its offset in the patch, its source and its size.
 CopyPiece = Callable[[Value, Pointer, int], None]
-#: These point to the input at a window's first tap, and to the padding.
+#: The input at a window's first tap, and the padding.
 _Sources = tuple[Pointer, Pointer]
 #: The number of a row of taps, and whether that row lies inside the input.
 _TapRow = tuple[Value, Value]
@@ -33,11 +33,16 @@ class PixelPosition:
     """An output pixel, as variables of the kernel."""
 
     column: tir.Register
-    #: This points to the input at the first tap of the pixel's window.
-    corner: tir.Cursor
+    x: Pointer
+    #: The bytes from `x` to the first tap of the pixel's window, where C may allow no pointer.
+    offset: tir.Register
     #: These two are None unless some window holds padding.
     row: tir.Register | None
     padding: Pointer | None
+
+    @property
+    def corner(self) -> Pointer:
+        return self.x + self.offset.value
 
 
 class Patches:
@@ -87,24 +92,24 @@ class Patches:
             return bool(inner)
         return within(index - inner.start, len(inner))
 
-    def start(self, x: Pointer, padding: Pointer | None, row: Value) -> PixelPosition:
-        """Return the position of the first pixel of an output row."""
+    def start(self, x: Pointer, first: Value, padding: Pointer | None, row: Value) -> PixelPosition:
+        """Return the position of a row's first pixel, for the group that starts at byte `first`."""
         top, left = self._window.pads[:2]
         pixel = (row * self._window.strides[0] - top) * self._shape[1] - left
-        corner = tir.cursor("corner", x + pixel * self._pitch)
+        corner = tir.register("corner", pixel * self._pitch + first)
         counter = tir.register("row", row) if padding else None
-        return PixelPosition(tir.register("column", 0), corner, counter, padding)
+        return PixelPosition(tir.register("column", 0), x, corner, counter, padding)
 
     def advance(self, position: PixelPosition) -> None:
         down, across = self._window.strides
         columns = self._window.output_size(self._shape)[1]
         position.column.value += 1
-        position.corner.advance(across * self._pitch)
+        position.offset.value += across * self._pitch
         with tir.when(position.column.value == columns):
             position.column.value = 0
             if position.row:
                 position.row.value += 1
-            position.corner.advance((down * self._shape[1] - across * columns) * self._pitch)
+            position.offset.value += (down * self._shape[1] - across * columns) * self._pitch
 
     def gather(self, position: PixelPosition, take: CopyPiece) -> None:
         """Hand an output pixel's patch to `take`, piece by piece and in order."""
@@ -121,7 +126,7 @@ class Patches:
             edge((position.corner, position.padding), (tap_row, inside), column, take)
 
     def _gather_inner(self, corner: Pointer, take: CopyPiece) -> None:
-        rows = self._window.size[0]
+        rows, corner = self._window.size[0], tir.let("inner", corner)
         if self.size <= _MOST_UNROLLED_BYTES:
             for tap_row in range(rows):
                 self._gather_row(corner, tap_row, take)

@@ -30,6 +30,7 @@ def select_kernel(isa: InstructionSet, request: KernelRequest) -> Kernel | None:
         return None  # microkernels are C and assembly, and read their constants by the word
     if isinstance(node, ir.IntConv) and (node.groups == 1 or not node.is_depthwise):
         return dense_kernel(isa, request)
-    return channelwise_kernel(isa, request) or tuned(
-        request, isa.multiplier, isa.lanes, isa.prelude
-    )
+    if kernel := channelwise_kernel(isa, request):
+        return kernel
+    kernel = tuned(request, isa.multiplier, isa.lanes)
+    return kernel and isa.completed(kernel)

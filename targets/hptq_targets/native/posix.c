@@ -1,4 +1,4 @@
-/* The board that is a POSIX process. */
+/* The clock, the stack and the threads of a POSIX process. */
 #define _POSIX_C_SOURCE 200809L
 
 #include "hptq_board.h"
@@ -15,14 +15,6 @@
 #define PAINT 0xC3
 /* A waiting thread spins this often before it lets another have its core. */
 #define SPINS 20000
-
-static FILE *input, *output;
-
-int hptq_board_read(void *data, size_t size) { return fread(data, 1, size, input) != size; }
-
-int hptq_board_write(const void *data, size_t size) {
-  return fwrite(data, 1, size, output) != size;
-}
 
 uint64_t hptq_board_clock(void) {
   struct timespec now;
@@ -124,17 +116,4 @@ void hptq_board_parallel_for(void (*task)(void *context, int32_t index), void *c
   task(context, 0);
   for (int32_t i = 1; i < count; ++i) run_if_posted(&workers[i]);
   for (int32_t i = 1; i < count; ++i) await(&workers[i], IDLE);
-}
-
-int main(void) {
-  int status;
-  input = fopen("input.bin", "rb");
-  output = fopen("output.bin", "wb");
-  if (!input || !output) {
-    perror("input.bin or output.bin");
-    return 1;
-  }
-  hptq_board_clock();
-  status = hptq_harness();
-  return fclose(output) ? 1 : status;
 }

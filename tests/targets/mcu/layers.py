@@ -140,6 +140,7 @@ def depthwise(dtype):
     conv((6, 7, 5), window=window(3, dilation=2))
     conv((4, 6, 12), window=window(2, pads=(0, 0, 0, 0)))
     conv((2, 3, 8))
+    conv((1, 5, 8), window=window(1, 2))
     conv((2, 23, 96), window=window(3, 2))
     conv((2, 9, 160), window=window((1, 2), pads=(0, 6, 1, 7)))
     conv((4, 6, 8), window=window(3), activation="swish")

@@ -1,9 +1,6 @@
 import re
-import shlex
 import subprocess
-from dataclasses import replace
 from functools import cache
-from pathlib import Path
 
 import pytest
 
@@ -12,39 +9,13 @@ from hptq_tvm.target import load_target
 from hptq_tvm.testing import assert_equals_reference
 from tests.targets.mcu import layers
 from tests.targets.mcu.cores import EVERY_CORE, core
+from tests.targets.mcu.toolchains import clang_for, compiling_with, output_of
 
 STRICT = ("-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror")
 ONE_OF_EACH_KIND = [core(name) for name in ("cortex-m0plus", "cortex-m4", "cortex-m55", "rv32imc")]
 FLOAT_INSTRUCTION = re.compile(r"\s(v\w+(\.\w+)*\.f(16|32|64)|f(add|sub|mul|div|cvt|madd)\.[sd])\b")
 
 network = cache(layers.network)
-
-
-def output_of(*command, **options):
-    return subprocess.run(command, check=True, capture_output=True, text=True, **options).stdout
-
-
-def clang_for(toolchain):
-    """Clang with the same flags, and with the C library's headers that GCC uses."""
-    listing = output_of(
-        toolchain.cc, *toolchain.flags, "-M", "-xc", "-", input="#include <string.h>"
-    )
-    headers = Path(re.search(r"\S+/string\.h", listing)[0]).parent
-    triple = "riscv32-unknown-elf" if "riscv" in toolchain.cc else "arm-none-eabi"
-    flags = [flag for flag in toolchain.flags if not flag.startswith("--specs")]
-    return ["clang", f"--target={triple}", "-isystem", str(headers), *flags]
-
-
-def compiling_with(target, compiler, folder):
-    """The target, with the model alone built by this command. Its own GCC still links."""
-    script = folder / "cc"
-    script.write_text(
-        "#!/bin/sh\n"
-        f'case " $* " in *" -c "*) exec {shlex.join(compiler)} -c model.c;; esac\n'
-        f'exec {target.toolchain.cc} "$@"\n'
-    )
-    script.chmod(0o755)
-    return replace(target, toolchain=replace(target.toolchain, cc=str(script)))
 
 
 def write_source(name, folder, graph=None):

@@ -1,8 +1,4 @@
-"""Writes microkernels as Thumb assembly in naked C functions.
-
-Tiles fill every register. A compiler would spill some, and at -O0 it could not even give an
-inline statement that many operands; a naked function is the same with any compiler and flags.
-"""
+"""Writes microkernels as routines of Thumb assembly."""
 
 import hashlib
 from collections.abc import Iterator, Sequence
@@ -14,6 +10,7 @@ from hptq_tvm.backend.tir import Value
 
 from ...sizes import ceil_div
 from ..microkernels import Channelwise, Dense, Microkernel, PatchLayout, Reads
+from .linkage import LINKAGE, Comment, Saving, definition
 
 #: The suffix of a load or a store by the size of its data, and of a load that extends a type.
 SIZE_SUFFIXES = {1: "b", 2: "h", 4: ""}
@@ -22,15 +19,7 @@ SUFFIXES = {"uint8": "b", "int8": "sb", "uint16": "h", "int16": "sh", "int32": "
 #: The registers that hold a tile's sums, by channel and then by pixel.
 Sums = Sequence[Sequence[str]]
 
-_UNUSED = "#ifndef HPTQ_UNUSED\n#define HPTQ_UNUSED __attribute__((unused))\n#endif"
-_LINES_A_STATEMENT = 80  # C99 promises strings of only 4095 characters
-_PARAMETERS = {"output": "void *", "count": "int32_t "}
-
-
-def requirement(condition: str, what: str) -> str:
-    """C that stops a build for the wrong core with a plain message."""
-    message = f"This model was compiled for {what}. Check -mcpu, or compile it for another target."
-    return f'#if !({condition})\n#error "{message}"\n#endif'
+_KEPT = (*(f"r{number}" for number in range(4, 12)), "lr")
 
 
 def register_list(registers: Sequence[str]) -> str:
@@ -59,6 +48,9 @@ class Routine:
 
     def __call__(self, *instructions: str) -> None:
         self.lines.append("; ".join(instructions))
+
+    def comment(self, text: str) -> None:
+        self.lines.append(Comment(text))
 
     def slot(self, size: int = 4) -> int:
         """The offset from `sp` of new room on the stack."""
@@ -98,27 +90,24 @@ class Routine:
         else:
             self(f"ldm {pointer}!, {register_list(registers)}")
 
-    def _entry(self) -> list[str]:
-        return ["push {r4-r11, lr}"]
-
-    def _exit(self) -> list[str]:
-        return ["pop {r4-r11, pc}"]
+    def _savings(self) -> list[Saving]:
+        return [Saving("push {r4-r11, lr}", "pop {r4-r11, pc}", _KEPT)]
 
     def microkernel(
         self, name: str, purpose: str, parameters: Sequence[str], staging: PatchLayout | None = None
     ) -> Microkernel:
-        """Wrap the lines in a C function. Layers that come out with the same code share it."""
-        lines = self.lines
-        if self._frame:
-            lines = [f"sub sp, #{self._frame}", *lines, f"add sp, #{self._frame}"]
-        lines = [*self._entry(), *lines, *self._exit()]
-        digest = hashlib.sha256("\n".join([purpose, *parameters, *lines]).encode()).hexdigest()
-        name = f"{name}_{digest[:8]}"
+        """Make the lines a function that C can call. Layers with the same code share it."""
+        savings = self._savings()
+        if frame := self._frame:
+            savings.append(Saving(f"sub sp, #{frame}", f"add sp, #{frame}", room=frame))
+        content = definition(name, purpose, parameters, savings, self.lines)
+        name = f"{name}_{hashlib.sha256(content.encode()).hexdigest()[:8]}"
 
         def run(*arguments: Value) -> None:
             tir.do(tir.call("void", name, *arguments))
 
-        return Microkernel(run, (_UNUSED, _function(name, purpose, parameters, lines)), staging)
+        routines = {name: definition(name, purpose, parameters, savings, self.lines)}
+        return Microkernel(run, (LINKAGE,), staging, routines)
 
 
 def dense_signature(layer: Dense, pixels: int) -> tuple[str, list[str]]:
@@ -129,23 +118,8 @@ def dense_signature(layer: Dense, pixels: int) -> tuple[str, list[str]]:
 
 def channelwise_signature(layer: Channelwise, reads: Reads) -> tuple[str, list[str]]:
     taps, is_binary = reads.trips * len(reads.taps), isinstance(layer.node, ir.IntBinary)
-    purpose = f"{layer.node.op} of {taps} taps in {layer.channels} channels"
+    purpose = f"The {layer.node.op} of {taps} taps in {layer.channels} channels"
     return purpose, ["x", "records", "output", "count", *["second"] * is_binary]
-
-
-def _function(name: str, purpose: str, parameters: Sequence[str], lines: Sequence[str]) -> str:
-    declared = (f"HPTQ_UNUSED {_PARAMETERS.get(p, 'const void *')}{p}" for p in parameters)
-    text = [
-        f"/* {purpose} */",
-        f"HPTQ_KERNEL __attribute__((naked, unused)) void {name}(",
-        f"    {', '.join(declared)})",
-        "{",
-    ]
-    for start in range(0, len(lines), _LINES_A_STATEMENT):
-        text.append('    __asm__(".syntax unified\\n"')
-        text += (f'        "{line}\\n"' for line in lines[start : start + _LINES_A_STATEMENT])
-        text[-1] += ");"
-    return "\n".join([*text, "}"])
 
 
 class BaseRegister:

@@ -7,9 +7,9 @@ from ..activations import DspMultiplier
 from ..loops import COPY_BLOCK, copy_words
 from ..microkernels import Dense, DenseGenerator, InstructionSet, Tile, fills, pixels_of
 from . import dsp_vector
-from .assembly import requirement
 from .dsp_channelwise import DspChannelwise
 from .dsp_dense import DspDense
+from .linkage import GNU_ASSEMBLY, requirement
 
 # Compilers do not fold a rotation into the intrinsics for these instructions.
 _WIDEN = """\
@@ -37,6 +37,9 @@ class Dsp(InstructionSet):
             for suffix, rotation in (("", ""), ("_odd", ", ror #8"))
         ),
     )
+    needs = (GNU_ASSEMBLY,)
+    # Clang forbids itself unaligned accesses by default, so there the macro tells nothing.
+    needs_if_unaligned = ("defined(__ARM_FEATURE_UNALIGNED) || defined(__clang__)",)
     multiplier = DspMultiplier()
     dense, channelwise = staticmethod(_dense), DspChannelwise
 

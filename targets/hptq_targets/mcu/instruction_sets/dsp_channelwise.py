@@ -45,6 +45,7 @@ class DspChannelwise:
         if is_binary:
             asm(f"ldr r9, [sp, #{end + 4 + _SAVED_BYTES}]")
 
+        asm.comment("For each four channels: r0 walks the input, r1 the constants, lr the output.")
         top, x = asm.label(), BaseRegister(asm, "r0")
         asm.load_many(_SUMS, "r1")
         with counted(asm, "r8", reads.trips):
@@ -53,9 +54,11 @@ class DspChannelwise:
                 x.advance(reads.trip_stride)
         x.rebase(-reads.trips * reads.trip_stride)
         x.advance(len(_SUMS) * bytes_of(self._dtype))
+        asm.comment("Shift, clamp and store the sums, which are r2 to r5.")
         self._epilogue.store(asm, [[register] for register in _SUMS], "lr", 0)
         asm(f"ldr r12, [sp, #{end}]", "cmp r1, r12", f"bne {top}")
 
+        asm.comment("Go on to the next pixel.")
         asm.add("r1", "r1", -total)
         asm.add("r0", "r0", reads.stride - layer.channels * bytes_of(self._dtype))
         if is_binary:

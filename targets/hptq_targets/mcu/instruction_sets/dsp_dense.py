@@ -66,11 +66,13 @@ class DspDense:
         asm.add("r12", "r0", x_size)
         asm(f"strd r3, r12, [sp, #{residual}]")
 
+        asm.comment("For each tile of channels: r0 walks the input, r1 the biases and weights.")
         top = asm.label()
         asm.load_many([totals[-1] for totals in sums], "r1")
         self._multiply(asm, sums, x_end=residual + 4)
         asm.add("r0", "r0", -x_size)
         if self._combined:
+            asm.comment("Each odd channel's sum holds the even one's too. Take that out.")
             self._separate(asm, sums)
         self._epilogue.finish_tile(asm, layer, sums, (output, residual), top)
         return asm.microkernel("dense_dsp", *dense_signature(layer, pixels), self._staging(pixels))
@@ -161,7 +163,8 @@ class DspDense:
             streams = (target, 4 * pairs * pixels), (source, 4)
             unrolled_loop(ceil_div(size, 4), COPIES_A_TRIP, move, *streams)
 
-        return PatchLayout(4 * pixels * self._pairs, write, granule=4) if pixels > 1 else None
+        size = 4 * (pixels * self._pairs + pixels - 1)  # to where the last cursor ends
+        return PatchLayout(size, write, granule=4) if pixels > 1 else None
 
 
 def _wrapped_places(wraps: Array) -> dict[str, Array]:

@@ -42,10 +42,12 @@ class DspEpilogue:
         """
         output, residual = slots
         if layer.has_residual:
+            asm.comment("Add the residual.")
             asm(f"ldr r12, [sp, #{residual}]")
             self._add_residual(asm, sums, "r12", layer.residual_stride)
             asm(f"str r12, [sp, #{residual}]")
         asm(f"ldrd r12, lr, [sp, #{output}]")
+        asm.comment("Shift, clamp and store, and go on to the next channels.")
         self.store(asm, sums, "r12", layer.output_stride)
         asm(f"str r12, [sp, #{output}]", "cmp r1, lr", f"bne {top}")
 

@@ -47,13 +47,16 @@ class DspVector:
         output, residual = asm.slot(8), asm.slot(8)
         asm.add("r12", "r1", layer.channels // CHANNELS * self.records.size)
         asm(f"strd r2, r12, [sp, #{output}]")
+        asm.comment("Sum the inputs, since the even weights are stored plus 128.")
         self._sum_inputs(asm)
         asm(f"strd r3, r2, [sp, #{residual}]")
 
+        asm.comment("For each four channels: r0 walks the input, r1 the biases and weights.")
         top = asm.label()
         asm.add("r0", "r0", -4 * self._words)
         asm.load_many(_SUMS, "r1")
         self._multiply(asm)
+        asm.comment("Take the odd channels and the 128 out of the even channels' sums.")
         asm(f"ldr r12, [sp, #{residual + 4}]")
         for even, odd in _PAIRS:
             asm(f"sub {even}, {even}, {odd}, lsl #8", f"sub {even}, {even}, r12, lsl #7")

@@ -9,9 +9,9 @@ from ..loops import COPY_BLOCK
 from ..microkernels import Dense, DenseGenerator, InstructionSet, Tile, is_one_pixel
 from ..records import Nibbles
 from . import helium_vector
-from .assembly import requirement
 from .helium_channelwise import CHANNELS, HeliumChannelwise
 from .helium_dense import VECTOR, HeliumDense, copy_vectors
+from .linkage import GNU_ASSEMBLY, requirement
 
 _REQUIREMENT = requirement("defined(__ARM_FEATURE_MVE)", "Helium, with -mfloat-abi=hard or softfp")
 _MOVES = """\
@@ -45,6 +45,7 @@ class Helium(InstructionSet):
     name = "helium"
     overrun = VECTOR - 1  # Copies are rounded up to whole vectors.
     prelude = (_REQUIREMENT, COPY_BLOCK, _MOVES)
+    needs = (GNU_ASSEMBLY,)
     nibbles = Nibbles(VECTOR, _expand)
     multiplier, lanes = HeliumMultiplier(), 4
     dense, channelwise = staticmethod(_dense), HeliumChannelwise

@@ -44,6 +44,7 @@ class HeliumChannelwise:
         # These pointers trail by a tile, and their first access moves them on for free.
         record.seek(-self.records.size)
         output.seek(-CHANNELS * bytes_of(layer.fused.dtype))
+        asm.comment("For each eight channels: r0 walks the input, r1 the constants, r2 the output.")
         top = asm.label()
         with counted(asm, "lr" if len(reads.taps) <= _MOST_LOOPED_TAPS else "r6", tiles):
             match node:
@@ -56,8 +57,10 @@ class HeliumChannelwise:
                 case _:
                     self._pool(asm, x, reads)
             record.rebase(self.records.weights.shape[1])
+            asm.comment("Add the bias, shift, clamp and store.")
             self._store(asm, record, output, reads.pixels)
             x.advance(CHANNELS * bytes_of(self._dtype))
+        asm.comment("Go on to the next pixels.")
         asm.add("r0", "r0", reads.pixels * reads.stride - layer.channels * bytes_of(self._dtype))
         asm.add("r1", "r1", -tiles * self.records.size)
         asm.add("r2", "r2", (reads.pixels - 1) * layer.output_stride)

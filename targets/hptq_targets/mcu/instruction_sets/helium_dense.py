@@ -104,6 +104,7 @@ class _DenseEmitter:
         for pixel, pointer in enumerate(self._inputs):
             asm.add(pointer.register, "r0", pixel * generator.vectors * VECTOR)
         if generator.is_unsigned:
+            asm.comment("Sum the inputs, since the weights are stored plus 128.")
             self._sum_inputs()
         if self._flip:
             asm(f"vmov.i8 {self._flip}, #128")
@@ -112,6 +113,7 @@ class _DenseEmitter:
         # The pointers stay where their last access leaves them, a little behind the next tile.
         self._record.seek(-generator.lanes - generator.epilogue.fields.size)
         self._output.seek(-CHANNELS * bytes_of(generator.layer.fused.dtype))
+        asm.comment("For each four channels: r1 walks the weights, and even registers sum.")
         with counted(asm, "r7" if self._turns else "lr", generator.layer.channels // CHANNELS):
             for first in range(0, CHANNELS, generator.together):
                 self._sum(first)
@@ -188,6 +190,7 @@ class _DenseEmitter:
     def _store(self) -> None:
         asm, layer, epilogue = self._asm, self._generator.layer, self._generator.epilogue
         fused = layer.fused
+        asm.comment("Take the sums from the stack. Add the bias, shift, clamp and store at r3.")
         fetched = epilogue.fetch(asm, self._record, 0, [f"q{number}" for number in range(1, 7)])
         for pixel in range(self._pixels):
             asm(f"vldrw.u32 q0, [sp, #{self._buffer + pixel * VECTOR}]")

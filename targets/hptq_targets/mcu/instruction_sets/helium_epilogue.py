@@ -10,6 +10,7 @@ from ...sizes import bytes_of
 from ..epilogue import FusedEpilogue
 from ..records import Fields
 from .assembly import BaseRegister, Routine
+from .linkage import Comment, Saving
 
 _SIZE_SUFFIXES = {1: "b", 2: "h", 4: "w"}
 
@@ -35,18 +36,13 @@ class HeliumRoutine(Routine):
         if left:
             self(f"{'vshl.i32' if left > 0 else 'vshr.s32'} {target}, {target}, #{abs(left)}")
 
-    def _saved_vectors(self) -> str | None:
-        """List the vector registers to save: those from q4 on belong to the caller."""
-        last = max(int(number) for number in re.findall(r"\bq(\d)", " ".join(self.lines)))
-        return f"{{d8-d{2 * last + 1}}}" if last >= 4 else None
-
-    def _entry(self) -> list[str]:
-        saved = self._saved_vectors()
-        return [*super()._entry(), *[f"vpush {saved}"] * bool(saved)]
-
-    def _exit(self) -> list[str]:
-        saved = self._saved_vectors()
-        return [*[f"vpop {saved}"] * bool(saved), *super()._exit()]
+    def _savings(self) -> list[Saving]:
+        """The vector registers from q4 on belong to the caller."""
+        code = " ".join(line for line in self.lines if not isinstance(line, Comment))
+        last = max(int(number) for number in re.findall(r"\bq(\d)", code))
+        halves, listed = tuple(f"d{n}" for n in range(8, 2 * last + 2)), f"{{d8-d{2 * last + 1}}}"
+        vectors = Saving(f"vpush {listed}", f"vpop {listed}", halves)
+        return [*super()._savings(), *[vectors] * bool(halves)]
 
 
 def _address(base: BaseRegister, offset: int, dtype: str, moving: bool) -> str:

@@ -8,6 +8,8 @@ All eight even registers hold sums. r1 walks the records, r3 the output, r5 the 
 input. r7 and r11 count the trips of the loops.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from hptq_tvm.backend import tir
@@ -73,6 +75,7 @@ class HeliumVector:
         asm(*["mov r5, r3"] * layer.has_residual, "mov r3, r2", "mov r9, r0")
         for register in kept:
             asm(f"vldrb.8 {register}, [r9], #{VECTOR}")
+        asm.comment("For each four channels: r1 walks the weights, r9 the low and high bytes.")
         with counted(asm, "r7", layer.channels // CHANNELS):
             for block in range(head):
                 self._multiply(asm, kept[2 * block : 2 * block + 2], is_first=block == 0)
@@ -84,7 +87,7 @@ class HeliumVector:
             self._store(asm)
         staging = PatchLayout(self._blocks * _BLOCK, _stage, granule=_BLOCK)
         routine = asm.microkernel("vector_helium", *dense_signature(layer, pixels), staging)
-        return Microkernel(routine.run, (_SPLIT, *routine.prelude), staging)
+        return replace(routine, prelude=(_SPLIT, *routine.prelude))
 
     def _multiply(self, asm: HeliumRoutine, kept: list[str], *, is_first: bool) -> None:
         """Multiply a block. `kept` holds its low bytes, or both kinds, or neither."""
@@ -100,6 +103,7 @@ class HeliumVector:
     def _store(self, asm: HeliumRoutine) -> None:
         fused, epilogue, buffer = self._layer.fused, self._epilogue, asm.slot(VECTOR)
         record, output, residual = (BaseRegister(asm, register) for register in ("r1", "r3", "r5"))
+        asm.comment("Join the sums of the two bytes. Add the bias, shift, clamp and store at r3.")
         for low, high in zip(_LOW_SUMS, _HIGH_SUMS, strict=True):
             asm(f"add {low}, {low}, {high}, lsl #8")
         asm(f"stm sp, {register_list(_LOW_SUMS)}")

@@ -19,7 +19,8 @@ from ..microkernels import (
     is_one_pixel,
 )
 from ..records import Records, as_words, nibbles_in_words
-from .assembly import BaseRegister, requirement
+from .assembly import BaseRegister
+from .linkage import GNU_ASSEMBLY, requirement
 from .thumb1_dense import Thumb1Dense
 from .thumb1_epilogue import Thumb1Epilogue, Thumb1Routine
 
@@ -43,19 +44,21 @@ class Thumb1Depthwise:
         asm("adds r2, r1", f"str r2, [sp, #{end}]")
         asm("mov r12, r0", "movs r6, #2", "movs r7, #3")
 
+        asm.comment("For each four channels: r0 walks the input, r1 the weights. r8 to r11 sum.")
         top = asm.label()
         record = self._multiply(asm, reads)
         self._epilogue.store(asm, record, [[register] for register in _SUMS], output, 0)
         asm(f"ldr r2, [sp, #{end}]", "cmp r1, r2")
         asm.repeat_unless_equal(top, far=True)
 
+        asm.comment("Go on to the next pixel.")
         asm.add("r1", "r1", -total)
         asm("mov r0, r12")
         asm.add("r0", "r0", reads.stride - layer.channels)
         asm("mov r12, r0")
         asm(f"ldr r2, [sp, #{count}]", "subs r2, #1", f"str r2, [sp, #{count}]")
         asm.repeat_unless_equal(top, far=True)
-        purpose = f"depthwise sums of {len(reads.taps)} taps in {layer.channels} channels"
+        purpose = f"Depthwise sums of {len(reads.taps)} taps in {layer.channels} channels"
         return asm.microkernel("depthwise_thumb1", purpose, ["x", "records", "output", "count"])
 
     def _multiply(self, asm: Thumb1Routine, reads: Reads) -> BaseRegister:
@@ -77,6 +80,7 @@ class Thumb1Depthwise:
 class Thumb1(InstructionSet):
     name = "thumb1"
     prelude = (requirement("defined(__thumb__)", "a Cortex-M"), COPY_BLOCK)
+    needs = (GNU_ASSEMBLY,)
     nibbles = nibbles_in_words(biased=True)
     dense, channelwise = Thumb1Dense, Thumb1Depthwise
 

@@ -62,13 +62,16 @@ class Thumb1Dense:
             asm.set("r2", layer.depth // _UNROLL * _UNROLL * stride)
             asm("adds r2, r0")
             asm("mov r12, r2")
+        asm.comment("Sum the inputs, since the weights are stored plus 128.")
         self._sum_inputs(asm, pixels, start)
 
+        asm.comment("For each tile of channels: r0 walks the input, r1 the weights. r6 to r11 sum.")
         top = asm.label()
         sums = self._start(asm, pixels, start)
         asm(f"ldr r0, [sp, #{x}]")
         record = self._multiply(asm, pixels)
         if self._in_words:
+            asm.comment("Each channel's sum holds 256 times the next one's. Take that out.")
             _part_channels(asm, start)
         if layer.has_residual:
             self._epilogue.add_residual(asm, record, sums, residual, layer.residual_stride)
@@ -89,7 +92,8 @@ class Thumb1Dense:
             target = staged + (offset * pixels + lane) * 2
             unrolled_loop(size, _STAGING_UNROLL, move, (target, 2 * pixels), (source, 1))
 
-        return PatchLayout(2 * pixels * self._layer.depth, write) if pixels > 1 else None
+        size = 2 * (pixels * self._layer.depth + pixels - 1)  # to where the last cursor ends
+        return PatchLayout(size, write) if pixels > 1 else None
 
     def _over_depth(
         self, asm: Thumb1Routine, pixels: int, weights: int, action: Callable[..., None]

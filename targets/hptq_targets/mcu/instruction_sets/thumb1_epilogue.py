@@ -6,6 +6,7 @@ from ...sizes import bytes_of, ceil_div
 from ..epilogue import FusedEpilogue
 from ..records import Fields
 from .assembly import SIZE_SUFFIXES, BaseRegister, Routine, Sums
+from .linkage import Saving
 
 _LOW = tuple(f"r{number}" for number in range(8))
 
@@ -36,13 +37,15 @@ class Thumb1Routine(Routine):
         """A conditional branch spans only 256 bytes and `b` 2 KiB, so a `far` loop uses `bl`."""
         self("beq 0f", f"{'bl' if far else 'b'} {top}", "0:")
 
-    def _entry(self) -> list[str]:
-        moves = "mov r4, r8; mov r5, r9; mov r6, r10; mov r7, r11"
-        return ["push {r4-r7, lr}", moves, "push {r4-r7}"]
-
-    def _exit(self) -> list[str]:
-        moves = "mov r8, r4; mov r9, r5; mov r10, r6; mov r11, r7"
-        return ["pop {r4-r7}", moves, "pop {r4-r7, pc}"]
+    def _savings(self) -> list[Saving]:
+        """The high registers can be pushed only through low ones."""
+        low, high = _LOW[4:], ("r8", "r9", "r10", "r11")
+        down = (f"mov {a}, {b}" for a, b in zip(low, high, strict=True))
+        up = (f"mov {b}, {a}" for a, b in zip(low, high, strict=True))
+        return [
+            Saving("push {r4-r7, lr}", "pop {r4-r7, pc}", (*low, "lr")),
+            Saving("; ".join([*down, "push {r4-r7}"]), "; ".join(["pop {r4-r7}", *up]), high),
+        ]
 
 
 def _operand(pointer: BaseRegister, offset: int, dtype: str) -> str:
@@ -70,6 +73,7 @@ class Thumb1Epilogue:
         self, asm: Routine, record: BaseRegister, sums: Sums, slot: int, stride: int
     ) -> None:
         residual, dtype = BaseRegister(asm, "r0"), self._fused.residual_dtype
+        asm.comment("Add the residual.")
         asm(f"ldr r0, [sp, #{slot}]")
         for channel, totals in enumerate(sums):
             self._fetch(asm, "r2", record, "lift", channel)
@@ -82,6 +86,7 @@ class Thumb1Epilogue:
         """Requantize and store the sums, and move `record` on to the next record."""
         fused, output = self._fused, BaseRegister(asm, "r0")
         size, shifts = bytes_of(fused.dtype), "shift" in self.fields.names
+        asm.comment("Add the bias, shift, clamp and store.")
         asm(f"ldr r0, [sp, #{slot}]")
         for channel, totals in enumerate(sums):
             self._fetch(asm, "r2", record, "bias", channel)

@@ -13,6 +13,9 @@ _KEYWORDS = """
     enum extern false float for goto i386 if inline int linux long memcpy memset nullptr register
     restrict return short signed sizeof static struct switch true typedef typeof union unix
     unsigned void volatile while
+    and and_eq bitand bitor catch class compl concept consteval constinit decltype delete explicit
+    export friend mutable namespace new noexcept not not_eq operator or or_eq private protected
+    public requires template this throw try typeid typename using virtual xor xor_eq
 """
 #: A package's files must not hide a system header or each other, nor its library a CMake target.
 _FILE_NAMES = """
@@ -42,8 +45,15 @@ def commented(text: str) -> str:
     return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", plain)
 
 
+def quoted(text: str) -> str:
+    """A C string that holds the text as UTF-8."""
+    codes = text.encode(errors="replace")
+    plain = (chr(c) if 32 <= c < 127 and chr(c) not in '"\\?' else f"\\{c:03o}" for c in codes)
+    return f'"{"".join(plain)}"'
+
+
 class Scope:
-    """Hands out identifiers that differ from each other and from C's own."""
+    """Hands out identifiers that differ from each other, and from the words of C and C++."""
 
     def __init__(self, taken: Iterable[str] = ()) -> None:
         self._taken = {*_KEYWORDS.split(), *taken}

@@ -1,0 +1,5 @@
+if(CONFIG_HPTQ_@NAME@)
+  zephyr_include_directories("${ZEPHYR_CURRENT_MODULE_DIR}/src")
+  zephyr_library_named(hptq_@name@)
+  zephyr_library_sources("${ZEPHYR_CURRENT_MODULE_DIR}/src/@name@.c")
+endif()
