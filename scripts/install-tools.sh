@@ -21,6 +21,8 @@ library libc6-dev cc libc.a
 if [ "${1:-}" != demo ]; then
     program g++ g++
     program clang clang
+    program lld ld.lld
+    program tcc tcc
     program cmake cmake
     program gcc-arm-none-eabi arm-none-eabi-gcc
     library libnewlib-arm-none-eabi arm-none-eabi-gcc libc.a

@@ -4,6 +4,6 @@ from .compiler import build
 from .kernel import Kernel, KernelFactory, KernelRequest, Operands
 from .layers import LayerFacts, Program
 from .products import Multiplier, Panel
-from .state import SELF_TEST_STEPS
+from .state import self_test_steps
 
 __all__ = ["Kernel", "KernelFactory", "KernelRequest", "Multiplier", "Operands", "Panel"]

@@ -9,8 +9,13 @@ from ..ir import Graph
 
 #: A ring's position is an int32.
 _POSITION_BYTES = 4
-#: A stream's first step meets only zeros in the state, and its second only one earlier value.
-SELF_TEST_STEPS = 3
+#: A self-test does not wait for longer delays than about this.
+_MOST_TESTED_STEPS = 12
+
+
+def self_test_steps(graph: Graph) -> int:
+    """Enough for each state to be read twice after it was written."""
+    return min(max((start.delay + 2 for start, _ in graph.states), default=1), _MOST_TESTED_STEPS)
 
 
 @dataclass(frozen=True)

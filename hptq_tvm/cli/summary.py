@@ -77,7 +77,8 @@ def _totals(package: Package) -> Iterator[tuple[str, str]]:
                     f"against the same model unrounded: {ours:.1f} dB, and the file {theirs:.1f}",
                 )
     yield "layers", f"{len(graph.nodes)}, with {graph.macs():,} MACs{' a step' * graph.streams}"
-    yield "flash", _size(sizes["flash_bytes"], target.flash)
+    unmeasured = "" if sizes["flash_measured"] else ", without the code"
+    yield "flash", _size(sizes["flash_bytes"], target.flash) + unmeasured
     yield "RAM", _size(sizes["ram_bytes"], target.ram)
     if graph.streams:
         yield "state", f"{sizes['state_bytes']:,} bytes of that RAM, for each stream"

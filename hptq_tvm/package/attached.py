@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from ..backend import SELF_TEST_STEPS
+from ..backend import self_test_steps
 from ..errors import HptqError, warn
 from ..ir import Array
 from .harness import slowest_seconds
@@ -97,7 +97,8 @@ class AttachedBoard:
 
     def _self_test(self) -> None:
         checksum = self._package.manifest["sizes"]["constant_bytes"] / _SLOWEST_CHECKSUM
-        answer = self._line.ask(b"T", seconds=checksum + SELF_TEST_STEPS * self._seconds)
+        seconds = checksum + self_test_steps(self._graph) * self._seconds
+        answer = self._line.ask(b"T", seconds=seconds)
         if failure := struct.unpack("<2I", answer)[0]:
             cause = _SELF_TEST_FAILURES.get(failure, f"it gives the code {failure}")
             raise HptqError(f"{self._line.device}: the board fails its self-test: {cause}.")

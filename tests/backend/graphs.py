@@ -1,12 +1,14 @@
 """Integer graphs and targets for the tests of the back end and of packages."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
-from hptq_tvm import ir
+from hptq_tvm import api, ir
 from hptq_tvm.target import Llvm, load_target
 from hptq_tvm.testing import Builder, integer
+from tests.driver.test_streaming import STATES, signals, streaming_model
 
 STRICT = ("-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror")
 SANITIZED = ("-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
@@ -105,3 +107,10 @@ def _random_window(rng, rows):
     return ir.Window(
         size=(size, 3), strides=(stride, 1), dilations=(dilation, 1), pads=(top, 1, bottom, 1)
     )
+
+
+@cache
+def streaming_network():
+    """It has a ring of earlier inputs, and the states of an LSTM."""
+    options = api.Options(states=STATES, preset="best")
+    return api.optimize(streaming_model(), signals(12, 20), options=options)

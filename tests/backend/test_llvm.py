@@ -1,11 +1,13 @@
 import os
+import re
+from dataclasses import replace
 
 import pytest
 
-from hptq_tvm import backend
+from hptq_tvm import api, backend
 from hptq_tvm.backend.emit import llvm
 from hptq_tvm.errors import HptqError
-from hptq_tvm.target import Llvm
+from hptq_tvm.target import Llvm, load_target
 from tests.backend.graphs import llvm_target, mobile_network, tiny_network
 
 
@@ -35,3 +37,14 @@ def test_the_objects_do_not_depend_on_the_number_of_cores(monkeypatch):
     alone = objects(1)
     assert len(alone) > 1
     assert objects(3) == alone
+
+
+@pytest.mark.parametrize(
+    "triple", ["aarch64-linux-gnu", "aarch64-linux-android", "arm64-apple-ios"]
+)
+def test_aarch64_code_leaves_the_platform_register_alone(triple):
+    target = load_target("cortex-a76")
+    target = replace(target, llvm=replace(target.llvm, triple=triple))
+    registers = set(re.findall(r"\b[xw](\d+)\b", api.dump_code(mobile_network(), "asm", target)))
+    assert {"17", "19"} <= registers
+    assert "18" not in registers

@@ -212,4 +212,4 @@ def test_equal_layers_share_one_function():
     for _ in range(3):
         x = b.pool("max", x, size=3)
     program = backend.build(integer(b.graph(x)), c_target(), "m")
-    assert len({layer.function for layer in program.layers[1:]}) == 1
+    assert {layer.function for layer in program.layers[1:]} == {"shared_pool_portable_1x4x8"}

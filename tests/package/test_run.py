@@ -76,8 +76,8 @@ def test_inputs_that_mostly_saturate_are_named(built):
 @pytest.mark.parametrize(
     ("fields", "message"),
     [
-        ({"features": ("warp_drive",)}, "this CPU lacks warp_drive"),
-        ({"machine": "vax"}, "this CPU lacks vax"),
+        ({"features": ("warp_drive",)}, "this computer lacks warp_drive"),
+        ({"machine": "vax"}, "this computer lacks vax"),
         ({"runner": {}}, "has no runner"),
         ({"toolchain": c_target(cc="absent-cc").toolchain}, "absent-cc.*apt-get install gcc"),
         ({"toolchain": c_target("-mnonsense").toolchain}, "(?s)failed for target.*-mnonsense"),

@@ -54,6 +54,8 @@ def test_the_manifest_describes_the_ports_and_the_layers(old, tmp_path):
     assert set(manifest["files"]) == {
         "old.h",
         "old.c",
+        "old_serial.h",
+        "old_values.h",
         "old.ir",
         "main.c",
         "CMakeLists.txt",
@@ -68,7 +70,7 @@ def test_the_manifest_describes_the_ports_and_the_layers(old, tmp_path):
 @pytest.mark.needs("size")
 def test_flash_is_what_the_size_tool_reports(old, tmp_path):
     sizes = package.write(old, tmp_path / "p").manifest["sizes"]
-    subprocess.run(["cc", "-O0", "-c", "p/old.c"], cwd=tmp_path, check=True)
+    subprocess.run(["cc", "-O0", "-DHPTQ_NO_SELF_TEST", "-c", "p/old.c"], cwd=tmp_path, check=True)
     text, data = subprocess.check_output(["size", tmp_path / "old.o"]).splitlines()[1].split()[:2]
     assert sizes["flash_bytes"] == int(text) + int(data)
 

@@ -3,6 +3,7 @@ from dataclasses import asdict
 
 import pytest
 
+from hptq_tvm import plugins
 from hptq_tvm.errors import HptqError
 from hptq_tvm.target import from_dict, load_target, missing_features, target_names
 
@@ -72,3 +73,30 @@ def test_host_is_the_first_variant_that_this_cpu_can_run(monkeypatch):
 def test_a_target_survives_a_manifest(name):
     target = load_target(name)
     assert asdict(from_dict(json.loads(json.dumps(asdict(target))))) == asdict(target)
+
+
+@pytest.mark.parametrize("text", ["", "\n# nothing\n", "version = 1\n"])
+def test_an_empty_descriptor_is_an_error(text, tmp_path):
+    (tmp_path / "board.toml").write_text(text)
+    with pytest.raises(HptqError, match=r"board.toml.*empty"):
+        load_target(tmp_path / "board.toml")
+
+
+@pytest.mark.parametrize(
+    ("part", "core", "kilobytes"),
+    [("rp2040", "cortex-m0plus", 256), ("nRF52840", "cortex-m4", 256), ("esp32", "c", 160)],
+)
+def test_a_part_has_the_kernels_of_its_core_and_its_own_memories(part, core, kilobytes):
+    target = load_target(part)
+    assert (target.kernels, target.ram) == (load_target(core).kernels, kilobytes * 1024)
+    assert target.flash >= 1 << 20
+
+
+def test_a_plugin_may_describe_a_part_in_its_own_way(tmp_path):
+    (tmp_path / "rp2040.toml").write_text('version = 1\nextends = "c"\nram = 7\n')
+    (tmp_path / "vendor.py").write_text(
+        "from pathlib import Path\nfrom hptq_tvm.hookspecs import hookimpl\n"
+        "@hookimpl\ndef hptq_targets(): return [Path(__file__).with_name('rp2040.toml')]\n"
+    )
+    with plugins.using(str(tmp_path / "vendor.py")):
+        assert load_target("rp2040").ram == 7

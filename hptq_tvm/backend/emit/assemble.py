@@ -11,7 +11,7 @@ from ..layers import CompiledLayer, LayerFacts, Network, Program
 from ..memory import Plan, round_up
 from ..names import Scope, identifier, model_name
 from .c_support import support
-from .constants import Constant, ConstantPool
+from .constants import ConstantPool, StoredArray
 from .driver import CallSite, Driver, is_shared, windows_of
 from .header import Identity, header
 from .kernels import KernelFunction, kernel_functions
@@ -68,7 +68,7 @@ class _Form:
         self.functions = list(dict.fromkeys(call.function for call in calls))
         self.constants = dict.fromkeys(x for call in calls for x in call.constants.values())
 
-    def source(self, defined: Collection[Constant] = ()) -> str:
+    def source(self, defined: Collection[StoredArray] = ()) -> str:
         """All but the constants that are `defined` already."""
         name, network = self._name, self._network
         kernels = [function.text for function in self.functions]
@@ -98,7 +98,7 @@ def emit(network: Network, plain: Network | None, plan: Plan, name: str) -> Prog
         twins = dict(zip(network.layers, plain.layers, strict=True))
         same = replace(plan, scratch={twins[layer]: at for layer, at in plan.scratch.items()})
         code = _either(network, tuned, _Form(name, plain, same, pool, scope, traces, "plain_"))
-    code += self_test(name, graph)
+    code += self_test(name, network, plan)
     shared = (network.layers[s.start].kernel.scratch for s in plan.stages if is_shared(network, s))
     thread_bytes = round_up(max(shared, default=0), network.alignment)
     places = {p.tensor: network.places[p.tensor] for p in graph.plain_inputs + graph.plain_outputs}
@@ -144,7 +144,7 @@ def _constant_arguments(
     function: KernelFunction,
     pool: ConstantPool,
     prefix: str,
-) -> dict[int, Constant]:
+) -> dict[int, StoredArray]:
     first = len(layer.reads) + len(layer.request.outputs)
     arrays = dict(enumerate(layer.kernel.constants.items(), first))
     for position, read in enumerate(layer.reads):

@@ -116,7 +116,9 @@ class _Printer:
             case tirx.AllocBuffer():
                 yield self._variable(node.buffer, scope)
             case tirx.BufferStore():
-                yield self._assignment(self.show.element(node.buffer, node.indices[0]), node.value)
+                yield from self._assignment(
+                    self.show.element(node.buffer, node.indices[0]), node.value
+                )
             case tirx.Evaluate():
                 yield _Line(self._effect(node.value))
             case tirx.For():
@@ -162,10 +164,11 @@ class _Printer:
         self._registers.add(name)
         return _Line(f"{kind} {name};" if length == 1 else f"{kind} {name}[{length}];", name)
 
-    def _assignment(self, place: str, value: Any) -> _Line:
+    def _assignment(self, place: str, value: Any) -> Iterator[_Line]:
         if isinstance(value, tirx.Add) and self.show(value.a).text == place:
-            return _Line(f"{place} += {self._value(value.b)}")
-        return _Line(f"{place} = {self._value(value)}")
+            yield _Line(f"{place} += {self._value(value.b)}")
+        elif (text := self._value(value)) != f"{place};":
+            yield _Line(f"{place} = {text}")
 
     def _effect(self, value: Any) -> str:
         if _marker(value) == COMMENT:

@@ -16,7 +16,7 @@ _MOST_LISTED_BYTES = 4096
 
 
 @dataclass(frozen=True, eq=False)
-class Constant:
+class StoredArray:
     values: Array
     #: A C expression, and whether it has the type of the values.
     address: str
@@ -30,11 +30,11 @@ class ConstantPool:
 
     def __init__(self, model: str, target: Target, scope: Scope) -> None:
         self._model, self._target, self._scope = model, target, scope
-        self._known: dict[tuple[str, bytes], Constant] = {}
+        self._known: dict[tuple[str, bytes], StoredArray] = {}
         self.blob = bytearray()
         self.size = 0
 
-    def add(self, name: str, values: Array) -> Constant:
+    def add(self, name: str, values: Array) -> StoredArray:
         values = np.ascontiguousarray(values).ravel()
         key = values.dtype.name, hashlib.sha256(values.data).digest()
         if key not in self._known:
@@ -44,13 +44,13 @@ class ConstantPool:
             self.size += values.nbytes
         return self._known[key]
 
-    def _append(self, values: Array) -> Constant:
+    def _append(self, values: Array) -> StoredArray:
         self.blob += bytes(-len(self.blob) % max(self._target.alignment, values.itemsize))
         offset = len(self.blob)
         self.blob += values.tobytes()
-        return Constant(values, f"{self._model}_constants + {offset}", is_typed=True)
+        return StoredArray(values, f"{self._model}_constants + {offset}", is_typed=True)
 
-    def _list(self, wanted: str, values: Array) -> Constant:
+    def _list(self, wanted: str, values: Array) -> StoredArray:
         name, listed = self._scope.claim(wanted), values
         note, alignment = "", max(self._target.alignment, values.itemsize)
         if values.nbytes > _MOST_LISTED_BYTES:
@@ -64,7 +64,7 @@ class ConstantPool:
         attributes = f"{self._model.upper()}_ALIGNED({alignment})"
         attributes += in_section(self._target.sections.constants)
         array = f"{attributes} static const {listed.dtype.name}_t {name}[] = {{\n{text}}};\n"
-        return Constant(values, name, listed is values, note + array)
+        return StoredArray(values, name, listed is values, note + array)
 
 
 def _words(words: Array) -> str:

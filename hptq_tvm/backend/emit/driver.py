@@ -10,7 +10,7 @@ from ..layers import CompiledLayer, Network, Place
 from ..memory import Plan, RowWindow, Stage
 from ..state import Ring
 from .c_support import in_section
-from .constants import Constant
+from .constants import StoredArray
 from .kernels import KernelFunction, describe
 
 #: About two microseconds, in multiply-accumulates. Less is not worth waking a thread for.
@@ -86,7 +86,7 @@ class CallSite:
 
     function: KernelFunction
     #: By the position of their parameters.
-    constants: Mapping[int, Constant]
+    constants: Mapping[int, StoredArray]
 
 
 def is_shared(network: Network, stage: Stage) -> bool:

@@ -1,23 +1,21 @@
 """Writes the function by which a firmware checks that its build of the model is sound."""
 
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from string import Template
 
 import numpy as np
 
 from ... import ir, reference
-from ..state import SELF_TEST_STEPS
-from .constants import Constant
+from ..layers import Network
+from ..memory import Plan, Remnant, remains
+from ..state import self_test_steps
+from .constants import StoredArray
 
-#: Loud noise can saturate the outputs, which would then hide a fault. So quieter noise is tried
-#: too: each try has this many bits less in an 8-bit input, and twice as many in a 16-bit one.
-_QUIETER = (0, 2, 4)
-#: Outputs that have this many different codes, or half as many as they could, are not saturated.
-_ENOUGH_CODES = 8
-#: The reference takes about a second for so many MACs, and a larger model gets just one try.
-_MOST_MACS_FOR_TRIES = 200_000_000
+#: A pool and a softmax can hide a fault from the outputs. So the test also reads what is left of
+#: earlier tensors: so many of the largest parts, each of which takes a dozen bytes of code.
+_MOST_REMNANTS = 6
 _GOLDEN, _MIXER = 0x9E3779B1, 0x85EBCA77  # two odd multipliers of xxHash, which spread bits well
 
 _CONSTANTS = Template("""\
@@ -55,11 +53,8 @@ int ${name}_self_test(void *arena) {
 }
 """)
 
-#: The lowest code and the number of codes, for each input.
-_Ranges = list[tuple[int, int]]
 
-
-def check_of_constants(constants: Iterable[Constant]) -> str:
+def check_of_constants(constants: Iterable[StoredArray]) -> str:
     crc, calls = 0, ""
     for constant in constants:
         crc = zlib.crc32(constant.values.tobytes(), crc)
@@ -67,13 +62,15 @@ def check_of_constants(constants: Iterable[Constant]) -> str:
     return _CONSTANTS.substitute(calls=calls, crc=f"{crc:#010x}")
 
 
-def self_test(name: str, graph: ir.Graph) -> str:
-    ranges, answer = _known_answer(graph)
-    names = {"name": name, "NAME": name.upper()}
-    lines = list(_step(name, graph, ranges))
+def self_test(name: str, network: Network, plan: Plan) -> str:
+    graph, names = network.graph, {"name": name, "NAME": name.upper()}
+    outputs = {port.tensor for port in graph.plain_outputs}
+    others = (part for part in remains(network, plan) if part.tensor not in outputs)
+    remnants = sorted(others, key=lambda part: part.start - part.stop)[:_MOST_REMNANTS]
+    lines = list(_step(name, graph, remnants))
     function, more = f"{name}_self_test(void *arena)", ""
     if graph.streams:
-        loop = f"for (int step = 0; step < {SELF_TEST_STEPS}; ++step) {{"
+        loop = f"for (int step = 0; step < {self_test_steps(graph)}; ++step) {{"
         lines = [f"{name}_reset(state);", loop, *(f"  {line}" for line in lines), "}"]
         function = f"{name}_self_test_in(void *arena, void *state)"
         more = _ON_THE_STACK.substitute(names)
@@ -83,14 +80,14 @@ def self_test(name: str, graph: ir.Graph) -> str:
         mixer=f"{_MIXER:#x}",
         function=function,
         body="".join(f"  {line}\n" for line in lines),
-        crc=f"{zlib.crc32(b''.join(codes.tobytes() for codes in answer)):#010x}",
+        crc=f"{_known_answer(graph, remnants):#010x}",
         more=more,
     )
 
 
-def _step(name: str, graph: ir.Graph, ranges: _Ranges) -> Iterator[str]:
-    for number, (lowest, count) in enumerate(ranges):
-        port = f"{name}_input{number}"
+def _step(name: str, graph: ir.Graph, remnants: Sequence[Remnant]) -> Iterator[str]:
+    for number, given in enumerate(graph.plain_inputs):
+        port, (lowest, count) = f"{name}_input{number}", _range(graph, given.tensor)
         yield f"for (int32_t i = 0; i < {port.upper()}_COUNT; ++i) {{"
         yield f"  {port}(arena)[i] = ({port}_t)hptq_noise(index++, {lowest}, {count});"
         yield "}"
@@ -98,38 +95,38 @@ def _step(name: str, graph: ir.Graph, ranges: _Ranges) -> Iterator[str]:
     for number in range(len(graph.plain_outputs)):
         port = f"{name}_output{number}"
         yield f"crc = hptq_crc(crc, {port}(arena), {port.upper()}_BYTES);"
+    yield from ["/* These bytes are left of earlier layers' outputs. */"] * bool(remnants)
+    for part in remnants:
+        yield f"crc = hptq_crc(crc, hptq_at(arena, {part.start}), {part.stop - part.start});"
 
 
-def _known_answer(graph: ir.Graph) -> tuple[_Ranges, list[ir.Array]]:
-    """The range of the noise that gives the most telling outputs, and those outputs."""
-    tries = []
-    for quieter in _QUIETER if graph.macs() <= _MOST_MACS_FOR_TRIES else _QUIETER[:1]:
-        ranges = [_range(graph, port.tensor, quieter) for port in graph.plain_inputs]
-        traces = ir.closed_loop(graph, _feeds(graph, ranges), partial(reference.trace, graph))
-        answer = [codes[port.tensor] for codes in traces for port in graph.plain_outputs]
-        every = np.concatenate([codes.ravel() for codes in answer])
-        tries.append((len(np.unique(every)), ranges, answer))
-        if tries[-1][0] >= min(_ENOUGH_CODES, every.size / 2):
-            break
-    return max(tries, key=lambda found: found[0])[1:]
+def _known_answer(graph: ir.Graph, remnants: Sequence[Remnant]) -> int:
+    crc = 0
+    for codes in ir.closed_loop(graph, _feeds(graph), partial(reference.trace, graph)):
+        for port in graph.plain_outputs:
+            crc = zlib.crc32(codes[port.tensor].tobytes(), crc)
+        for part in remnants:
+            data = codes[part.tensor].tobytes()
+            crc = zlib.crc32(data[part.start - part.origin : part.stop - part.origin], crc)
+    return crc
 
 
-def _range(graph: ir.Graph, tensor: str, quieter: int) -> tuple[int, int]:
+def _range(graph: ir.Graph, tensor: str) -> tuple[int, int]:
+    """The lowest code of an input, and the number of its codes."""
     grid = graph[tensor].grid
     if indices := graph.index_count(tensor):
         return 0, min(indices, grid.highest + 1)
-    shift = quieter * grid.bits // 8
-    return grid.lowest >> shift, (grid.highest - grid.lowest + 1) >> shift
+    return grid.lowest, grid.highest - grid.lowest + 1
 
 
-def _feeds(graph: ir.Graph, ranges: _Ranges) -> Iterator[dict[str, ir.Array]]:
+def _feeds(graph: ir.Graph) -> Iterator[dict[str, ir.Array]]:
     """The inputs of each step, as `hptq_noise` makes them."""
     index = 0
-    for _ in range(SELF_TEST_STEPS if graph.streams else 1):
+    for _ in range(self_test_steps(graph)):
         tensors = (graph[port.tensor] for port in graph.inputs)
         feed = {x.name: np.zeros(x.shape, x.grid.dtype) for x in tensors}
-        for port, (lowest, count) in zip(graph.plain_inputs, ranges, strict=True):
-            codes = feed[port.tensor]
+        for port in graph.plain_inputs:
+            codes, (lowest, count) = feed[port.tensor], _range(graph, port.tensor)
             bits = np.arange(index + 1, index + 1 + codes.size, dtype=np.uint32) * _GOLDEN
             bits = (bits ^ bits >> 15) * _MIXER
             codes.ravel()[:] = lowest + ((bits >> 16) * count >> 16).astype(np.int32)

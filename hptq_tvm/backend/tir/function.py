@@ -5,7 +5,7 @@ from typing import Any
 
 from ..kernel import Kernel, KernelRequest, Operands
 from .lazy import tirx, tvm_ir
-from .memory import Pointer, Window, declare, new_buffer
+from .memory import Pointer, WindowPointer, declare, new_buffer
 from .statements import emit, sequence
 from .tracing import Trace, current
 from .values import Value, expression
@@ -37,7 +37,7 @@ def trace(
     def body() -> None:
         pointers = [declare(*pair, address) for pair, address in zip(named, addresses, strict=True)]
         for position, origin in origins.items():
-            pointers[position] = Window(pointers[position], origin)
+            pointers[position] = WindowPointer(pointers[position], origin)
         call_body(kernel, request, pointers, band)
         emit(tirx.Return(expression(0)))
 

@@ -148,7 +148,7 @@ class Pointer:
         return buffer, start if count == 1 else tirx.Ramp(start, const(1, dtype_of(start)), count)
 
 
-class Window(Pointer):
+class WindowPointer(Pointer):
     """Row 0 of a tensor of which memory holds just some rows.
 
     That row may lie outside the arena, where C allows no pointer. So this stays a sum, of a pointer
@@ -163,12 +163,12 @@ class Window(Pointer):
 
     def __add__(self, offset: Value) -> Pointer:
         if isinstance(offset, Integral):
-            return Window(self._inside, self._origin, self._elements + int(offset))
+            return WindowPointer(self._inside, self._origin, self._elements + int(offset))
         return super().__add__(offset)
 
     def view(self, dtype: str, name: str = "view") -> Pointer:
         origin = self._origin + self._elements * size_of(self.dtype)
-        return Window(self._inside.view(dtype, name), origin)
+        return WindowPointer(self._inside.view(dtype, name), origin)
 
 
 def _access(verb: str, dtype: str, aligned: bool) -> str:

@@ -12,6 +12,9 @@ def core(name):
 
 
 EVERY_CORE = [
-    *(core(f"cortex-{name}") for name in ("m0plus", "m3", "m4", "m7", "m33", "m55", "m85")),
+    *(
+        core(f"cortex-{name}")
+        for name in ["m0", "m0plus", "m3", "m4", "m7", "m23", "m33", "m55", "m85"]
+    ),
     core("rv32imc"),
 ]
