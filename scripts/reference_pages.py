@@ -99,7 +99,7 @@ def hooks() -> str:
 
 def targets() -> str:
     rows = []
-    for target in map(load_target, target_names()):
+    for target in (target for target in map(load_target, target_names()) if not target.ram):
         here = target.name == "host"  # what it resolves to depends on the CPU
         code = "" if here else "library" if target.llvm else "C99"
         rows.append(
@@ -111,6 +111,15 @@ def targets() -> str:
             )
         )
     return _table(["target", "for", "code", "compiler"], rows)
+
+
+def parts() -> str:
+    rows = [
+        (f"`{part.name}`", part.description, f"{part.ram >> 10}K", f"{part.flash >> 10}K")
+        for part in map(load_target, target_names())
+        if part.ram and part.flash
+    ]
+    return _table(("target", "for", "RAM", "flash"), rows)
 
 
 def public_modules() -> dict[str, list[str]]:
@@ -135,7 +144,7 @@ def surface() -> str:
 
 _PARTS: dict[str, Callable[[], str]] = {
     part.__name__: part
-    for part in (flags, config, operators, tflite, presets, passes, hooks, targets, surface)
+    for part in (flags, config, operators, tflite, presets, passes, hooks, targets, parts, surface)
 }
 
 

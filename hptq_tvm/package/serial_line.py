@@ -25,6 +25,7 @@ _DONE, _FORGOTTEN, _REFUSED = range(0x80, 0x83)
 _FIRST_WAIT, _LONGEST_WAIT = 0.1, 2.0
 #: A board has this long to answer at all. Opening the port resets some, whose boot takes seconds.
 PATIENCE = 15.0
+_POLL = 0.0005  # seconds, which is half of a USB frame
 _BITS_A_BYTE = 10  # with the start bit and the stop bit
 _LONGEST_NOISE = 1 << 16  # bytes that are kept while no frame ends
 
@@ -39,7 +40,7 @@ def opened(device: str | os.PathLike[str], baud: int) -> Iterator["SerialLine"]:
 
     try:
         port = serial.Serial(
-            os.fspath(device), baud, timeout=0.02, write_timeout=PATIENCE, exclusive=True
+            os.fspath(device), baud, timeout=1, write_timeout=PATIENCE, exclusive=True
         )
     except (OSError, ValueError, OverflowError) as error:
         raise HptqError(f"{device}: cannot open it as a serial port: {error}. {_ports()}") from None
@@ -137,7 +138,10 @@ class SerialLine:
     def _answers(self, deadline: float) -> Iterator[tuple[int, bytes]]:
         """The status and the data of each whole frame that answers the last request."""
         while time.monotonic() < deadline:
-            self._received += self._port.read(max(self._port.in_waiting, 1))
+            if not (waiting := self._port.in_waiting):
+                time.sleep(_POLL)  # Some drivers report a read that times out as a failure.
+                continue
+            self._received += self._port.read(waiting)
             *frames, rest = self._received.split(_END)
             self._received = rest[-_LONGEST_NOISE:]
             for escaped in frames:

@@ -9,7 +9,7 @@ from string import Template
 from .. import ir
 from ..backend import Program
 from ..errors import HptqError, warn
-from ..target import Target
+from ..target import Target, is_aarch64
 from . import manifest as manifests
 from .destination import check_destination, staging
 from .elf import ObjectSizes, is_elf
@@ -111,7 +111,7 @@ def compile_program(program: Program) -> CompiledProgram:
         command = ["-c", f"{program.name}.c", "-fno-lto", "-g0"]
         if llvm := program.target.llvm:
             # A section for each function lets the linker drop the self-test.
-            flags = ["-fPIC", "-ffunction-sections", *["-ffixed-x18"] * llvm.is_aarch64]
+            flags = ["-fPIC", "-ffunction-sections", *["-ffixed-x18"] * is_aarch64(llvm)]
             tools.cc(*command, *flags)
             return _library(program, tools)
         tools.cc(*command, "-DHPTQ_NO_SELF_TEST")

@@ -16,9 +16,9 @@ class Llvm:
     cpu: str = ""
     attributes: tuple[str, ...] = ()
 
-    @property
-    def is_aarch64(self) -> bool:
-        return self.triple.startswith(("aarch64", "arm64"))
+
+def is_aarch64(llvm: Llvm) -> bool:
+    return llvm.triple.startswith(("aarch64", "arm64"))
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from tvm import tirx
 
 from ...errors import HptqError, suggestion
 from ...progress import track
-from ...target import Llvm
+from ...target import Llvm, is_aarch64
 
 #: The split does not follow the number of cores, so that every machine gives the same bytes.
 _FUNCTIONS_IN_AN_OBJECT = 6
@@ -107,7 +107,7 @@ def _target(llvm: Llvm) -> tvm.target.Target:
     # TVM tells LLVM that two buffers never overlap, which views and in-place layers make untrue.
     options: dict[str, Any] = {"kind": "llvm", "cl-opt": ["-enable-tbaa=0"], "opt-level": 3}
     # Android, Apple and Windows keep x18 for themselves, and a library may be linked for any.
-    attributes = [*llvm.attributes, *["+reserve-x18"] * llvm.is_aarch64]
+    attributes = [*llvm.attributes, *["+reserve-x18"] * is_aarch64(llvm)]
     given = {"mtriple": llvm.triple, "mcpu": llvm.cpu, "mattr": attributes}
     options |= {key: value for key, value in given.items() if value}
     if llvm.triple.endswith("hf"):

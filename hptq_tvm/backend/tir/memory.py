@@ -200,7 +200,7 @@ class Cursor(Pointer):
     def __init__(self, name: str, start: Pointer) -> None:
         self._moved = None if current.get().is_c else register(f"{name}_offset", 0)
         offset = self._moved.value if self._moved else 0
-        moving = start.view(start.dtype, name) + offset
+        moving = Pointer.view(start, start.dtype, name) + offset  # even in a window, a real pointer
         super().__init__(moving._buffer, start.dtype, moving._offset)
 
     def advance(self, elements: Value) -> None:

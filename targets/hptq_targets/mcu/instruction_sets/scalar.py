@@ -31,8 +31,9 @@ _PRODUCTS_A_TRIP, _PLACES_A_TRIP = 48, 8
 _FEWEST_PADDED_TILES = 8
 
 _PIN = """\
-/* Keeps products in order. GCC would start so many at once that it runs out of registers. */
-#ifdef __GNUC__
+/* Keeps products in order. GCC would start so many at once that it runs out of registers.
+   A processor with vectors is better left to the compiler. */
+#if defined(__GNUC__) && UINTPTR_MAX == 0xffffffff && !defined(__ARM_NEON) && !defined(__SSE2__)
 #define hptq_pin(sum) __asm__ volatile("" : "+r"(sum))
 #else
 #define hptq_pin(sum) (void)0
