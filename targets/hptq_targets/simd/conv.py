@@ -14,27 +14,23 @@ from hptq_tvm.backend import Kernel, KernelRequest, Operands, tir
 from hptq_tvm.backend.tir import Cursor, Pointer, Value
 
 from ..sizes import bytes_of, ceil_div, round_up
-from .conv_plan import ConvPlan, plan_conv
+from .conv_plan import ConvPlan
 from .epilogue import VectorEpilogue
-from .isa import Isa
+from .isa import Accumulators
 from .products import Products, Weights
 from .staging import Staging
 from .vectors import cover, load
-from .winograd import winograd_kernel
 from .work import FEWEST_TASKS, Work, piece_start, stepping_back
 
 # A trip prefetches between these numbers of bytes. With fewer, the hardware keeps up by itself, and
 # more than two cache lines would crowd the inner loop.
 _LEAST_PREFETCH, _MOST_PREFETCH, _CACHE_LINE = 4, 128, 64
 
-
-def conv_kernel(isa: Isa, request: KernelRequest) -> Kernel:
-    assert isinstance(request.node, ir.IntConv)
-    plan = plan_conv(isa, request.node, request.inputs[0], request.output)
-    return winograd_kernel(plan, request) or _ConvNest(plan, request).kernel()
+#: Where the window of each pixel of a tile starts: a pointer, and an offset from it.
+Windows = list[tuple[Pointer, int]]
 
 
-class _ConvNest:
+class ConvNest:
     def __init__(self, plan: ConvPlan, request: KernelRequest) -> None:
         self.plan, self.x = plan, request.inputs[0]
         correction = plan.bias_correction(self.x.grid.dtype)
@@ -47,8 +43,16 @@ class _ConvNest:
         self.work = Work(plan.shape[0], plan.columns, plan.pixels)
         self.band = self._band_pixels(request.output)
         self.staging = Staging(plan, self.x, self.band)
-        blocks = plan.in_blocks(plan.dense_weights())
-        self.weights = Weights(blocks, plan.node.weight_bits, plan.isa.width)
+        self.constants = self.staging.constants | self.epilogue.constants
+        self.weights = self._lay_out_weights()
+
+    def _lay_out_weights(self) -> Weights:
+        plan = self.plan
+        return Weights(plan.in_blocks(plan.dense_weights()), plan.node.weight_bits, plan.isa.width)
+
+    @property
+    def _trips_a_tile(self) -> int:
+        return math.prod(self.plan.runs) * self.plan.trips
 
     def _band_pixels(self, output: ir.Tensor) -> int:
         """Size a band so that it stays in a cache while all the blocks pass over it."""
@@ -69,7 +73,7 @@ class _ConvNest:
         return Kernel(
             name=f"conv_{plan.name}",
             body=self.body,
-            constants=self.weights.constants | self.staging.constants | self.epilogue.constants,
+            constants=self.weights.constants | self.constants,
             scratch=self.weights.scratch + self.staging.scratch,
             overread=2 * plan.isa.width,
             tasks=plan.channels // plan.width if self.by_blocks else self.work.tasks,
@@ -103,15 +107,20 @@ class _ConvNest:
             place = tir.let("place", pixel * plan.channels + channel)
             places = [place + number * plan.channels for number in range(plan.pixels)]
             start = self.epilogue.start(operands, channel, places, plan.vectors)
-            totals = Products(plan.dot, start)
-            self._multiply(totals, windows, weights, ahead)
-            tile = totals.tile()
+            tile = self._multiply(operands, block, start, windows, weights, ahead)
             self.epilogue.store(operands, tile, channel, places, plan.width, plan.blocks == 1)
 
     def _multiply(
-        self, totals: Products, windows: list[tuple[Pointer, int]], weights: Pointer, ahead: Cursor
-    ) -> None:
+        self,
+        operands: Operands,
+        block: Value,
+        start: Accumulators,
+        windows: Windows,
+        weights: Pointer,
+        ahead: Cursor,
+    ) -> Accumulators:
         plan, (down, across) = self.plan, self.staging.tap_strides
+        totals = Products(plan.dot, start)
         with (
             tir.loop(plan.runs[0], name="row") as row,
             tir.loop(plan.runs[1], name="column") as column,
@@ -122,12 +131,13 @@ class _ConvNest:
             self._prefetch(ahead)
             codes = [load(tir.let("run", w + at), offset, plan.depth) for w, offset in windows]
             totals.add(codes, weights + done * (plan.depth * plan.lanes))
+        return totals.tile()
 
     def _prefetch(self, ahead: Cursor) -> None:
         """Ask for the next block's weights, evenly over the time that this block takes."""
         plan = self.plan
         tiles = min(plan.tiles, self.band // plan.pixels)
-        stride = ceil_div(self.weights.block_bytes, tiles * math.prod(plan.runs) * plan.trips)
+        stride = ceil_div(self.weights.block_bytes, tiles * self._trips_a_tile)
         if _LEAST_PREFETCH <= stride <= _MOST_PREFETCH and plan.tiles > 1:
             for line in range(0, stride, _CACHE_LINE):  # The flags mean: read, keep in L2, data.
                 tir.do(tir.intrinsic("void", "llvm.prefetch", ahead + line, 0, 2, 1))

@@ -26,6 +26,12 @@ class ConvPlan(Tiling):
 
     input_channels: int
     groups: int
+    #: If it is not empty, staging puts the input's channels in this order.
+    order: tuple[int, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return super().name + "_reordered" * bool(self.order)
 
     @cached_property
     def window(self) -> ir.Window:
@@ -105,16 +111,25 @@ class ConvPlan(Tiling):
             memory += self.pixels * isa.address_cycles * dot.group / self.depth
         return max(self.accumulators * dot.cycles, memory, isa.latency) + memory * isa.exposed
 
+    def summing_cycles(self) -> float:
+        return math.prod(self.runs) * self.trips * self.depth // self.dot.group * self.step_cycles()
+
     def cycles(self) -> float:
-        steps = math.prod(self.runs) * self.trips * self.depth // self.dot.group
         addresses = 0 if self.evenly_spaced else 2 * self.pixels
-        summing, epilogue = steps * self.step_cycles(), self.accumulators * _EPILOGUE_CYCLES
+        summing, epilogue = self.summing_cycles(), self.accumulators * _EPILOGUE_CYCLES
         tile = addresses + summing + epilogue + self.stores + _TILE_CYCLES
-        return self.tiles * self.blocks * tile
+        return self.tiles * self.blocks * tile + self.staging_cycles()
+
+    def staging_cycles(self) -> float:
+        """Count a cycle for each register that is written. A copy for padding is left out."""
+        codes = self.shape[0] * self.shape[1] * self.input_channels
+        passes = bytes_of(self.dot.operand) + bool(self.order)
+        return codes * math.prod(self.node.window.strides) / self.isa.width * passes * (passes > 1)
 
     def dense_weights(self) -> Array:
         """Lay the weights out as (channel, run row, run column, code), with zeros in the gaps."""
         weight, across = self.node.weight, self.node.window.strides[1]
+        weight = weight[..., self.order] if self.order else weight
         count, rows, columns, depth = weight.shape
         joined = self.node.groups // self.groups
         wide = np.zeros((self.merged, count, rows, self.window.size[1], joined, depth), np.int8)
@@ -125,17 +140,22 @@ class ConvPlan(Tiling):
         runs = wide.reshape(self.channels, *self.runs, self.run)
         return np.pad(runs, [(0, 0)] * 3 + [(0, self.trips * self.depth - self.run)])
 
-    def in_blocks(self, weights: Array) -> Array:
-        """Reorder (channel, ...) as the inner loop reads it: (block, group, channel, code)."""
+    def in_blocks(self, weights: Array, stride: int = 1) -> Array:
+        """Reorder (channel, ...) as the inner loop reads it: (block, group, channel, code).
+
+        It keeps every `stride`-th block.
+        """
         dense = weights.reshape(self.channels, -1, self.dot.group)
-        dense = np.pad(dense, ((0, self.lanes - self.width), (0, 0), (0, 0)))
-        starts = np.minimum(np.arange(self.blocks) * self.width, self.channels - self.width)
+        if self.width < self.lanes:
+            dense = np.pad(dense, ((0, self.lanes - self.width), (0, 0), (0, 0)))
+        starts = np.arange(0, self.blocks, stride) * self.width
+        starts = np.minimum(starts, self.channels - self.width)
         blocks = dense[starts[:, None] + np.arange(self.lanes)]
-        return blocks.transpose(0, 2, 1, 3).reshape(self.blocks, -1)
+        return blocks.transpose(0, 2, 1, 3).reshape(len(starts), -1)
 
 
-def plan_conv(isa: Isa, node: ir.IntConv, x: ir.Tensor, output: ir.Tensor) -> ConvPlan:
-    """The tile that a simple model of the core finds fastest."""
+def conv_plans(isa: Isa, node: ir.IntConv, x: ir.Tensor, output: ir.Tensor) -> list[ConvPlan]:
+    """Every tile that fits the registers."""
     groups = _joined_groups(node.groups, output.channels, isa.lanes)
     rows, columns, channels = shape = output.shape
     plans = (
@@ -145,7 +165,7 @@ def plan_conv(isa: Isa, node: ir.IntConv, x: ir.Tensor, output: ir.Tensor) -> Co
         for pixels in range(1, min(_MOST_PIXELS, rows * columns // merged) + 1)
         for vectors in range(1, MOST_VECTORS + 1)
     )
-    return min(filter(ConvPlan.fits, plans), key=ConvPlan.cycles)
+    return list(filter(ConvPlan.fits, plans))
 
 
 def _joined_groups(groups: int, channels: int, lanes: int) -> int:

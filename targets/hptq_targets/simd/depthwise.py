@@ -17,6 +17,7 @@ from ..sizes import bytes_of
 from .depthwise_plan import plan_depthwise
 from .epilogue import VectorEpilogue
 from .isa import Isa
+from .products import Weights
 from .vectors import code_offset, convert, copy_converted, cover, load, load_parts, part, zip_lanes
 from .work import FEWEST_TASKS, piece_start, stepping_back
 
@@ -36,19 +37,25 @@ class DepthwiseNest:
         self.by_chunks = plan.chunks >= FEWEST_TASKS and plan.shape[0] < 16
         padding = plan.node.pad_value.astype(np.int32)
         line_padding = np.repeat(padding + offset, plan.dot.group)
+        self.weights = Weights(plan.packed_weights(), plan.node.weight_bits, plan.isa.width)
         self.constants = {
-            "weights": plan.packed_weights(),
+            **self.weights.constants,
             "padding": padding.astype(self.x.grid.dtype),
             "line_padding": line_padding.astype(plan.dot.operand),
         }
+        self.sums_stride = plan.merged * self.x.channels + plan.lanes
+        if plan.read_lines is not None:
+            sums = plan.skipped_sums(padding + offset).astype(np.int32)
+            self.constants["read_lines"] = plan.read_lines.astype(np.int32).ravel()
+            self.constants["skipped"] = sums[:, np.arange(self.sums_stride) % len(padding)].ravel()
 
     def kernel(self) -> Kernel:
-        plan = self.plan
+        plan, blank = self.plan, self.x.nbytes // self.x.shape[0]
         return Kernel(
             name=f"depthwise_{plan.name}",
             body=self.body,
             constants=self.constants | self.epilogue.constants,
-            scratch=plan.ring_bytes + self.x.nbytes // self.x.shape[0] + 2 * plan.isa.width,
+            scratch=self.weights.scratch + plan.ring_bytes + blank + 2 * plan.isa.width,
             overread=2 * plan.isa.width,
             tasks=self.x.channels // plan.chunk if self.by_chunks else None,
         )
@@ -58,23 +65,28 @@ class DepthwiseNest:
         rows, chunks = (operands.begin, operands.end), (0, plan.chunks)
         if self.by_chunks:
             rows, chunks = (0, plan.shape[0]), stepping_back(operands, channels, plan.chunk)
-        ring = operands.scratch.view(plan.dot.operand, "ring")
-        blank = (operands.scratch + plan.ring_bytes).view(self.x.grid.dtype, "blank")
+        scratch = operands.scratch + self.weights.scratch
+        ring = scratch.view(plan.dot.operand, "ring")
+        blank = (scratch + plan.ring_bytes).view(self.x.grid.dtype, "blank")
         stride, top = self.window.strides[0], self.window.pads[0]
         bottom = tir.minimum((rows[1] - 1) * stride + self.window.span[0] - top, self.x.shape[0])
         present = tir.maximum(rows[0] * stride - top, 0), tir.let("bottom", bottom)
         with tir.loop(*chunks, name="chunk") as chunk:
             channel = tir.let("channel", piece_start(chunk, plan.chunk, channels))
             self._pad(operands, ring, blank, channel)
-            staged = tir.register("staged", 0)
+            weights, staged = self.weights.block(operands, chunk), tir.register("staged", 0)
             with tir.loop(*rows, name="row") as row:
                 first = tir.let("first", tir.divide(row * stride, plan.pitch))
                 missing = tir.let("missing", tir.maximum(staged.value, first))
-                with tir.loop(missing, first + plan.slots) as line:
+                stop = first + plan.slots
+                if plan.read_lines is not None:
+                    missing = tir.maximum(missing, plan.real_lines.start)
+                    stop = tir.minimum(stop, plan.real_lines.stop)
+                with tir.loop(missing, stop) as line:
                     sources = self._sources(operands, blank, line, present)
                     self._interleave(self._slot(ring, line), [s + channel for s in sources])
                 staged.value = first + plan.slots
-                self._row(operands, ring, row, first, chunk, channel)
+                self._row(operands, ring, row, first, weights, channel)
 
     def _slot(self, ring: Pointer, line: Value) -> Pointer:
         plan = self.plan
@@ -123,24 +135,37 @@ class DepthwiseNest:
                 move(run, length - rest, rest)
 
     def _row(
-        self, operands: Operands, ring: Pointer, row: Value, first: Value, chunk: Value, base: Value
+        self,
+        operands: Operands,
+        ring: Pointer,
+        row: Value,
+        first: Value,
+        sets: Pointer,
+        base: Value,
     ) -> None:
         """Compute a row of the chunk that starts at channel `base`, from the line `first` on."""
         plan, taps = self.plan, self.window.size[1]
         variant = (row * self.window.strides[0]) & 1 if plan.variants > 1 else 0
-        weight_set = chunk * plan.variants + variant
         size = plan.lines * taps * plan.tap_size
         pixel_size = plan.merged * self.x.channels
         with tir.loop(plan.blocks, name="block") as block:
             within = tir.let("within", piece_start(block, plan.width, plan.channels))
             channel = tir.let("channel", base + within)
-            weights = operands.constants["weights"] + (weight_set * plan.blocks + block) * size
+            weights = sets + (variant * plan.blocks + block) * size
+            lines, skipped = (0, plan.lines), []
+            if plan.read_lines is not None:
+                bounds, sums = operands.constants["read_lines"], operands.constants["skipped"]
+                lines = tir.let("first", bounds[2 * row]), tir.let("stop", bounds[2 * row + 1])
+                at = row * self.sums_stride + channel
+                skipped = load_parts(sums, at, plan.vectors, plan.isa.lanes, "int32")
             with cover(0, plan.columns, plan.pixels, "column") as column:
                 place = tir.let("place", (row * plan.columns + column) * pixel_size + channel)
                 places = [place + number * pixel_size for number in range(plan.pixels)]
                 start = self.epilogue.start(operands, channel, places, plan.vectors)
+                if skipped:
+                    start = [[a + b for a, b in zip(own, skipped, strict=True)] for own in start]
                 totals = [[tir.register("total", value) for value in own] for own in start]
-                with tir.loop(plan.lines) as line, tir.loop(0, taps, plan.unrolled_taps) as tap:
+                with tir.loop(*lines) as line, tir.loop(0, taps, plan.unrolled_taps) as tap:
                     first_column = column * plan.offset(1, 0) + tap * plan.offset(0, 1)
                     at = first_column * plan.chunk + within
                     source = self._slot(ring, first + line * plan.line_step) + at * plan.dot.group

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from .tiling import Tiling
 _MOST_PIXELS, _MOST_VECTORS = 12, 4  # These bound the search for a tile, and so the code's size.
 _MOST_UNROLLED_TAPS = 9  # Each unrolled tap keeps its weights in registers.
 _TILE_CYCLES = 10  # The cost model charges this for each tile, which favours large tiles.
+_MOST_REAL_LINES = 0.85  # A loop with varying bounds costs about the rest.
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class DepthwisePlan(Tiling):
     lines uses another *variant* of the weights, with zeros on top. The channels are taken in
     *chunks*, whose lines stay in the cache. Pixels are merged only if a chunk is all the channels.
     """
+
+    input_rows: int
 
     @property
     def pitch(self) -> int:
@@ -50,6 +54,34 @@ class DepthwisePlan(Tiling):
     def slots(self) -> int:
         """The number of lines that the ring buffer holds."""
         return (self.lines - 1) * self.line_step + 1
+
+    @cached_property
+    def real_lines(self) -> range:
+        """The lines that hold some row of the input, and not just padding."""
+        window = self.node.window
+        last_row = window.pads[0] + self.input_rows - 1
+        above = window.pads[0] - (self.dot.group - 1) * window.dilations[0]
+        return range(max(ceil_div(above, self.pitch), 0), last_row // self.pitch + 1)
+
+    @cached_property
+    def read_lines(self) -> Array | None:
+        """For each output row, the range of its own lines that are real.
+
+        It is None where so few are padding that the others are better unrolled.
+        """
+        firsts = np.arange(self.shape[0]) * self.node.window.strides[0] // self.pitch
+        ends = np.array([self.real_lines.start, self.real_lines.stop])
+        bounds = (-((firsts[:, None] - ends) // self.line_step)).clip(0, self.lines)
+        return bounds if np.diff(bounds).mean() <= _MOST_REAL_LINES * self.lines else None
+
+    def skipped_sums(self, padding: Array) -> Array:
+        """For each output row and channel: what the lines that it skips would have added."""
+        assert self.read_lines is not None
+        rows, window = np.arange(self.shape[0])[:, None], self.node.window
+        variants = rows * window.strides[0] % self.variants
+        lines = (np.arange(window.size[0]) + variants) // self.dot.group
+        skipped = (lines < self.read_lines[:, :1]) | (lines >= self.read_lines[:, 1:])
+        return skipped @ self.node.weight.sum(axis=(2, 3), dtype=np.int64).T * padding
 
     @property
     def line_columns(self) -> int:
@@ -101,10 +133,11 @@ class DepthwisePlan(Tiling):
         return ceil_div(self.columns, self.pixels) * self.blocks * tile
 
     def packed_weights(self) -> Array:
-        """Lay them out as (chunk, variant, block, line, column, channel, row of the line)."""
+        """Lay each chunk's out as (variant, block, line, column, channel, row of the line)."""
         weight, group = self.node.weight[..., 0], self.dot.group
         count, rows, columns = weight.shape
-        variants = np.zeros((self.variants, count, self.lines * group, columns), self.dot.weight)
+        dtype = "int8" if self.node.weight_bits <= 4 else self.dot.weight  # to be packed further
+        variants = np.zeros((self.variants, count, self.lines * group, columns), dtype)
         for variant in range(self.variants):
             variants[variant, :, variant : variant + rows] = weight
         chunks = np.minimum(np.arange(self.chunks) * self.chunk, count - self.chunk)
@@ -112,12 +145,12 @@ class DepthwisePlan(Tiling):
         lanes = np.arange(self.lanes)
         picked = variants[:, (chunks[:, None, None] + blocks[:, None] + lanes) % count]
         picked = picked.reshape(*picked.shape[:4], self.lines, group, columns)
-        return picked.transpose(1, 0, 2, 4, 6, 3, 5).ravel()
+        return picked.transpose(1, 0, 2, 4, 6, 3, 5).reshape(self.chunks, -1)
 
 
 def plan_depthwise(isa: Isa, node: ir.IntConv, x: ir.Tensor, output: ir.Tensor) -> DepthwisePlan:
     dot, (_, columns, channels) = isa.lanewise_dot(x.grid.dtype), output.shape
-    whole = DepthwisePlan(isa, dot, node, output.shape, channels, merged=1, pixels=1, vectors=1)
+    whole = DepthwisePlan(isa, dot, node, output.shape, channels, 1, 1, 1, input_rows=x.shape[0])
     chunk = _chunk(whole)
     merges = [1]
     if chunk == channels and node.window.strides[1] == 1:

@@ -15,8 +15,8 @@ from hptq_tvm.backend.tir import Value
 from hptq_tvm.ir import Array
 
 from .isa import Accumulators, Isa
-from .tables import plan_table
-from .vectors import load, load_parts, part, type_of
+from .tables import DirectTable, plan_table
+from .vectors import load, load_parts, on_stack, part, type_of
 
 #: No tile has more vectors of channels, so the constants are padded by this many.
 MOST_VECTORS = 8
@@ -118,6 +118,16 @@ class VectorEpilogue:
         `adjacent` says that each place follows on the codes of the one before it.
         """
         count, lanes = len(tile[0]), self._isa.lanes
+        if isinstance(self._table, DirectTable) and self._table.writes == self._dtype:
+            indices = on_stack(self._clamped_values(operands, tile, channel))
+            starts = tir.array("places", "int32", len(places))
+            for pixel, place in enumerate(places):
+                starts[pixel] = place
+            with tir.loop(len(places), name="pixel") as pixel:
+                own = tir.let("indices", indices + pixel * (count * lanes))
+                output = tir.let("codes", operands.output + starts[pixel])
+                self._table.write(operands.constants, own, output, width)
+            return
         cells = [(pixel, v) for pixel in range(len(tile)) for v in range(count)]
         joined = adjacent and width == count * lanes
         narrowed = self._codes(operands, tile, channel)
@@ -132,6 +142,19 @@ class VectorEpilogue:
 
     def _codes(self, operands: Operands, tile: Accumulators, channel: Value) -> list[Value]:
         """Return one vector of codes for each four accumulators."""
+        values = self._clamped_values(operands, tile, channel)
+        if self._table is None:
+            return values
+        results = self._table(operands.constants, values)
+        if self._clamped != "int32":
+            return results
+        results = [tir.cast(own, "int32") for own in results]
+        return [self._narrow(four, self._dtype) for four in _in_fours(results)]
+
+    def _clamped_values(
+        self, operands: Operands, tile: Accumulators, channel: Value
+    ) -> list[Value]:
+        """The codes, or a table's indices. Any but int32 ones have four accumulators a vector."""
         count = len(tile[0])
         names = ["shift_left", "shift_right"]
         names += ["slope", "floor", "offset"] if self._source.leak else []
@@ -140,12 +163,9 @@ class VectorEpilogue:
         by_vector = [{name: own[v] for name, own in fetched.items()} for v in range(count)]
         values = [self._scale(row[v], by_vector[v]) for row in tile for v in range(count)]
         if self._clamped == "int32":
-            assert self._table
-            results = [tir.cast(own, "int32") for own in self._table(operands.constants, values)]
-            return [self._narrow(four, self._dtype) for four in _in_fours(results)]
+            return values
         narrowed = [self._narrow(four, self._clamped) for four in _in_fours(values)]
-        clamped = self._clamp(operands, narrowed, channel, count)
-        return self._table(operands.constants, clamped) if self._table else clamped
+        return self._clamp(operands, narrowed, channel, count)
 
     def _scale(self, value: Value, own: dict[str, Value]) -> Value:
         """Apply the parts that need 32 bits: the shift, any PReLU, and a clamp of wide indices."""

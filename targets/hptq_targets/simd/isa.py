@@ -76,6 +76,14 @@ class Isa(ABC):
         """The steps among which the cost model chooses for a dense layer."""
         return [self.dot(dtype)]
 
+    def saturating_dot(self, dtype: str) -> Dot | None:
+        """A faster step that is exact only for some weights. See `slots.py`."""
+        return None
+
+    def shuffle_bytes(self, codes: Value, order: Value) -> Value:
+        """Pick each byte from its own 16. A set with a `saturating_dot` has this too."""
+        raise NotImplementedError
+
     def lanewise_dot(self, dtype: str) -> Dot:
         """The step for activations that differ from lane to lane."""
         return self.dot(dtype)

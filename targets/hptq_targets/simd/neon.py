@@ -9,14 +9,14 @@ from hptq_tvm.backend import tir
 from hptq_tvm.backend.tir import Pointer, Value
 
 from .isa import Dot, Isa, accumulate
-from .vectors import element_of, load
+from .vectors import element_of, load, wrapping_sum
 
 # In a smaller layer, staging two planes and adding their sums cost about what they save.
 _FEWEST_CHANNELS, _LEAST_DEPTH = 8, 16
 
 
 def _widening(name: str, total: Value, x: Value, w: Value) -> Value:
-    return total + tir.intrinsic("int32x4", name, w, x)
+    return wrapping_sum(total, tir.intrinsic("int32x4", name, w, x))
 
 
 def _sdot(total: Value, x: Value, w: Value) -> Value:

@@ -82,7 +82,7 @@ def _in_pairs(items: Sequence[Value]) -> list[tuple[Value, Value]]:
 
 
 class Weights:
-    """Blocks of int8. Those of 4 bits are stored two to a byte, and unpacked a block at a time."""
+    """Blocks of weights. Those of 4 bits are stored two to a byte, and unpacked block by block."""
 
     def __init__(self, blocks: Array, bits: int, width: int) -> None:
         self._width, self.scratch = width, 0

@@ -1,5 +1,7 @@
 """Gives a dense convolution its input with the padding in place, in the type that it multiplies."""
 
+import math
+
 import numpy as np
 
 from hptq_tvm import ir
@@ -21,7 +23,7 @@ class Staging:
         _, left, _, right = window.pads
         self._pitch = (left + x.shape[1] + right) * x.channels
         self._step = window.strides[1] * x.channels
-        self._needed = any(window.pads) or operand != x.grid.dtype
+        self._needed = any(window.pads) or operand != x.grid.dtype or bool(plan.order)
         self.tap_strides = window.dilations[0] * self._pitch, window.dilations[1] * x.channels
         self.constants: dict[str, Array] = {}
         self._planes = [None] if plan.dot.planes == 1 else list(range(plan.dot.planes))
@@ -34,9 +36,16 @@ class Staging:
                 parts = list(zip((codes & 255, codes >> 8), PLANE_TYPES, strict=True))
             padding = [part + code_offset(dtype, operand) for part, dtype in parts]
             self.constants["padding"] = np.concatenate(padding).astype(operand)
+        #: The bytes after which the registers of a reordering repeat.
+        self._period = math.lcm(x.channels, self._width) if plan.order else 0
+        if plan.order:
+            sources = np.arange(0, self._period, x.channels)[:, None] + plan.order
+            self.constants["order"] = (sources.ravel() % 16).astype(np.uint8)
         rows = min(ceil_div(band - 1, plan.columns) + 1, plan.shape[0])
         size = band * self._step if plan.is_pointwise else self._rows_for(rows) * self._pitch
-        self._plane_size = round_up(size + self._width, self._width if plan.dot.planes > 1 else 1)
+        self._plane_size = round_up(
+            size + self._width + self._period, self._width if plan.dot.planes > 1 else 1
+        )
         self.scratch = plan.dot.planes * self._plane_size * bytes_of(operand) * self._needed
 
     def _rows_for(self, output_rows: Value) -> Value:
@@ -73,6 +82,7 @@ class Staging:
                     staged.store(
                         number * self._plane_size + at, convert(codes, staged.dtype, plane)
                     )
+            self._reorder(operands, staged, (stop - first) * self._step)
             return staged - first * self._step
         first_row = tir.let("first_row", tir.divide(first, self._plan.columns))
         rows = self._rows_for(tir.divide(stop - 1, self._plan.columns) + 1 - first_row)
@@ -81,7 +91,16 @@ class Staging:
             for number, plane in enumerate(self._planes):
                 line = tir.let("line", staged + number * self._plane_size + row * self._pitch)
                 self._stage_row(operands, line, top + row, plane)
+        self._reorder(operands, staged, rows * self._pitch)
         return staged - top * self._pitch
+
+    def _reorder(self, operands: Operands, staged: Pointer, size: Value) -> None:
+        if not self._period:
+            return
+        width = self._width
+        with tir.loop(0, size, self._period) as start, tir.loop(0, self._period, width) as at:
+            codes, order = load(staged, start + at, width), operands.constants["order"]
+            staged.store(start + at, self._plan.isa.shuffle_bytes(codes, load(order, at, width)))
 
     def _stage_row(
         self, operands: Operands, line: Pointer, padded_row: Value, plane: int | None
@@ -90,7 +109,7 @@ class Staging:
         rows, columns, channels = self._x.shape
         row, length = tir.let("row", padded_row - top), columns * channels
         source = operands.inputs[0] + row * length
-        if not self.constants:
+        if "padding" not in self.constants:
             copy_converted(line, source, length, self._width, plane)
             return
         padding = operands.constants["padding"] + (plane or 0) * self._padding

@@ -25,8 +25,9 @@ def _fetch(entry: Callable[[Value], Value], indices: Sequence[Value], dtype: str
     stored, found = on_stack(indices), tir.array("found", dtype, count)
     step = math.gcd(count, _UNROLLED)
     with tir.loop(0, count, step) as at:
-        for lane in range(step):
-            found[at + lane] = entry(tir.cast(stored[at + lane], "int32"))
+        # A vector cannot be loaded until the separate stores of its lanes have reached the cache.
+        entries = [entry(tir.cast(stored[at + lane], "int32")) for lane in range(step)]
+        found.store(at, tir.vector(entries, dtype))
     return [load(found, number * lanes, lanes) for number in range(len(indices))]
 
 
@@ -37,6 +38,17 @@ class DirectTable:
         values = table.values >> table.shift
         self._permuted = plan_permutes(isa, values) if index_type == "int16" else None
         self.constants = self._permuted.constants if self._permuted else {"table": values}
+        #: The type that `write` can give, if it is the faster way.
+        self.writes = None if self._permuted or index_type != "int16" else str(values.dtype)
+
+    def write(
+        self, constants: ConstantPointers, indices: Pointer, output: Pointer, count: int
+    ) -> None:
+        """Store entries one by one. Loads set the pace, so each fetches two indices."""
+        for first in range(0, count, 2):
+            both = tir.let("both", tir.cast(indices.load(first, "uint32"), "int64"))
+            for lane, index in enumerate((both & 0xFFFF, both >> 16)[: count - first], first):
+                output[lane] = constants["table"][index]
 
     def __call__(self, constants: ConstantPointers, indices: Sequence[Value]) -> list[Value]:
         if self._permuted:

@@ -63,6 +63,11 @@ def view(vector: Value, element: str) -> Value:
     return tir.reinterpret(vector, type_of(element, size // bytes_of(element)))
 
 
+def wrapping_sum(a: Value, b: Value) -> Value:
+    """Of int32 lanes, modulo 2**32. LLVM takes it that a signed sum never overflows."""
+    return view(view(a, "uint32") + view(b, "uint32"), "int32")
+
+
 def shifted(vector: Value, left: int) -> Value:
     """Shift left, or right where `left` is negative."""
     count = tir.const(abs(left), tir.dtype_of(vector))

@@ -1,20 +1,13 @@
-"""3 x 3 convolutions by Winograd's F(2 x 2, 3 x 3), exactly, in 16 products rather than 36.
+"""3 x 3 convolutions by Winograd's method, in 2.25 or 4 times fewer products.
 
-A *patch* is 2 x 2 output pixels, and reads 4 x 4 input pixels `d`. With the taps `g`,
-
-    4 y = A' [(G g G') * (B' d B)] A
-
-    B' = [1 0 -1 0; 0 1 1 0; 0 -1 1 0; 0 1 0 -1]    G = [1 0 0; 1 1 1; 1 -1 1; 0 0 1]
-    A' = [2 1 1 0; 0 1 -1 -2]
+    for each band of patches:          transform its input
+        for each block of channels:    transform its taps, multiply, and transform the sums
 
 Both factors need 16 bits, so this pays where the step takes 16-bit operands anyway. The package
-holds the plain taps, which are transformed a block at a time.
+holds the plain taps. `winograd_schemes.py` has the mathematics.
 """
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,115 +20,109 @@ from .conv_plan import ConvPlan
 from .epilogue import VectorEpilogue
 from .products import Products, Weights
 from .staging import Staging
-from .vectors import cover, load, type_of
+from .vectors import cover, load, type_of, view
+from .winograd_schemes import SCHEMES, Line, Scheme, transform
 from .work import FEWEST_TASKS, piece_start, stepping_back
 
-_POINTS = 16  # A transformed patch is 4 x 4.
 _LEAST_CHANNELS = 16  # The input's transform takes whole registers, of up to 16 int16 lanes.
 #: These are the sizes of a transformed input, a transformed tap, and a sum of their products.
 _ITEM_BYTES = {"inputs": 2, "taps": 2, "products": 4}
 _BAND_PATCHES = 48  # This is enough to make the transform of the weights negligible.
-_TRANSFORM_CYCLES = 20  # The cost model charges this to transform a register at all 16 points.
+#: The cost model charges this for each point of a register that it transforms, by a patch's side.
+_TRANSFORM_CYCLES = {2: 1.25, 4: 1.75}
 
 
-def _input_line(d: Sequence[Any]) -> list[Any]:
-    return [d[0] - d[2], d[1] + d[2], d[2] - d[1], d[1] - d[3]]
+@dataclass(frozen=True)
+class _Patching:
+    """A tile's pixels are patches here. Where a length does not divide, the last steps back."""
+
+    plan: ConvPlan
+    scheme: Scheme
+
+    @property
+    def rows(self) -> int:
+        return ceil_div(self.plan.shape[0], self.scheme.side)
+
+    @property
+    def columns(self) -> int:
+        return ceil_div(self.plan.shape[1], self.scheme.side)
+
+    @property
+    def band(self) -> int:
+        """Its rows of patches."""
+        return ceil_div(self.rows, max(self.rows * self.columns // _BAND_PATCHES, 1))
+
+    def cycles(self) -> float:
+        plan, points, patches = self.plan, self.scheme.points, self.band * self.columns
+        steps = ceil_div(plan.input_channels, plan.dot.group)
+        registers = plan.input_channels / (2 * plan.isa.lanes)
+        each = points * _TRANSFORM_CYCLES[self.scheme.side]
+        products = points * ceil_div(patches, plan.pixels) * (steps + 2) * plan.step_cycles()
+        block = products + each * (registers * plan.width + 2 * patches * plan.vectors)
+        return self.rows / self.band * (plan.blocks * block + each * registers * patches)
 
 
-def _weight_line(g: Sequence[Any]) -> list[Any]:
-    return [g[0], g[0] + g[2] + g[1], g[0] + g[2] - g[1], g[2]]
-
-
-def _output_line(m: Sequence[Any]) -> list[Any]:
-    return [m[0] + m[0] + m[1] + m[2], m[1] - m[2] - m[3] - m[3]]
-
-
-def _transform(line: Callable[[Sequence[Any]], list[Any]], square: list[Any]) -> list[Any]:
-    """Apply `line` along the rows of a square, then down its columns. Squares are flat lists."""
-    side = math.isqrt(len(square))
-    across = [line(square[start : start + side]) for start in range(0, len(square), side)]
-    down = [line(column) for column in zip(*across, strict=True)]
-    return [value for row in zip(*down, strict=True) for value in row]
-
-
-def winograd_kernel(direct: ConvPlan, request: KernelRequest) -> Kernel | None:
-    """Return None unless it is exact for any input, and a tenth faster than the `direct` plan."""
+def winograd_kernel(direct: ConvPlan, cycles: float, request: KernelRequest) -> Kernel | None:
+    """Return None unless it is exact for any input, and takes a tenth less than `cycles`."""
     node, x, window = direct.node, request.inputs[0], direct.node.window
     suits = (
         (window.size, window.strides, window.dilations) == ((3, 3), (1, 1), (1, 1))
         and (node.groups, x.grid.bits, direct.dot.operand) == (1, 8, "int16")
         and min(x.channels, request.output.channels) >= _LEAST_CHANNELS
-        and min(direct.shape[:2]) >= 2
     )
     if not suits:
         return None
+    bound = _bound(node, x)
+    exact = [s for s in SCHEMES if s.side <= min(direct.shape[:2]) and bound < 2 ** (31 - s.shift)]
     plans = (replace(direct, merged=1, pixels=p, vectors=v) for p in range(3, 9) for v in (2, 4))
-    plan = min(filter(ConvPlan.fits, plans), key=_cycles)
-    if _cycles(plan) > 0.9 * direct.cycles() or _bound(node, x) > ir.INT32_MAX:
+    ways = (_Patching(plan, scheme) for plan in plans if plan.fits() for scheme in exact)
+    best = min(ways, key=_Patching.cycles, default=None)
+    if best is None or best.cycles() > 0.9 * cycles:
         return None
-    return _WinogradNest(plan, request).kernel()
-
-
-def _patches(plan: ConvPlan) -> tuple[int, int]:
-    """Count the rows and columns of patches. In an odd length, the last steps back by a pixel."""
-    return ceil_div(plan.shape[0], 2), ceil_div(plan.shape[1], 2)
-
-
-def _band_rows(plan: ConvPlan) -> int:
-    rows, columns = _patches(plan)
-    return ceil_div(rows, max(rows * columns // _BAND_PATCHES, 1))
-
-
-def _cycles(plan: ConvPlan) -> float:
-    (rows, columns), band = _patches(plan), _band_rows(plan)
-    steps = ceil_div(plan.input_channels, plan.dot.group)
-    registers = plan.input_channels / (2 * plan.isa.lanes)
-    products = _POINTS * ceil_div(band * columns, plan.pixels) * (steps + 2) * plan.step_cycles()
-    transforms = registers * plan.width + 2 * band * columns * plan.vectors  # of taps and outputs
-    block = products + _TRANSFORM_CYCLES * transforms
-    return rows / band * (plan.blocks * block + _TRANSFORM_CYCLES * registers * band * columns)
+    return _WinogradNest(best, request).kernel()
 
 
 def _bound(node: ir.IntConv, x: ir.Tensor) -> int:
-    """Bound every partial sum. An input adds four codes, and `gains` bounds the columns of A'."""
-    taps = [node.weight[:, i, j].astype(np.int16) for i, j in np.ndindex(3, 3)]
-    sums = [np.abs(point).sum(axis=1, dtype=np.int64) for point in _transform(_weight_line, taps)]
-    gains = np.outer([2, 1, 1, 2], [2, 1, 1, 2]).ravel()
-    return int((gains @ sums).max()) * 4 * x.grid.magnitude
+    """Bound the sum of the products. Unsigned inputs cannot make all weights pull one way."""
+    weight = node.weight.reshape(len(node.weight), -1)
+    up, down = (side.sum(axis=1, dtype=np.int64) for side in (weight.clip(0), weight.clip(max=0)))
+    return int((up - down if x.grid.signed else np.maximum(up, -down)).max()) * x.grid.magnitude
 
 
 class _WinogradNest:
-    def __init__(self, plan: ConvPlan, request: KernelRequest) -> None:
-        self.plan, self.register = plan, 2 * plan.isa.lanes
-        self.rows, self.columns = _patches(plan)
-        self.band = _band_rows(plan)
+    def __init__(self, patching: _Patching, request: KernelRequest) -> None:
+        self.plan, self.scheme = plan, scheme = patching.plan, patching.scheme
+        self.rows, self.columns, self.band = patching.rows, patching.columns, patching.band
+        self.register = 2 * plan.isa.lanes
         self.slots = round_up(self.band * self.columns, plan.pixels)
         self.depth = round_up(plan.input_channels, plan.dot.group * plan.dot.groups_a_load)
         self.by_blocks = plan.blocks >= FEWEST_TASKS and self.band == self.rows
         self.epilogue = VectorEpilogue(plan.isa, request)
-        self.staging = Staging(plan, request.inputs[0], 2 * self.band * plan.columns)
+        self.staging = Staging(plan, request.inputs[0], scheme.side * self.band * plan.columns)
         taps = np.pad(plan.node.weight, [(0, 0)] * 3 + [(0, self.depth - plan.input_channels)])
         by_tap = plan.in_blocks(taps).reshape(plan.blocks, 9, -1, self.register)
         blocks = by_tap.transpose(0, 2, 1, 3).reshape(plan.blocks, -1)
         self.weights = Weights(blocks, plan.node.weight_bits, plan.isa.width)
-        # Each point's part is a cache line longer, so that the 16 do not share a cache set.
+        # Each point's part is a cache line longer, so that they do not all share a cache set.
         self.strides = {
             "inputs": round_up(self.slots * self.depth, 64) + 32,
             "taps": round_up(self.depth * plan.lanes, 64) + 32,
             "products": round_up(self.slots * plan.lanes, 32) + 16,
         }
-        sizes = (_POINTS * size * self.strides[name] for name, size in _ITEM_BYTES.items())
+        sizes = (scheme.points * size * self.strides[name] for name, size in _ITEM_BYTES.items())
         _, *self.starts = lay_out(self.weights.scratch, *sizes)
 
     def kernel(self) -> Kernel:
         plan = self.plan
         return Kernel(
-            name=f"winograd_{plan.name}",
+            name=f"winograd{self.scheme.side}_{plan.name}",
             body=self.body,
             constants=self.weights.constants | self.staging.constants | self.epilogue.constants,
             scratch=self.starts[-1] + self.staging.scratch,
             overread=2 * plan.isa.width,
-            tasks=plan.channels // plan.width if self.by_blocks else plan.shape[0] // 2,
+            tasks=plan.channels // plan.width
+            if self.by_blocks
+            else plan.shape[0] // self.scheme.side,
         )
 
     def body(self, operands: Operands) -> None:
@@ -148,10 +135,10 @@ class _WinogradNest:
         if self.by_blocks:
             blocks = stepping_back(operands, plan.channels, plan.width)
         else:
-            rows = stepping_back(operands, plan.shape[0], 2)
+            rows = stepping_back(operands, plan.shape[0], self.scheme.side)
         with tir.loop(*rows, self.band, name="band") as band:
             count = tir.let("count", tir.minimum(rows[1] - band, self.band))
-            first, stop = self._row(band), self._row(band + count - 1) + 2
+            first, stop = self._row(band), self._row(band + count - 1) + self.scheme.side
             room = operands.scratch + self.starts[-1]
             source = self.staging.stage(operands, room, first * plan.columns, stop * plan.columns)
             self._transform_inputs(source, inputs, band, count)
@@ -164,10 +151,10 @@ class _WinogradNest:
                 )
 
     def _row(self, patch_row: Value) -> Value:
-        return tir.let("row", tir.minimum(2 * patch_row, self.plan.shape[0] - 2))
+        return tir.let("row", piece_start(patch_row, self.scheme.side, self.plan.shape[0]))
 
     def _column(self, patch_column: Value) -> Value:
-        return tir.let("column", tir.minimum(2 * patch_column, self.plan.shape[1] - 2))
+        return tir.let("column", piece_start(patch_column, self.scheme.side, self.plan.shape[1]))
 
     def _transform_inputs(
         self, source: Pointer, inputs: Pointer, band: Value, count: Value
@@ -180,10 +167,12 @@ class _WinogradNest:
         ):
             corner = self._row(band + row) * down + self._column(column) * across + channel
             patch = tir.let("patch", source + corner)
-            offsets = (i * down + j * across for i, j in np.ndindex(4, 4))
+            offsets = (
+                i * down + j * across for i, j in np.ndindex(self.scheme.span, self.scheme.span)
+            )
             pixels = [load(patch, offset, self.register) for offset in offsets]
             slot = tir.let("slot", inputs + (row * self.columns + column) * self.depth + channel)
-            for point, value in enumerate(_transform(_input_line, pixels)):
+            for point, value in enumerate(transform(_held(self.scheme.input_line), pixels)):
                 slot.store(point * self.strides["inputs"], value)
 
     def _transform_taps(self, weights: Pointer, taps: Pointer) -> None:
@@ -191,14 +180,17 @@ class _WinogradNest:
             source = tir.let("own", weights + 9 * at)
             nine = (load(source, n * self.register, self.register) for n in range(9))
             widened = [tir.cast(tap, "int16") for tap in nine]
-            for point, value in enumerate(_transform(_weight_line, widened)):
+            for point, value in enumerate(transform(_held(self.scheme.weight_line), widened)):
                 taps.store(point * self.strides["taps"] + at, value)
 
     def _multiply(self, inputs: Pointer, taps: Pointer, products: Pointer, patches: Value) -> None:
         plan, lanes = self.plan, self.plan.isa.lanes
         trip = plan.dot.group * plan.dot.groups_a_load
         zeros = [[tir.const(0, type_of("int32", lanes))] * plan.vectors] * plan.pixels
-        with tir.loop(_POINTS, name="point") as point, tir.loop(0, patches, plan.pixels) as slot:
+        with (
+            tir.loop(self.scheme.points, name="point") as point,
+            tir.loop(0, patches, plan.pixels) as slot,
+        ):
             codes = tir.let("codes", inputs + point * self.strides["inputs"] + slot * self.depth)
             totals = Products(plan.dot, zeros)
             with tir.loop(0, self.depth, trip) as at:
@@ -211,16 +203,34 @@ class _WinogradNest:
     def _transform_outputs(
         self, operands: Operands, products: Pointer, band: Value, count: Value, channel: Value
     ) -> None:
-        plan, lanes = self.plan, self.plan.isa.lanes
+        """The columns of a patch are transformed in place, and then each row, for the epilogue."""
+        plan, scheme, lanes = self.plan, self.scheme, self.plan.isa.lanes
+        stride, line = self.strides["products"], _held(scheme.output_line)
         with tir.loop(count) as row, tir.loop(self.columns) as column:
-            corner = self._row(band + row) * plan.columns + self._column(column)
-            place = tir.let("place", corner * plan.channels + channel)
-            places = [place + (i * plan.columns + j) * plan.channels for i, j in np.ndindex(2, 2)]
-            tile = self.epilogue.start(operands, channel, places, plan.vectors)
-            own = tir.let("own", products + (row * self.columns + column) * plan.lanes)
-            for v in range(plan.vectors):
-                offsets = (n * self.strides["products"] + v * lanes for n in range(_POINTS))
-                sums = _transform(_output_line, [load(own, at, lanes) for at in offsets])
-                for totals, fourfold in zip(tile, sums, strict=True):
-                    totals[v] = tir.let("total", totals[v] + (fourfold >> 2))
-            self.epilogue.store(operands, tile, channel, places, plan.width)
+            own = products + (row * self.columns + column) * plan.lanes
+            own, down = own.view("uint32", "own"), scheme.span * stride  # These sums wrap.
+            with tir.loop(scheme.span) as j, tir.loop(0, plan.lanes, lanes) as lane:
+                top = tir.let("top", own + j * stride + lane)
+                for i, sums in enumerate(
+                    line([load(top, n * down, lanes) for n in range(scheme.span)])
+                ):
+                    top.store(i * down, sums)
+            corner = tir.let("corner", self._row(band + row) * plan.columns + self._column(column))
+            with tir.loop(scheme.side) as i:
+                place = tir.let("place", (corner + i * plan.columns) * plan.channels + channel)
+                places = [place + j * plan.channels for j in range(scheme.side)]
+                tile = self.epilogue.start(operands, channel, places, plan.vectors)
+                left = tir.let("left", own + i * down)
+                for v in range(plan.vectors):
+                    points = [load(left, n * stride + v * lanes, lanes) for n in range(scheme.span)]
+                    for totals, scaled in zip(tile, line(points), strict=True):
+                        sums = view(
+                            scaled * tir.const(scheme.inverse, tir.dtype_of(scaled)), "int32"
+                        )
+                        totals[v] = tir.let("total", totals[v] + (sums >> scheme.shift))
+                self.epilogue.store(operands, tile, channel, places, plan.width)
+
+
+def _held(line: Line) -> Line:
+    """Each result is a variable, or the second pass would repeat the first one's expressions."""
+    return lambda values: [tir.let("value", value) for value in line(values)]

@@ -10,18 +10,16 @@ from hptq_tvm.backend.tir import Pointer, Value
 
 from ..sizes import bytes_of, ceil_div
 from .isa import Dot, Isa, accumulate
-from .vectors import element_of, load, type_of, view
+from .vectors import element_of, load, type_of, view, wrapping_sum
 
 _VPDPBUSD, _VPDPWSSD = "llvm.x86.avx512.vpdpbusd.512", "llvm.x86.avx512.vpdpwssd.512"
 
 
 def _vpmaddwd(total: Value, x: Value, w: Value) -> Value:
-    return total + tir.intrinsic("int32x8", "llvm.x86.avx2.pmadd.wd", x, w)
+    return wrapping_sum(total, tir.intrinsic("int32x8", "llvm.x86.avx2.pmadd.wd", x, w))
 
 
 class Avx2(Isa):
-    """Multiplies 16-bit operands: `vpmaddubsw`, which takes bytes, saturates."""
-
     name = "avx2"
     lanes = 8
     registers = 16
@@ -32,7 +30,14 @@ class Avx2(Isa):
     _intrinsic = "llvm.x86.avx2.{}"
 
     def dot(self, dtype: str) -> Dot:
-        return Dot("vpmaddwd", "int16", "int16", 2, _vpmaddwd, cycles=0.5, temporaries=1)
+        return Dot("vpmaddwd", "int16", "int16", 2, _vpmaddwd, cycles=0.6, temporaries=1)
+
+    def saturating_dot(self, dtype: str) -> Dot | None:
+        """Its `step` widens the 16-bit sums of `vpmaddubsw`, by multiplying them by ones."""
+        return None if dtype == "int16" else Dot("vpmaddubsw", "uint8", "int8", 4, _vpmaddwd)
+
+    def shuffle_bytes(self, codes: Value, order: Value) -> Value:
+        return tir.intrinsic("uint8x32", "llvm.x86.avx2.pshuf.b", codes, order)
 
     def narrow(self, vectors: Sequence[Value], dtype: str) -> Value:
         if element_of(vectors[0]) == "int16":
@@ -59,7 +64,7 @@ class Avx2(Isa):
             within = index[0] ^ tir.const(start, "uint8x32")
             within = tir.intrinsic("uint8x32", "llvm.uadd.sat", within, tir.const(0x70, "uint8x32"))
             piece = tir.concatenate([load(table, start, 16)] * 2)
-            result = result | tir.intrinsic("uint8x32", "llvm.x86.avx2.pshuf.b", piece, within)
+            result = result | self.shuffle_bytes(piece, within)
         return result
 
 
@@ -78,6 +83,9 @@ class Vnni(Avx2):
         if dtype == "int16":
             return Dot("vpdpwssd", "int16", "int16", 2, partial(accumulate, _VPDPWSSD))
         return Dot("vpdpbusd", "uint8", "int8", 4, partial(accumulate, _VPDPBUSD))
+
+    def saturating_dot(self, dtype: str) -> Dot | None:
+        return None
 
 
 class Vbmi(Vnni):
